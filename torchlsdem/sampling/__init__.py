@@ -1,0 +1,1 @@
+"""Running a sampler: the scheduler, warm-up, pools, checkpoints and monitors."""
