@@ -1,0 +1,118 @@
+"""The bytes of a CSV or TSV file to rows of cells."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from itertools import islice
+
+from torchlsdem.data.cells import Cell, tidy
+from torchlsdem.data.names import name_key, warn
+from torchlsdem.errors import InputError
+
+Row = tuple[int, list[Cell]]  # the line on which it starts, and its cells
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"]
+_CODE_PAGES += ["cp932", "gb18030", "cp949", "cp950", "mac_roman", "cp850"]
+
+
+def decode(content: bytes, name: str, encoding: str | None, wanted: Sequence[str]) -> str:
+    """The file's text. Only a code page has to be guessed, and that is announced."""
+    known = next((codec for mark, codec in _MARKS if content.startswith(mark)), encoding)
+    start = content[:4096]
+    if known is None and start.count(0) > len(start) / 4:
+        known = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    try:
+        text = content.decode(known or "utf-8")
+    except LookupError:
+        raise InputError(f'encoding = {encoding!r} is not known. Try "utf-8" or "cp1252".') from None
+    except UnicodeError as error:
+        if known:
+            raise InputError(
+                f"{name} is not valid {known} text ({error}). Save it again as CSV UTF-8, or set `encoding`."
+            ) from None
+        text = _decode_code_page(content, name, wanted)
+    if re.search(r"[\x00-\x08]", text[:4096].rstrip("\x00")):
+        raise InputError(f"{name} is not a table that can be read. Save it as CSV, TSV, xlsx or Parquet.")
+    return text
+
+
+def _decode_code_page(content: bytes, name: str, wanted: Sequence[str]) -> str:
+    from charset_normalizer import from_bytes
+
+    candidates = _CODE_PAGES
+    # Western text has accents here and there, too few for a detector. Other scripts come in runs.
+    if re.search(rb"[\x80-\xff]{3}", content):
+        sample = b"\n".join([line for line in content.splitlines() if not line.isascii()][:200])
+        candidates = [match.encoding for match in from_bytes(sample, cp_isolation=_CODE_PAGES)] + candidates
+
+    def names_found(codec: str) -> int:
+        start = name_key(content[:65536].decode(codec, errors="replace"))
+        return sum(name_key(column) in start for column in wanted)
+
+    for codec in sorted(candidates, key=names_found, reverse=True):
+        try:
+            text = content.decode(codec)
+        except UnicodeError:
+            continue
+        if b"\x00" not in content:
+            warn(f"{name} is not UTF-8, and was read as {codec}. If names look wrong, set `encoding`.")
+        return text
+    raise InputError(f"The encoding of {name} could not be told. Save it as CSV UTF-8, or set `encoding`.")
+
+
+def split(text: str, name: str, wanted: Sequence[str]) -> tuple[list[Row], str]:
+    """The rows that hold something, and the delimiter."""
+    if declared := re.match(r'"?sep=(.)"?[,;\t]*(?=[\r\n])', text, re.IGNORECASE):
+        delimiter, text = declared[1], text[declared.end() :]
+    else:
+        delimiter = max(",;\t| ", key=lambda candidate: _merit(text[:262144], candidate, wanted))
+    rows = []
+    try:
+        for row in _rows(text, delimiter):
+            rows.append(row)  # noqa: PERF402  (the rows before a fault say where it is)
+    except csv.Error as error:
+        raise InputError(
+            f"{name} cannot be split into cells after row {rows[-1][0] if rows else 0} ({error}). "
+            'Look there for a quotation mark (") that is never closed.'
+        ) from None
+    return rows, delimiter
+
+
+def _rows(text: str, delimiter: str) -> Iterator[Row]:
+    # Blanks after a closing quote are harmless. Anything else there shows a stray quote, which would
+    # swallow the rows up to the next one, so the reader is strict about cells that span lines.
+    lines = io.StringIO(text, newline=None).readlines()
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    start = 0
+    for cells in reader:
+        if reader.line_num > start + 1:
+            spanned = re.sub(r'" +', '"', "".join(lines[start : reader.line_num]))
+            list(csv.reader(io.StringIO(spanned), delimiter=delimiter, skipinitialspace=True, strict=True))
+        row = [tidy(cell) for cell in cells]
+        if any(row):
+            yield start + 1, row
+        start = reader.line_num
+
+
+def _merit(sample: str, delimiter: str, wanted: Sequence[str]) -> tuple[int, float]:
+    """A delimiter is right if it lays bare the wanted names, or else if it cuts rows to one width."""
+    rows: list[list[Cell]] = []
+    try:
+        rows.extend(cells for _, cells in islice(_rows(sample, delimiter), 200))
+    except csv.Error:
+        pass  # Judge by the rows before the fault, which the full reading reports.
+    keys = {name_key(column) for column in wanted}
+    found = max((len(keys & {name_key(str(cell)) for cell in row}) for row in rows), default=0)
+    widths = Counter(len(row) for row in rows if len(row) > 1)
+    # Commas and spaces also occur inside cells, so they lose a tie.
+    return found, max(widths.values(), default=0) * {" ": 0.3, ",": 0.99}.get(delimiter, 1.0)

@@ -1,0 +1,50 @@
+"""Matching the names people type, and listing things in messages."""
+
+import difflib
+import re
+import unicodedata
+import warnings
+from collections.abc import Iterable, Sequence
+
+from torchlsdem.errors import InputError, InputWarning
+
+
+def name_key(name: str) -> str:
+    """What is left of a name when letter case, stray spaces and Unicode spelling are ignored."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def matching(name: str, names: Sequence[str]) -> list[int]:
+    """The positions of `name` in `names`. An exact spelling wins over a loose one."""
+    exact = [position for position, other in enumerate(names) if other == name]
+    return exact or [position for position, other in enumerate(names) if name_key(other) == name_key(name)]
+
+
+def find_column(name: str, names: Sequence[str], where: str) -> int:
+    """The position of the one column called `name`."""
+    found = matching(name, names)
+    if len(found) > 1:
+        raise InputError(f"{where} has {len(found)} columns called {name!r}. Rename all but one of them.")
+    if not found:
+        keys = {name_key(other): other for other in names if other}
+        close = difflib.get_close_matches(name_key(name), keys, n=1)
+        hint = f" Did you mean {keys[close[0]]!r}?" if close else ""
+        known = f" It has {listing(keys.values(), 30)}." if keys else ""
+        raise InputError(f"{where} has no column {name!r}.{hint}{known}")
+    return found[0]
+
+
+def natural_key(text: str) -> tuple[list[str | tuple[int, str]], str]:
+    """A sort key that puts "A-2" before "A-10", and is different for different texts."""
+    parts = re.split(r"([0-9]+)", text)
+    digits = [part.lstrip("0") for part in parts]
+    return [(len(digits[n]), digits[n]) if n % 2 else part for n, part in enumerate(parts)], text
+
+
+def listing(items: Iterable[object], most: int = 10) -> str:
+    shown = [repr(item) for item in items]
+    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=3)

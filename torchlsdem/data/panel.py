@@ -1,0 +1,237 @@
+"""The panel: every subject's readings as flat, sorted rows."""
+
+import hashlib
+import json
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from torchlsdem.data import storage
+from torchlsdem.data.cells import number
+from torchlsdem.data.clocks import duration_seconds, duration_text
+from torchlsdem.data.names import find_column, listing, matching, warn
+from torchlsdem.data.times import Timeline
+from torchlsdem.errors import InputError
+
+# A gap this many times the 90th percentile of gaps is taken for a mistyped date. A night between hourly
+# readings is about 10, and a wrong year among daily readings is 365.
+_ABSURD_GAP = 200
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Panel:
+    """Readings sorted by subject and time, in an order that does not depend on the file's. Made by `read`."""
+
+    ids: tuple[str, ...]  # as typed
+    subject: np.ndarray  # [row] int64 index into ids
+    time: np.ndarray  # [row] model time since the subject's first row
+    values: np.ndarray  # [row, indicator] in the data's own units, NaN where missing
+    indicators: tuple[str, ...]
+    columns: pd.DataFrame  # [row] every other column: numbers and flags as float64, else text
+    clock: np.ndarray | None  # [row] hours since the midnight before the subject's first row
+    time_unit: float | None  # seconds in one unit of model time
+    standardize: bool | Literal["auto"]
+    timeline: Timeline  # the rows' times on the data's own scale
+    source_rows: np.ndarray  # [row] its number in the file
+    id_columns: tuple[str, ...]
+    id_parts: tuple[tuple[str, ...], ...]  # [subject][id column]
+    faults: dict[str, str] = field(default_factory=dict)  # the error that using a column raises
+    dropped: dict[str, int] = field(default_factory=dict)  # how many rows were dropped, by reason
+    left_out: tuple[str, ...] = ()  # subjects with no readings
+    max_gap: float | None = None  # model time
+    selected: bool = False
+
+    def __repr__(self) -> str:
+        return (
+            f"Panel({len(self.ids)} subjects, {self.has_reading.sum()} readings of {listing(self.indicators)}; "
+            f"other columns: {listing(self.columns) or 'none'})"
+        )
+
+    @property
+    def has_reading(self) -> np.ndarray:
+        """[row] whether any indicator was measured."""
+        return ~np.isnan(self.values).all(axis=1)
+
+    @property
+    def gaps(self) -> np.ndarray:
+        """[row] model time since the subject's previous row, and 0 at its first."""
+        return np.where(np.diff(self.subject, prepend=-1) == 0, np.diff(self.time, prepend=0.0), 0.0)
+
+    @property
+    def median_gap(self) -> float:
+        gaps = self.gaps
+        return float(np.median(gaps[gaps > 0])) if gaps.any() else 1.0
+
+    def take(self, rows: np.ndarray) -> "Panel":
+        """These rows (a mask, or positions in sorted order). Time starts anew, and empty subjects go."""
+        present, first, subject = np.unique(self.subject[rows], return_index=True, return_inverse=True)
+        timeline = self.timeline.take(rows)
+        time, clock = timeline.since(first[subject])
+        return replace(
+            self,
+            ids=tuple(self.ids[position] for position in present),
+            id_parts=tuple(self.id_parts[position] for position in present),
+            subject=subject.astype(np.int64),
+            time=time,
+            clock=clock,
+            values=self.values[rows],
+            columns=self.columns.iloc[rows].reset_index(drop=True),
+            timeline=timeline,
+            source_rows=self.source_rows[rows],
+        )
+
+    def in_order(self) -> "Panel":
+        """Sorted by subject and time, and rows at one time by what they hold, with readings first."""
+        ranks = [self.columns[name].rank(method="dense").to_numpy() for name in sorted(self.columns)]
+        zones = [] if self.timeline.offsets is None else [self.timeline.offsets]
+        keys = [self.subject, self.timeline.stamps, *self.values.T, *ranks, *zones]
+        return self.take(np.lexsort(keys[::-1]))
+
+    def select(self, names: Sequence[str]) -> "Panel":
+        """The panel for a model that uses these columns, each filled in and under the given name.
+
+        A row with no indicator is dropped, unless one of the columns changes there.
+        """
+        if self.selected and set(names) == set(self.columns):
+            return replace(self, columns=self.columns[list(dict.fromkeys(names))])
+        columns = pd.DataFrame({name: self._filled(name) for name in names}, index=self.columns.index)
+        panel = replace(self, columns=columns, faults={}, selected=True).in_order()
+        changes = (panel.columns != panel.columns.shift()).any(axis=1).to_numpy(dtype=bool)
+        keep = panel.has_reading | (changes & (np.diff(panel.subject, prepend=-1) == 0))
+        dropped = dict(self.dropped)
+        if not keep.all():
+            dropped["no reading"] = dropped.get("no reading", 0) + int((~keep).sum())
+        panel = replace(panel.take(keep), dropped=dropped)
+        panel.check_gaps()
+        return panel
+
+    def _filled(self, name: str) -> pd.Series:
+        """A column whose every value holds until the subject's next one."""
+        known = list(self.columns)
+        if not matching(name, known) and matching(
+            name, [*self.id_columns, *self.timeline.columns, *self.indicators]
+        ):
+            raise InputError(
+                f"Column {name!r} is the id, the time or an indicator, so it cannot also be a covariate. Use `t` "
+                "for time, `random` for differences between subjects, or a copy of the column by another name."
+            )
+        found = known[find_column(name, known, "The data, apart from id, time and indicators,")]
+        if found in self.faults:
+            raise InputError(self.faults[found])
+        codes, levels = pd.factorize(self.columns[found], sort=True)
+        code = pd.Series(codes).where(codes >= 0)
+        distinct = code.groupby(self.subject).nunique().to_numpy()
+        if not distinct.all():
+            lacking = [self.ids[position] for position in np.flatnonzero(distinct == 0)]
+            raise InputError(
+                f"Column {name!r} has no value for subject {listing(lacking)}. Fill it in, remove the subject, "
+                "or leave the column out of the model."
+            )
+        # Rows at one time have no order, so they fill each other before earlier rows do.
+        together = code.groupby([self.subject, self.time])
+        highest = together.transform("max")
+        if (clash := (highest > together.transform("min")).to_numpy()).any():
+            warn(
+                f"Column {name!r} has two values at one time, at {self.describe_row(int(clash.argmax()))}. "
+                "Only one can hold until the next row: give the rows different times to say which."
+            )
+        code = code.fillna(highest.groupby(self.subject).ffill())
+        if (unknown := code.isna().to_numpy() & self.has_reading & (distinct[self.subject] > 1)).any():
+            warn(
+                f"Column {name!r} has no value yet at {self.describe_row(int(unknown.argmax()))}, so the "
+                "subject's first value was used there."
+            )
+        code = code.fillna(highest.groupby(self.subject).bfill())
+        return pd.Series(levels.take(code.to_numpy(dtype=np.int64)), index=self.columns.index)
+
+    def check_gaps(self) -> None:
+        """Refuse a gap that looks like a mistyped date, before a grid is laid over it."""
+        gaps = self.gaps
+        row, positive = int(gaps.argmax()), gaps[gaps > 0]
+        if self.max_gap is not None:
+            limit, reason = self.max_gap * (1 + 1e-9), f"`max_gap` is {self.duration_text(self.max_gap)}"
+        elif len(positive) >= 3:
+            usual = float(np.quantile(positive, 0.9, method="lower"))
+            limit, reason = _ABSURD_GAP * usual, f"most gaps are at most {self.duration_text(usual)}"
+        else:
+            return
+        if gaps[row] > limit:
+            raise InputError(
+                f"There is a gap of {self.duration_text(gaps[row])} between {self.describe_row(row - 1)} and "
+                f"{self.describe_row(row)}, but {reason}. Is a date mistyped? If these are separate visits, add "
+                "the visit's column to `id`. If the gap is real, set `max_gap` above it."
+            )
+
+    def duration(self, value: str | float, setting: str = "step") -> float:
+        """A duration such as "5min", or a number of model time units, in model time."""
+        amount = number(value) if isinstance(value, str) else value
+        if isinstance(value, str) and math.isnan(amount):
+            seconds = duration_seconds(value, setting)
+            if self.time_unit is None:
+                raise InputError(
+                    f"{setting} = {value!r} is a duration, but column {self.timeline.columns[0]!r} holds plain "
+                    f'numbers. Give {setting} as a number, or say what the column counts, like time_is = "h".'
+                )
+            return seconds / self.time_unit
+        if (
+            isinstance(amount, bool)
+            or not isinstance(amount, int | float | np.number)
+            or not 0 < amount < math.inf
+        ):
+            raise InputError(
+                f'{setting} must be a positive number or a duration such as "5min", not {value!r}.'
+            )
+        return float(amount)
+
+    def duration_text(self, time: float) -> str:
+        """A length of model time, for people."""
+        return f"{time:.4g}" if self.time_unit is None else duration_text(time * self.time_unit)
+
+    def describe_row(self, row: int) -> str:
+        return f"row {self.source_rows[row]} (subject {self.ids[self.subject[row]]!r}, {self.timeline.text(row)})"
+
+    def data_time(self, subject: np.ndarray, time: np.ndarray) -> np.ndarray:
+        """Model time on the data's own scale: datetime64, the column's numbers, or hours for bare clocks."""
+        return self.timeline.after(np.searchsorted(self.subject, subject), np.asarray(time, dtype=np.float64))
+
+    def to_frame(self, values: np.ndarray | None = None) -> pd.DataFrame:
+        """A table that `read` accepts, with other `values` ([row, indicator]) if they are given."""
+        parts = np.array(self.id_parts, dtype=object)[self.subject]
+        table = {name: parts[:, position] for position, name in enumerate(self.id_columns)}
+        table |= self.timeline.to_columns()
+        table |= dict(
+            zip(self.indicators, np.asarray(self.values if values is None else values).T, strict=True)
+        )
+        others = [name for name in self.columns if not matching(name, self.id_columns)]
+        return pd.concat([pd.DataFrame(table), self.columns[others]], axis=1)
+
+    def fingerprint(self) -> str:
+        """A digest of all that a fit depends on. The file's format and order do not enter."""
+        names = sorted(self.columns)
+        words = {n: self.columns[n].fillna("").tolist() for n in names if self.columns[n].dtype != np.float64}
+        labels = [self.ids, self.indicators, names, words, self.time_unit, self.standardize]
+        digest = hashlib.sha256(json.dumps(labels).encode())
+        numbers = [self.columns[name].to_numpy() for name in names if name not in words]
+        for array in (
+            self.subject,
+            self.time,
+            self.values,
+            [] if self.clock is None else self.clock,
+            *numbers,
+        ):
+            # NaN has many bit patterns, and infinity is never data.
+            digest.update(np.where(np.isnan(array), np.inf, array).astype("<f8").tobytes())
+        return digest.hexdigest()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the panel as netCDF."""
+        storage.save(vars(self), path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Panel":
+        return cls(**storage.load(path))

@@ -1,0 +1,75 @@
+"""A panel's fields as a netCDF file: arrays as variables, and the rest as one JSON text."""
+
+import json
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchlsdem.data.times import Timeline
+from torchlsdem.errors import InputError
+
+_FORMAT = 1
+_TUPLES = ("ids", "indicators", "id_columns", "left_out")
+_PLAIN = ("time_unit", "standardize", "faults", "dropped", "max_gap", "selected")
+
+
+def save(fields: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
+    import xarray
+
+    timeline, columns = fields["timeline"], fields["columns"]
+    arrays = {name: fields[name] for name in ("subject", "time", "clock", "source_rows")}
+    arrays["stamps"] = timeline.stamps.astype(np.int64) if timeline.is_dated else timeline.stamps
+    arrays["offsets"] = timeline.offsets
+    # Users' names need not be legal netCDF names, so columns are stored by position.
+    levels: dict[str, list[str] | None] = {}
+    for position, name in enumerate(columns):
+        if columns[name].dtype == np.float64:
+            arrays[f"column_{position}"], levels[name] = columns[name].to_numpy(), None
+        else:
+            arrays[f"column_{position}"], distinct = pd.factorize(columns[name])
+            levels[name] = list(distinct)
+    description = {name: fields[name] for name in (*_TUPLES, *_PLAIN, "id_parts")}
+    description |= {"levels": levels, "timeline": [timeline.columns, timeline.kind, timeline.per_unit]}
+    dataset = xarray.Dataset(
+        {name: ("row", array) for name, array in arrays.items() if array is not None},
+        coords={"indicator": list(fields["indicators"])},
+        attrs={"format": _FORMAT, "description": json.dumps(description)},
+    )
+    dataset["values"] = (("row", "indicator"), fields["values"])
+    dataset.to_netcdf(path, engine="h5netcdf")
+
+
+def load(path: str | os.PathLike[str]) -> dict[str, Any]:
+    import xarray
+
+    try:
+        dataset = xarray.load_dataset(path, engine="h5netcdf")
+        if dataset.attrs["format"] <= _FORMAT:
+            arrays = {str(name): variable.to_numpy() for name, variable in dataset.data_vars.items()}
+            return _fields(arrays, json.loads(dataset.attrs["description"]))
+    except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError) as error:
+        raise InputError(f"{path} is missing or damaged ({error}). Restore it, or fit again.") from None
+    raise InputError(f"{path} was written by a newer torchlsdem. Upgrade to open it.")
+
+
+def _fields(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> dict[str, Any]:
+    names, kind, per_unit = description["timeline"]
+    stamps = arrays["stamps"]
+    if stamps.dtype == np.int64:
+        stamps = stamps.astype("datetime64[us]")
+    columns = {}
+    for position, (name, levels) in enumerate(description["levels"].items()):
+        stored = arrays[f"column_{position}"]
+        columns[name] = stored if levels is None else np.array([*levels, None], dtype=object)[stored]
+    return {
+        **{name: description[name] for name in _PLAIN},
+        **{name: tuple(description[name]) for name in _TUPLES},
+        **{name: arrays[name] for name in ("subject", "time", "values", "source_rows")},
+        "clock": arrays.get("clock"),
+        "id_parts": tuple(tuple(parts) for parts in description["id_parts"]),
+        "columns": pd.DataFrame(columns, index=pd.RangeIndex(len(stamps))),
+        "timeline": Timeline(tuple(names), kind, stamps, per_unit, arrays.get("offsets")),
+    }

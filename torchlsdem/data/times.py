@@ -1,0 +1,253 @@
+"""The time column, or the date and clock columns, to a timeline; and a timeline to model time and back."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from torchlsdem.data.cells import as_text, clock_text, is_number
+from torchlsdem.data.clocks import clock_seconds, duration_seconds, hours_of
+from torchlsdem.data.dates import (
+    Dates,
+    Where,
+    dates_from_numbers,
+    is_date,
+    microseconds,
+    read_dates,
+    settle_zone,
+    zone_offsets,
+)
+from torchlsdem.data.names import matching, warn
+from torchlsdem.data.tables import Table
+from torchlsdem.errors import InputError
+
+Kind = Literal["number", "elapsed", "clock", "date", "date-time"]
+
+_DAY = 86400.0
+_SECOND = np.timedelta64(1, "s")
+_ZONED_CLOCK = re.compile(r"(.*?\d(?: ?[ap]m)?) ?(Z|(?-i:[A-Z]{3,4})|[+-]\d\d:?\d\d)", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class TimeOptions:
+    time_unit: str | None = None
+    time_is: str | None = None
+    day_first: bool | None = None
+    time_zone: str | None = None
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Each row's time on the data's own scale."""
+
+    columns: tuple[str, ...]
+    kind: Kind
+    stamps: np.ndarray  # [row] datetime64[us] for dates (UTC if zoned), the numbers as given, or else seconds
+    per_unit: float  # how much of `stamps` (seconds, for dates) is one unit of model time
+    offsets: np.ndarray | None = None  # [row] seconds ahead of UTC
+
+    def take(self, rows: np.ndarray) -> "Timeline":
+        return replace(
+            self, stamps=self.stamps[rows], offsets=None if self.offsets is None else self.offsets[rows]
+        )
+
+    @property
+    def is_dated(self) -> bool:
+        return self.kind in ("date", "date-time")
+
+    @property
+    def local(self) -> np.ndarray:
+        return self.stamps if self.offsets is None else self.stamps + microseconds(self.offsets)
+
+    def since(self, first: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """Model time since row `first[row]`, and hours since the midnight before it if there is a clock."""
+        elapsed = self.stamps - self.stamps[first]
+        if self.is_dated:
+            elapsed = elapsed / _SECOND
+        clock = None
+        if self.kind == "date-time":
+            start = self.local[first]
+            clock = ((start - start.astype("datetime64[D]")) / _SECOND + elapsed) / 3600
+        elif self.kind == "clock":
+            clock = (self.stamps[first] % _DAY + elapsed) / 3600
+        return elapsed / self.per_unit, clock
+
+    def after(self, first: np.ndarray, time: np.ndarray) -> np.ndarray:
+        """The data's time at model `time` after row `first`: local dates, numbers, or hours for clocks."""
+        elapsed = time * self.per_unit
+        if self.is_dated:
+            later = self.local[first] + microseconds(np.nan_to_num(elapsed))
+            return np.where(np.isnan(elapsed), np.datetime64("NaT", "us"), later)
+        return (self.stamps[first] + elapsed) / (1 if self.kind == "number" else 3600)
+
+    def text(self, row: int) -> str:
+        if self.kind == "number":
+            return f"{self.columns[0]} {self.stamps[row]:.15g}"
+        if not self.is_dated:
+            return clock_text(self.stamps[row]).removesuffix(":00")
+        text = str(self.local[row].astype("datetime64[s]")).replace("T", " ")
+        return text[:10] if self.kind == "date" else text.removesuffix(":00")
+
+    def to_columns(self) -> dict[str, np.ndarray]:
+        """Columns that `read_timeline` reads back to the same times."""
+        if self.kind == "number":
+            return {self.columns[0]: self.stamps}
+        if self.kind == "elapsed":
+            return {self.columns[0]: microseconds(self.stamps)}
+        if self.kind == "clock" and len(self.columns) == 1:
+            return {self.columns[0]: np.array([clock_text(seconds) for seconds in self.stamps])}
+        if self.kind == "clock":
+            days, seconds = (self.stamps // _DAY).astype(np.int64), self.stamps % _DAY
+        else:
+            midnights = self.local.astype("datetime64[D]")
+            days, seconds = midnights.astype(str), (self.local - midnights) / _SECOND
+        clocks = [clock_text(value) for value in seconds]
+        if self.offsets is not None:
+            zones = (("-" if offset < 0 else "+") + clock_text(abs(offset))[:5] for offset in self.offsets)
+            clocks = [clock + zone for clock, zone in zip(clocks, zones, strict=True)]
+        if len(self.columns) == 2:
+            return {self.columns[0]: days, self.columns[1]: np.array(clocks)}
+        if self.kind == "date" and self.offsets is None:
+            return {self.columns[0]: days}
+        return {
+            self.columns[0]: np.array([f"{day} {clock}" for day, clock in zip(days, clocks, strict=True)])
+        }
+
+
+def read_timeline(
+    table: Table, columns: Sequence[str], subject: np.ndarray, options: TimeOptions
+) -> tuple[Timeline, float | None]:
+    """The rows' times, and the seconds in one unit of model time."""
+    unit = 3600.0 if options.time_unit is None else duration_seconds(options.time_unit, "time_unit")
+    names = tuple(columns)
+    if len(names) == 2 and _kind(table.column(names[0])) == "clock" != _kind(table.column(names[1])):
+        names = names[::-1]
+    cells, where = table.column(names[0]), partial(table.where, column=names[0])
+    kind = _kind(cells)
+    if len(names) == 1 and matching(names[0], table.elapsed):
+        seconds = [(-1 if c[0] == "-" else 1) * (clock_seconds(c.lstrip("-")) or 0.0) for c in cells]
+        return Timeline(names, "elapsed", np.array(seconds), unit), unit
+    if len(names) == 1 and kind == "clock":
+        clocks, offsets = _clocks(cells, where)
+        shift = np.nan_to_num(offsets - pd.Series(offsets).groupby(subject).transform("first").to_numpy())
+        return Timeline(names, "clock", _pass_midnights(clocks - shift, subject, where), unit), unit
+    if kind == "number":
+        numbers = table.numbers(cells)
+        if complaint := table.complaint(names[0], cells, numbers):
+            raise InputError(complaint)
+        if len(names) == 1 and options.time_is != "date":
+            return _counted(names, numbers.values, subject, options, unit)
+        if len(names) == 2 and np.abs(numbers.values).max() < 10000:  # days of the study
+            clocks, _ = _clocks(table.column(names[1]), partial(table.where, column=names[1]))
+            return Timeline(names, "clock", numbers.values * _DAY + clocks, unit), unit
+        dates = dates_from_numbers(numbers.values, where)
+    else:
+        dates = read_dates(
+            np.array([as_text(cell) for cell in cells], dtype=object), where, options.day_first
+        )
+    if len(names) == 2:
+        clocks, offsets = _clocks(table.column(names[1]), partial(table.where, column=names[1]))
+        local = dates.local.astype("datetime64[D]") + microseconds(clocks)
+        dates = Dates(local, np.where(np.isnan(offsets), dates.offset, offsets))
+    has_clock = len(names) == 2 or (dates.local != dates.local.astype("datetime64[D]")).any()
+    stamps, zone = settle_zone(dates, options.time_zone, where)
+    return Timeline(names, "date-time" if has_clock else "date", stamps, unit, zone), unit
+
+
+def _kind(cells: np.ndarray) -> str:
+    """What most of a column looks like, so that a stray cell is reported as the odd one out."""
+    distinct = sorted({as_text(cell) for cell in cells})
+    sample = distinct[:: max(1, len(distinct) // 200)]
+    words = [text for text in sample if not is_number(text)]
+    dates = sum(is_date(text) for text in words)
+    clocks = sum(not is_date(text) and _clock(text)[0] is not None for text in words)
+    votes = {"date": dates, "clock": clocks, "number": len(sample) - len(words)}
+    return max(votes, key=lambda kind: votes[kind])
+
+
+def _counted(
+    names: tuple[str, ...], values: np.ndarray, subject: np.ndarray, options: TimeOptions, unit: float
+) -> tuple[Timeline, float | None]:
+    stamps = _merge_rounding(values, subject)
+    if options.time_is is not None:
+        return Timeline(names, "number", stamps, unit / duration_seconds(options.time_is, "time_is")), unit
+    low, high = values.min(), values.max()
+    if 19000101 <= low <= high <= 21001231 or (
+        options.time_unit and (low > 1e8 or 25000 < low <= high < 60000)
+    ):
+        warn(
+            f"The numbers in column {names[0]!r}, such as {low:.15g}, were taken as model time. If they are "
+            'Unix times, Excel dates or dates like 20240131, set time_is = "date".'
+        )
+    return Timeline(names, "number", stamps, 1.0), None if options.time_unit is None else unit
+
+
+def _merge_rounding(values: np.ndarray, subject: np.ndarray) -> np.ndarray:
+    """Make a subject's times equal where they differ only as 0.3 differs from 0.1 + 0.2."""
+    order = np.lexsort((values, subject))
+    ordered = pd.Series(values[order])
+    low, high = (ordered.groupby(subject[order]).transform(end).to_numpy() for end in ("min", "max"))
+    tolerance = np.maximum(8 * np.spacing(np.maximum(-low, high)), 1e-12 * (high - low))
+    is_new = (np.diff(ordered, prepend=-np.inf) > tolerance) | (np.diff(subject[order], prepend=-1) != 0)
+    merged = np.empty_like(values)
+    merged[order] = ordered.where(is_new).ffill()
+    return merged
+
+
+def _clock(text: str) -> tuple[float | None, str]:
+    """Seconds since midnight, and the zone's text."""
+    # Excel's day zero, which a clock time of 24:00 or more passes.
+    if match := re.fullmatch(r"1900-01-0(\d)(?:T(.*))?", text):
+        text = f"{match[1]} days {match[2] or '0:00'}"
+    text = re.sub(r"^\d{4}-\d\d-\d\d[T ]", "", text)
+    match = _ZONED_CLOCK.fullmatch(text)
+    return (clock_seconds(match[1]), match[2]) if match else (clock_seconds(text), "")
+
+
+def _clocks(cells: np.ndarray, where: Where) -> tuple[np.ndarray, np.ndarray]:
+    """Seconds since midnight, and seconds ahead of UTC (NaN where not given)."""
+    codes, distinct = pd.factorize(cells)
+    if all(is_number(cell) for cell in distinct):
+        parts = [(seconds, "") for seconds in _numeric_clocks(distinct, where(0))]
+    else:
+        parts = [_clock(as_text(cell)) for cell in distinct]
+    seconds = np.array([part[0] for part in parts], dtype=float)[codes]
+    if (bad := np.isnan(seconds)).any():
+        row = int(bad.argmax())
+        raise InputError(f"{where(row)}: {cells[row]!r} is not a clock time. Write it like 14:05 or 2:05 PM.")
+    return seconds, zone_offsets(np.array([part[1] for part in parts], dtype=object)[codes], cells, where)
+
+
+def _numeric_clocks(cells: np.ndarray, place: str) -> list[float | None]:
+    """Numbers beside a date: 1405, 14.05, Excel's fraction of a day, or hours."""
+    texts = [as_text(cell) for cell in cells]
+    if all(text.isdigit() and len(text) <= 6 for text in texts) and max(map(len, texts)) > 2:
+        padded = [text.zfill(4 if max(map(len, texts)) <= 4 else 6) for text in texts]
+        return [clock_seconds(f"{text[:2]}:{text[2:4]}:{text[4:] or '00'}") for text in padded]
+    if all(re.fullmatch(r"\d\d?\.[0-5]\d", text) for text in texts):
+        warn(f"{place}: clock times such as {texts[0]!r} were read as hours and minutes.")
+        return [clock_seconds(text) for text in texts]
+    hours = [hours_of(cell) for cell in cells]
+    is_fraction = all(value is not None and value < 1 for value in hours)
+    if not all(text.isdigit() for text in texts):
+        meaning = "fractions of a day" if is_fraction else "decimal hours"
+        warn(f"{place}: clock times such as {texts[0]!r} were read as {meaning}.")
+    # A fraction with six decimals is only good to a tenth of a second.
+    return [None if value is None else round(value * (_DAY if is_fraction else 3600)) for value in hours]
+
+
+def _pass_midnights(seconds: np.ndarray, subject: np.ndarray, where: Where) -> np.ndarray:
+    """Without dates, a subject's clock that goes back in the file's order has passed midnight."""
+    if seconds.max() > _DAY:
+        return seconds  # The hours count on past 24, so they say the day themselves.
+    change = pd.Series(seconds).groupby(subject).diff()
+    if (doubtful := ((change < 0) & (change > -_DAY / 2)).to_numpy()).any():
+        warn(
+            f"{where(int(doubtful.argmax()))}: the clock goes back by less than 12 hours, which was read as "
+            "the next day. Clock times without dates must be in order within each subject."
+        )
+    return seconds + _DAY * (change < 0).groupby(subject).cumsum().to_numpy()
