@@ -24,6 +24,7 @@ _ABSENT_NUMBER = {"none", "nil"}
 _YES = {"yes", "y", "true", "t", "on", "awake", "wake", "day", "ja", "wahr", "oui", "vrai", "sí", "verdadero"}
 _NO = {"no", "n", "false", "f", "off", "asleep", "sleep", "night", "nein", "falsch", "non", "faux", "falso"}
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x00\x1a"))
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _NUMBER = {
     mark: re.compile(
         rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '\u2019]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
@@ -48,7 +49,9 @@ def tidy(value: object) -> Cell:
         return str(value)
     if isinstance(value, int | np.integer):
         return int(value)
-    if isinstance(value, float | np.floating | Decimal):
+    if type(value) is float:
+        return "" if math.isnan(value) else value
+    if isinstance(value, np.floating | Decimal):
         # Through text, so that a float32 0.1 is 0.1.
         return "" if math.isnan(value) else float(str(value))
     if isinstance(value, datetime.date | datetime.time):
@@ -77,7 +80,8 @@ def is_absent(cell: Cell) -> bool:
 def number(cell: Cell, mark: str = ".") -> float:
     """The finite number that a cell spells with this decimal mark, or NaN."""
     if isinstance(cell, str):
-        text = cell.replace("\u2212", "-").replace("\u2013", "-").removeprefix("'")
+        text = cell if cell.isascii() else cell.translate(_FULL_WIDTH)
+        text = text.replace("\u2212", "-").replace("\u2013", "-").removeprefix("'")
         if not _NUMBER[mark].fullmatch(text):
             return math.nan
         cell = float(text.translate(_TO_PYTHON[mark]))
@@ -108,21 +112,19 @@ class Numbers:
     ambiguous: np.ndarray  # [row] bool: a number whose value depends on a decimal mark that nothing settles
 
 
-def read_numbers(cells: np.ndarray, likely_mark: str | None, mark: str | None = None) -> Numbers:
-    """Read a column. `mark` is the user's decimal mark; `likely_mark` serves if the column proves none."""
+def read_numbers(cells: np.ndarray, mark: str | None = None) -> Numbers:
+    """Read a column with this decimal mark, or else with the one that reads more of it."""
     codes, distinct = pd.factorize(cells)
     absent = np.array([is_absent(c) or str(c).casefold() in _ABSENT_NUMBER for c in distinct], dtype=bool)
     values = np.array([number(cell, mark or ".") for cell in distinct], dtype=float)
     ambiguous = np.zeros(len(distinct), dtype=bool)
-    has_comma = np.array([isinstance(cell, str) and "," in cell for cell in distinct], dtype=bool)
-    if mark is None and (has_comma.any() or likely_mark != "."):
+    if mark is None:
         commas = np.array([number(cell, ",") for cell in distinct], dtype=float)
-        differ = np.abs(values - commas) > 0
         lead = int(np.isnan(values).sum() - np.isnan(commas).sum())
-        if lead > 0 or (lead == 0 and likely_mark == ","):
+        if lead > 0:
             values = commas
-        elif lead == 0 and likely_mark is None:
-            ambiguous = differ
+        elif lead == 0:
+            ambiguous = np.abs(values - commas) > 0
     if np.isnan(values[~absent]).any() and (flags := _flags(distinct[~absent])) is not None:
         values[~absent] = flags
     # Adding zero makes -0.0 the same as 0.0, so that equal data have equal bytes.

@@ -114,14 +114,15 @@ def _match(
     if absent := ["/".join(key) for key, rows in zip(wanted, found, strict=True) if not rows]:
         others = [name for name in table.header if name and not matching(name, names)]
         raise InputError(
-            f"Subject {listing(dict.fromkeys(absent))} has readings but is absent from column {listing(names)} "
-            f"of {table.name}, and so has no {listing(others)}. Add a row there, or remove the readings."
+            f"Subject {listing(dict.fromkeys(absent))} has readings but is absent from column "
+            f"{listing(names)} of {table.name}, and so has no {listing(others)}. Add a row there, or "
+            "remove the readings."
         )
     for key, rows in zip(wanted, found, strict=True):
         if len(rows) > 1:
             raise InputError(
-                f"Subject {'/'.join(key)!r} is more than once in column {listing(names)} of {table.name}: rows "
-                f"{listing(table.rows[rows].tolist())}. Keep one row for each subject."
+                f"Subject {'/'.join(key)!r} is more than once in column {listing(names)} of {table.name}: "
+                f"rows {listing(table.rows[rows].tolist())}. Keep one row for each subject."
             )
     if respelled := [
         (key, keys[rows[0]]) for key, rows in zip(wanted, found, strict=True) if key not in exact

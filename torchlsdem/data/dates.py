@@ -112,6 +112,15 @@ def _calendar(days: np.ndarray, texts: np.ndarray, where: Where, day_first: bool
     not_by_day, not_by_month = np.isnat(by_day), np.isnat(by_month)
     if (bad := not_by_day & not_by_month).any():
         raise _not_a_date(texts, int(bad.argmax()), where)
+    # A spreadsheet set to the other order turns 01/02 into a wrong date, and leaves 13/02 as text.
+    is_text, same = not_by_day | not_by_month, by_day == by_month
+    is_iso = np.array([bool(_YEAR_FIRST.fullmatch(text)) for text in distinct])[codes] & same
+    if is_text.any() and is_iso.any() and (pd.DatetimeIndex(by_day[is_iso]).day <= 12).all():
+        row = int(is_iso.argmax())
+        warn(
+            f"{where(row)}: {texts[row]!r} stands among dates like {texts[is_text.argmax()]!r}. Check that a "
+            "spreadsheet has not swapped its day and month."
+        )
     if day_first is not None:
         if (bad := not_by_day if day_first else not_by_month).any():
             row = int(bad.argmax())
@@ -133,8 +142,8 @@ def _calendar(days: np.ndarray, texts: np.ndarray, where: Where, day_first: bool
         warn(f"{where(row)}: dates with dots, such as {texts[row]!r}, were read day first (see `day_first`).")
         return by_day
     raise InputError(
-        f"{where(row)}: {texts[row]!r} may be day-first or month-first, and no date in the column settles it. "
-        "Set day_first = true (31/12/2024) or day_first = false (12/31/2024)."
+        f"{where(row)}: {texts[row]!r} may be day-first or month-first, and no date in the column "
+        "settles it. Set day_first = true (31/12/2024) or day_first = false (12/31/2024)."
     )
 
 
@@ -156,9 +165,7 @@ def zone_offsets(zones: np.ndarray, texts: np.ndarray, where: Where) -> np.ndarr
         # One zone for the whole column changes neither gaps nor clock times, so it need not be known.
         elif zone and not (len(distinct) == 1 and re.fullmatch(r"[A-Z]{3,5}|\w+/[\w/]+", zone)):
             row = int((codes == position).argmax())
-            raise InputError(
-                f"{where(row)}: {texts[row]!r} ends in an unknown time zone. Write it like +02:00."
-            )
+            raise InputError(f"{where(row)}: {texts[row]!r} ends in an unknown zone. Write it like +02:00.")
     return offsets[codes]
 
 
@@ -182,8 +189,8 @@ def settle_zone(dates: Dates, time_zone: str | None, where: Where) -> tuple[np.n
     if (bad := np.isnat(instants)).any():
         row = int(bad.argmax())
         raise InputError(
-            f"{where(row)}: the clocks changed in {time_zone}, so {pd.Timestamp(dates.local[row])} came twice "
-            "or never. Add that row's offset, like +01:00."
+            f"{where(row)}: the clocks changed in {time_zone}, so {pd.Timestamp(dates.local[row])} came "
+            "twice or never. Add that row's offset, like +01:00."
         )
     local = pd.DatetimeIndex(instants, tz="UTC").tz_convert(zone).tz_localize(None).to_numpy()
     return instants, (local - instants) / np.timedelta64(1, "s")

@@ -1,6 +1,7 @@
 """The bytes of a CSV or TSV file to rows of cells."""
 
 import codecs
+import contextlib
 import csv
 import io
 import re
@@ -33,7 +34,7 @@ def decode(content: bytes, name: str, encoding: str | None, wanted: Sequence[str
         known = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     try:
         text = content.decode(known or "utf-8")
-    except LookupError:
+    except (LookupError, TypeError):
         raise InputError(f'encoding = {encoding!r} is not known. Try "utf-8" or "cp1252".') from None
     except UnicodeError as error:
         if known:
@@ -41,13 +42,20 @@ def decode(content: bytes, name: str, encoding: str | None, wanted: Sequence[str
                 f"{name} is not valid {known} text ({error}). Save it again as CSV UTF-8, or set `encoding`."
             ) from None
         text = _decode_code_page(content, name, wanted)
-    if re.search(r"[\x00-\x08]", text[:4096].rstrip("\x00")):
+    if len(re.findall(r"[\x01-\x08]", text[:4096])) > len(text[:4096]) / 100:
         raise InputError(f"{name} is not a table that can be read. Save it as CSV, TSV, xlsx or Parquet.")
     return text
 
 
 def _decode_code_page(content: bytes, name: str, wanted: Sequence[str]) -> str:
     from charset_normalizer import from_bytes
+
+    # Rows pasted from another file leave a few stray bytes among good UTF-8.
+    escaped = content.decode(errors="surrogateescape")
+    stray = re.compile("[\udc80-\udcff]")
+    if len(re.findall("[\xa0-\u017f]", escaped)) >= len(stray.findall(escaped)):
+        warn(f"{name} is UTF-8 but for a few letters, which were read as cp1252.")
+        return stray.sub(lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode("cp1252", "replace"), escaped)
 
     candidates = _CODE_PAGES
     # Western text has accents here and there, too few for a detector. Other scripts come in runs.
@@ -76,10 +84,9 @@ def split(text: str, name: str, wanted: Sequence[str]) -> tuple[list[Row], str]:
         delimiter, text = declared[1], text[declared.end() :]
     else:
         delimiter = max(",;\t| ", key=lambda candidate: _merit(text[:262144], candidate, wanted))
-    rows = []
+    rows: list[Row] = []
     try:
-        for row in _rows(text, delimiter):
-            rows.append(row)  # noqa: PERF402  (the rows before a fault say where it is)
+        rows.extend(_rows(text, delimiter))
     except csv.Error as error:
         raise InputError(
             f"{name} cannot be split into cells after row {rows[-1][0] if rows else 0} ({error}). "
@@ -107,10 +114,9 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
 def _merit(sample: str, delimiter: str, wanted: Sequence[str]) -> tuple[int, float]:
     """A delimiter is right if it lays bare the wanted names, or else if it cuts rows to one width."""
     rows: list[list[Cell]] = []
-    try:
+    # Judge by the rows before a fault, which the full reading reports.
+    with contextlib.suppress(csv.Error):
         rows.extend(cells for _, cells in islice(_rows(sample, delimiter), 200))
-    except csv.Error:
-        pass  # Judge by the rows before the fault, which the full reading reports.
     keys = {name_key(column) for column in wanted}
     found = max((len(keys & {name_key(str(cell)) for cell in row}) for row in rows), default=0)
     widths = Counter(len(row) for row in rows if len(row) > 1)

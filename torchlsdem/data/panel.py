@@ -48,8 +48,8 @@ class Panel:
 
     def __repr__(self) -> str:
         return (
-            f"Panel({len(self.ids)} subjects, {self.has_reading.sum()} readings of {listing(self.indicators)}; "
-            f"other columns: {listing(self.columns) or 'none'})"
+            f"Panel({len(self.ids)} subjects, {self.has_reading.sum()} readings of "
+            f"{listing(self.indicators)}; other columns: {listing(self.columns) or 'none'})"
         )
 
     @property
@@ -117,8 +117,9 @@ class Panel:
             name, [*self.id_columns, *self.timeline.columns, *self.indicators]
         ):
             raise InputError(
-                f"Column {name!r} is the id, the time or an indicator, so it cannot also be a covariate. Use `t` "
-                "for time, `random` for differences between subjects, or a copy of the column by another name."
+                f"Column {name!r} is the id, the time or an indicator, so it cannot also be a covariate. "
+                "Use `t` for time, `random` for differences between subjects, or a copy of the column by "
+                "another name."
             )
         found = known[find_column(name, known, "The data, apart from id, time and indicators,")]
         if found in self.faults:
@@ -129,8 +130,8 @@ class Panel:
         if not distinct.all():
             lacking = [self.ids[position] for position in np.flatnonzero(distinct == 0)]
             raise InputError(
-                f"Column {name!r} has no value for subject {listing(lacking)}. Fill it in, remove the subject, "
-                "or leave the column out of the model."
+                f"Column {name!r} has no value for subject {listing(lacking)}. Fill it in, remove the "
+                "subject, or leave the column out of the model."
             )
         # Rows at one time have no order, so they fill each other before earlier rows do.
         together = code.groupby([self.subject, self.time])
@@ -163,8 +164,8 @@ class Panel:
         if gaps[row] > limit:
             raise InputError(
                 f"There is a gap of {self.duration_text(gaps[row])} between {self.describe_row(row - 1)} and "
-                f"{self.describe_row(row)}, but {reason}. Is a date mistyped? If these are separate visits, add "
-                "the visit's column to `id`. If the gap is real, set `max_gap` above it."
+                f"{self.describe_row(row)}, but {reason}. Is a date mistyped? If these are separate "
+                "visits, add the visit's column to `id`. If the gap is real, set `max_gap` above it."
             )
 
     def duration(self, value: str | float, setting: str = "step") -> float:
@@ -174,7 +175,8 @@ class Panel:
             seconds = duration_seconds(value, setting)
             if self.time_unit is None:
                 raise InputError(
-                    f"{setting} = {value!r} is a duration, but column {self.timeline.columns[0]!r} holds plain "
+                    f"{setting} = {value!r} is a duration, but column {self.timeline.columns[0]!r} holds "
+                    "plain "
                     f'numbers. Give {setting} as a number, or say what the column counts, like time_is = "h".'
                 )
             return seconds / self.time_unit

@@ -188,7 +188,8 @@ def _placed_rows(
         for row in np.flatnonzero(blank):
             if any(is_number(table.column(indicator)[row]) for indicator in indicators):
                 raise InputError(
-                    f"{table.where(row, name)} is empty, but the row has a reading. Fill it in or delete the row."
+                    f"{table.where(row, name)} has no value, but the row has a reading. "
+                    "Fill it in or delete the row."
                 )
         placed &= ~blank
     return table.take(placed), {"no id or time, and no reading": int((~placed).sum())}

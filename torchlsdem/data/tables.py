@@ -1,4 +1,4 @@
-"""A file or a data frame to a table of cells, with the header found and the decoration around it set aside."""
+"""A file or a data frame to a table of cells, with its header found and its titles and notes set aside."""
 
 import gzip
 import io
@@ -54,9 +54,20 @@ class Table:
 
     def numbers(self, cells: np.ndarray) -> Numbers:
         """One of this table's columns as numbers."""
-        if not any(isinstance(cell, str) and "," in cell for cell in cells) and self.delimiter != ";":
-            return read_numbers(cells, ".", self.decimal)
-        return read_numbers(cells, self._proven_mark, self.decimal)
+        numbers = read_numbers(cells, self.decimal)
+        if not numbers.ambiguous.any():
+            return numbers
+        example = cells[numbers.ambiguous.argmax()]
+        has_commas = any("," in cell for cell in cells[numbers.ambiguous])
+        mark = "." if self.delimiter == "," and not has_commas else self._proven_mark
+        if mark is None and (has_commas or self.delimiter == ";"):
+            return numbers
+        if mark == "," and not has_commas:
+            warn(
+                f"{self.name} has decimal commas, so the point in {example!r} sets off thousands (see "
+                "`decimal`)."
+            )
+        return read_numbers(cells, mark or ".")
 
     @cached_property
     def _proven_mark(self) -> str | None:
@@ -160,8 +171,7 @@ def _sheets(content: bytes, name: str, options: FileOptions) -> dict[str, list[R
     sheets = {}
     try:
         if content.startswith(b"PK"):
-            members = zipfile.ZipFile(io.BytesIO(content)).infolist()
-            _check_size(sum(member.file_size for member in members), name, options)
+            _check_archive(zipfile.ZipFile(io.BytesIO(content)), name, options)
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         titles = book.sheet_names
         if options.sheet is not None:
@@ -176,11 +186,20 @@ def _sheets(content: bytes, name: str, options: FileOptions) -> dict[str, list[R
                 for row in grid[top + 1 : bottom + 1]:
                     row[left : left + 1] = grid[top][left : left + 1]
             sheets[title] = [(line, row) for line, row in enumerate(grid, 1) if _filled(row)]
-    except (CalamineError, zipfile.BadZipFile) as error:
+    except (CalamineError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(
-            f"{name} cannot be opened as a workbook ({error}). Save it again as xlsx or CSV, with no password."
+            f"{name} cannot be opened as a workbook ({error}). Save it as xlsx or CSV, with no password."
         ) from None
     return sheets
+
+
+def _check_archive(archive: zipfile.ZipFile, name: str, options: FileOptions) -> None:
+    _check_size(sum(member.file_size for member in archive.infolist()), name, options)
+    # The workbook reader gives a failed formula as an empty cell, so only the XML shows it.
+    sheets = [member for member in archive.namelist() if member.startswith("xl/worksheets/sheet")]
+    pattern = re.compile(rb'<c r="([A-Z]+\d+)"[^<>]* t="e"')
+    if failed := [cell.decode() for member in sheets for cell in pattern.findall(archive.read(member))]:
+        warn(f"{name}: cells with an error such as #DIV/0! were read as empty: {listing(failed)}.")
 
 
 def _from_frame(frame: pd.DataFrame, name: str, options: FileOptions, first_row: int) -> Table:
@@ -249,7 +268,7 @@ def _body(rows: list[Row], header: list[str]) -> list[Row]:
     def is_foot(cells: list[Cell]) -> bool:
         first = next(str(cell) for cell in cells if cell != "")
         is_note = _filled(cells) == 1 < len(header) and " " in first and not first[0].isdigit()
-        return is_note or bool(_TOTAL.fullmatch(first))
+        return is_note or bool(_TOTAL.fullmatch(first)) and sum(first in row for _, row in rows) == 1
 
     body = [(line, cells) for line, cells in rows if cells != header and not is_comment(cells)]
     while body and is_foot(body[-1][1]):

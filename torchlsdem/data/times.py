@@ -124,10 +124,12 @@ def read_timeline(
     """The rows' times, and the seconds in one unit of model time."""
     unit = 3600.0 if options.time_unit is None else duration_seconds(options.time_unit, "time_unit")
     names = tuple(columns)
-    if len(names) == 2 and _kind(table.column(names[0])) == "clock" != _kind(table.column(names[1])):
+    if len(names) == 2 and column_kind(table.column(names[0])) == "clock" != column_kind(
+        table.column(names[1])
+    ):
         names = names[::-1]
     cells, where = table.column(names[0]), partial(table.where, column=names[0])
-    kind = _kind(cells)
+    kind = column_kind(cells)
     if len(names) == 1 and matching(names[0], table.elapsed):
         seconds = [(-1 if c[0] == "-" else 1) * (clock_seconds(c.lstrip("-")) or 0.0) for c in cells]
         return Timeline(names, "elapsed", np.array(seconds), unit), unit
@@ -158,7 +160,7 @@ def read_timeline(
     return Timeline(names, "date-time" if has_clock else "date", stamps, unit, zone), unit
 
 
-def _kind(cells: np.ndarray) -> str:
+def column_kind(cells: np.ndarray) -> str:
     """What most of a column looks like, so that a stray cell is reported as the odd one out."""
     distinct = sorted({as_text(cell) for cell in cells})
     sample = distinct[:: max(1, len(distinct) // 200)]
@@ -166,7 +168,7 @@ def _kind(cells: np.ndarray) -> str:
     dates = sum(is_date(text) for text in words)
     clocks = sum(not is_date(text) and _clock(text)[0] is not None for text in words)
     votes = {"date": dates, "clock": clocks, "number": len(sample) - len(words)}
-    return max(votes, key=lambda kind: votes[kind])
+    return max(votes, key=lambda kind: votes[kind]) if any(votes.values()) else "number"
 
 
 def _counted(
@@ -176,9 +178,9 @@ def _counted(
     if options.time_is is not None:
         return Timeline(names, "number", stamps, unit / duration_seconds(options.time_is, "time_is")), unit
     low, high = values.min(), values.max()
-    if 19000101 <= low <= high <= 21001231 or (
-        options.time_unit and (low > 1e8 or 25000 < low <= high < 60000)
-    ):
+    is_excel = 30000 < low <= high < 60000 and (high - low < 4000 or "date" in names[0].casefold())
+    # Unix seconds are as good a model time as any, unless `time_unit` says that they count something else.
+    if is_excel or 19000101 <= low <= high <= 21001231 or (options.time_unit and low > 1e8):
         warn(
             f"The numbers in column {names[0]!r}, such as {low:.15g}, were taken as model time. If they are "
             'Unix times, Excel dates or dates like 20240131, set time_is = "date".'
@@ -242,9 +244,14 @@ def _numeric_clocks(cells: np.ndarray, place: str) -> list[float | None]:
 
 def _pass_midnights(seconds: np.ndarray, subject: np.ndarray, where: Where) -> np.ndarray:
     """Without dates, a subject's clock that goes back in the file's order has passed midnight."""
-    if seconds.max() > _DAY:
-        return seconds  # The hours count on past 24, so they say the day themselves.
     change = pd.Series(seconds).groupby(subject).diff()
+    if seconds.max() > _DAY:  # The hours count on past 24, so they say the day themselves.
+        if (change < 0).any():
+            warn(
+                f"{where(int(seconds.argmax()))}: the clock passes 24:00, so the column was read as hours "
+                "from one midnight, and rows whose clock goes back were put earlier, not on the next day."
+            )
+        return seconds
     if (doubtful := ((change < 0) & (change > -_DAY / 2)).to_numpy()).any():
         warn(
             f"{where(int(doubtful.argmax()))}: the clock goes back by less than 12 hours, which was read as "

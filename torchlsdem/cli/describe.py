@@ -1,0 +1,132 @@
+"""`torchlsdem inspect`: what was read, and what a fit would need.
+
+The text depends only on the panel and the settings, so two spellings of one table give the same text.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from torchlsdem.data import Panel
+from torchlsdem.data.cells import as_text
+from torchlsdem.data.clocks import duration_text
+from torchlsdem.data.names import listing
+from torchlsdem.paths.grid import MAX_STEPS, Grid, memory_estimate
+from torchlsdem.sampling.settings import Settings
+
+if TYPE_CHECKING:
+    from torchlsdem.model.problem import Problem
+
+
+def describe(problem: Problem, settings: Settings) -> str:
+    panel = problem.panel
+    standardized = bool((problem.centre != 0).any() or (problem.scale != 1).any())
+    sections = [
+        _rows(panel),
+        _times(panel),
+        _indicators(panel, standardized),
+        _columns(panel),
+        _grids(panel, settings, len(problem.factors)),
+    ]
+    return "\n\n".join("\n".join(lines) for lines in sections if lines) + "\n"
+
+
+def _rows(panel: Panel) -> list[str]:
+    counts = np.bincount(panel.subject[panel.has_reading])
+    lines = [f"Subjects: {len(panel.ids)} ({listing(panel.ids)})"]
+    if panel.left_out:
+        lines.append(f"  left out, with no readings: {len(panel.left_out)} ({listing(panel.left_out)})")
+    if single := int((counts == 1).sum()):
+        lines.append(f"  with one reading only: {single}")
+    lines.append(f"Readings kept: {counts.sum()}")
+    lines.append(f"  per subject: least {counts.min()}, median {np.median(counts):g}, most {counts.max()}")
+    instants = pd.MultiIndex.from_arrays([panel.subject, panel.time])[panel.has_reading]
+    if repeats := int(instants.duplicated().sum()):
+        lines.append(f"  at the time of another reading: {repeats}")
+    if changes := int((~panel.has_reading).sum()):
+        lines.append(f"Rows kept without a reading, because a column changes there: {changes}")
+    lines.append(f"Rows dropped: {sum(panel.dropped.values())}")
+    return lines + [f"  {reason}: {count}" for reason, count in sorted(panel.dropped.items())]
+
+
+def _firsts(panel: Panel) -> np.ndarray:
+    return np.flatnonzero(np.diff(panel.subject, prepend=-1))
+
+
+def _times(panel: Panel) -> list[str]:
+    stamps, gaps, length = panel.timeline.stamps, panel.gaps, panel.duration_text
+    unit = "1 of the time column" if panel.time_unit is None else duration_text(panel.time_unit)
+    first, last = (panel.timeline.text(int(row)) for row in (stamps.argmin(), stamps.argmax()))
+    lines = [f"Time: from {first} to {last}", f"  one unit of model time: {unit}"]
+    if gaps.any():
+        spans = np.maximum.reduceat(panel.time, _firsts(panel))
+        # Gaps that are equal but for rounding should name the same subject in any unit.
+        row = int((gaps >= gaps.max() * (1 - 1e-9)).argmax())
+        lines += [
+            f"  span per subject: median {length(np.median(spans))}, longest {length(spans.max())}",
+            f"  gaps: shortest {length(gaps[gaps > 0].min())}, median {length(panel.median_gap)}, longest "
+            f"{length(gaps[row])} (subject {panel.ids[panel.subject[row]]!r}, until "
+            f"{panel.timeline.text(row)})",
+        ]
+    return lines
+
+
+def _indicators(panel: Panel, standardized: bool) -> list[str]:
+    values = pd.DataFrame(panel.values[panel.has_reading], columns=list(panel.indicators))
+    rows = [[name, column.count(), column.isna().sum(), *_moments(column)] for name, column in values.items()]
+    note = "The model sees them standardized." if standardized else "The model sees them in these units."
+    return [*_table(["Indicator", "count", "missing", "mean", "SD", "min", "max"], rows), note]
+
+
+def _moments(column: pd.Series) -> list[str]:
+    return [f"{value:.6g}" for value in (column.mean(), column.std(), column.min(), column.max())]
+
+
+def _columns(panel: Panel) -> list[str]:
+    lines = []
+    for name, column in panel.columns.items():
+        varies = (column.groupby(panel.subject).nunique() > 1).any()
+        values, unit = (column, "rows") if varies else (column.iloc[_firsts(panel)], "subjects")
+        counts = values.value_counts().sort_index()
+        if column.dtype == np.float64 and len(counts) > 2:
+            summary = "mean {}, SD {}, from {} to {}".format(*_moments(values))
+        else:
+            shown = [f"{n} with {as_text(level)}" for level, n in counts.head(10).items()]
+            summary = ", ".join(shown) + (f" and {len(counts) - 10} more values" if len(counts) > 10 else "")
+        lines.append(f"  {name}, over {unit}: {summary}")
+    return ["Columns that the model uses", *lines] if lines else []
+
+
+def _grids(panel: Panel, settings: Settings, states: int) -> list[str]:
+    step = panel.median_gap / 4 if settings.step is None else panel.duration(settings.step)
+    automatic = settings.resolutions == "auto"
+    coarsest = Grid.build(panel, step)
+    if not automatic:
+        Grid.build(panel, step, settings.last_resolution)  # refuses a grid that is past the limit
+    rows = []
+    for resolution in range(1, settings.last_resolution + 1):
+        grid = coarsest.refined(resolution - 1)
+        if grid.steps > MAX_STEPS:
+            break
+        memory = memory_estimate(grid, settings.chains, states) * (2 if settings.dtype == "float64" else 1)
+        size = f"{memory / 2**30:.1f} GiB" if memory >= 2**30 else f"{np.ceil(memory / 2**20):.0f} MiB"
+        rows.append([resolution, panel.duration_text(step / 2 ** (resolution - 1)), grid.steps, size])
+    lines = _table(["Resolution", "longest step", "Euler steps", "memory"], rows)
+    lines.append(f"Memory is an estimate for {settings.chains} chains, beyond that of the program itself.")
+    if settings.method == "paper":
+        lines.append(
+            f"The paper's method also keeps a pool of draws, capped at {settings.pool_memory:g} GiB."
+        )
+    if automatic:
+        lines.append("Refining stops once the answer stops moving, so the last of these may not be needed.")
+    return lines
+
+
+def _table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> list[str]:
+    cells = [[str(cell) for cell in row] for row in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in cells]
