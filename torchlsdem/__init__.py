@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from torchlsdem.model.builtin import OU, CoxIngersollRoss, DoubleWell, DualOU, LotkaVolterra, Neural
     from torchlsdem.model.dynamics import Dynamics, Parameter
     from torchlsdem.model.model import Model
-    from torchlsdem.model.simulate import simulate
+    from torchlsdem.paths.simulate import simulate
     from torchlsdem.posterior.fit import Fit, fit, load
     from torchlsdem.sampling.monitors import Monitor
 
@@ -49,7 +49,7 @@ _EXPORTS = {
     "model.builtin": ("OU", "CoxIngersollRoss", "DoubleWell", "DualOU", "LotkaVolterra", "Neural"),
     "model.dynamics": ("Dynamics", "Parameter"),
     "model.model": ("Model",),
-    "model.simulate": ("simulate",),
+    "paths.simulate": ("simulate",),
     "posterior.fit": ("Fit", "fit", "load"),
     "sampling.monitors": ("Monitor",),
 }

@@ -249,7 +249,7 @@ class Design:
         if len(set(self.terms)) < len(self.terms):
             raise InputError(f"{self._subject} has two terms of the same name. Rename the column.")
         lengths = np.linalg.norm(matrix, axis=0)
-        triangle = np.linalg.qr(matrix / np.where(lengths > 0, lengths, 1.0), mode="r")
+        triangle = np.asarray(np.linalg.qr(matrix / np.where(lengths > 0, lengths, 1.0), mode="r"))
         for k, term in enumerate(self.terms):
             if k < len(triangle) and abs(triangle[k, k]) > COLLINEAR_BELOW:
                 continue

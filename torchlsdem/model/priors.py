@@ -83,7 +83,7 @@ def _check_ranges(family: type[Distribution], arguments: dict[str, Any]) -> None
     """Checked here because torch's own validation can be switched off for the whole process."""
     if {"low", "high"} <= arguments.keys() and not (arguments["low"] < arguments["high"]).all():
         raise InputError("low must be less than high.")
-    ranges = family.arg_constraints if isinstance(family.arg_constraints, dict) else {}
+    ranges: dict = family.arg_constraints if isinstance(family.arg_constraints, dict) else {}
     for name, allowed in ranges.items():
         bound = getattr(allowed, "lower_bound", None)
         if bound is not None and name in arguments and not allowed.check(arguments[name]).all():
