@@ -45,6 +45,15 @@ def test_text_among_readings(read_text):
         read_text(TWO + "B,1,12O\n")
 
 
+def test_constant_and_empty_indicators_are_named(read_text):
+    text = "id,time,y,a,b,c\nA,0,1,5,0,\nA,1,2,5,0,\n"
+    read_text(text).check_indicators()
+    with pytest.raises(InputError, match="'a', 'b' is constant"):
+        read_text(text, indicators=["y", "a", "b"]).check_indicators()
+    with pytest.raises(InputError, match="'c' has no readings"):
+        read_text(text, indicators=["y", "c"]).check_indicators()
+
+
 def test_a_row_of_units_is_counted_as_dropped(read_text):
     assert read_text(TWO.replace("y\n", "y\n,,mmHg\n")).dropped == {"no id or time, and no reading": 1}
 

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 def describe(problem: Problem, settings: Settings) -> str:
     panel = problem.panel
+    panel.check_indicators()
     standardized = bool((problem.centre != 0).any() or (problem.scale != 1).any())
     sections = [
         _rows(panel),

@@ -85,6 +85,7 @@ def _unit_seconds(unit: str) -> float:
 
 
 def duration_text(seconds: float) -> str:
-    """A duration for people, in the largest unit of which it has at least two."""
-    unit = next((unit for unit in ("d", "h", "min") if seconds >= 2 * _SECONDS[unit]), "s")
+    """A duration for people, such as "1 h" or "36 h"."""
+    least = {"d": 2 * 86400, "h": 3600, "min": 60}
+    unit = next((unit for unit in least if seconds * (1 + 1e-9) >= least[unit]), "s")
     return f"{seconds / _SECONDS[unit]:.4g} {unit}"

@@ -150,6 +150,16 @@ class Panel:
         code = code.fillna(highest.groupby(self.subject).bfill())
         return pd.Series(levels.take(code.to_numpy(dtype=np.int64)), index=self.columns.index)
 
+    def check_indicators(self) -> None:
+        """Refuse indicators that cannot be fitted. `read` lets them by, as a simulation's plan has such."""
+        distinct = pd.DataFrame(self.values, columns=list(self.indicators)).nunique()
+        for count, fault in enumerate(("has no readings", "is constant: every reading is the same")):
+            if names := list(distinct.index[distinct == count]):
+                raise InputError(
+                    f"Indicator {listing(names)} {fault}. Check the column and `missing`, or remove it from "
+                    "`indicators`."
+                )
+
     def check_gaps(self) -> None:
         """Refuse a gap that looks like a mistyped date, before a grid is laid over it."""
         gaps = self.gaps
@@ -195,7 +205,8 @@ class Panel:
         return f"{time:.4g}" if self.time_unit is None else duration_text(time * self.time_unit)
 
     def describe_row(self, row: int) -> str:
-        return f"row {self.source_rows[row]} (subject {self.ids[self.subject[row]]!r}, {self.timeline.text(row)})"
+        id = self.ids[self.subject[row]]
+        return f"row {self.source_rows[row]} (subject {id!r}, {self.timeline.text(row)})"
 
     def data_time(self, subject: np.ndarray, time: np.ndarray) -> np.ndarray:
         """Model time on the data's own scale: datetime64, the column's numbers, or hours for bare clocks."""
@@ -219,13 +230,8 @@ class Panel:
         labels = [self.ids, self.indicators, names, words, self.time_unit, self.standardize]
         digest = hashlib.sha256(json.dumps(labels).encode())
         numbers = [self.columns[name].to_numpy() for name in names if name not in words]
-        for array in (
-            self.subject,
-            self.time,
-            self.values,
-            [] if self.clock is None else self.clock,
-            *numbers,
-        ):
+        clock = np.zeros(0) if self.clock is None else self.clock
+        for array in (self.subject, self.time, self.values, clock, *numbers):
             # NaN has many bit patterns, and infinity is never data.
             digest.update(np.where(np.isnan(array), np.inf, array).astype("<f8").tobytes())
         return digest.hexdigest()

@@ -185,7 +185,7 @@ def _placed_rows(
     for name in (*ids, *times):
         cells = table.column(name)
         blank = cells == "" if name in ids else np.array([is_absent(cell) for cell in cells], dtype=bool)
-        for row in np.flatnonzero(blank):
+        for row in np.flatnonzero(blank).tolist():
             if any(is_number(table.column(indicator)[row]) for indicator in indicators):
                 raise InputError(
                     f"{table.where(row, name)} has no value, but the row has a reading. "

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,7 @@ from torchlsdem.data.delimited import Row
 from torchlsdem.data.names import find_column, listing, matching, name_key, warn
 from torchlsdem.errors import InputError
 
-Source = str | os.PathLike[str] | pd.DataFrame
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 MAX_FILE_SIZE = 256.0  # MiB
 _HEADER_WITHIN = 200  # rows
