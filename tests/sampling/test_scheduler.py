@@ -1,0 +1,308 @@
+"""The scheduler and its monitors, on a stand-in sampler whose posterior and step bias are known."""
+
+import signal
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from torchlsdem.errors import InputError
+from torchlsdem.posterior.verdict import verdict
+from torchlsdem.sampling import scheduler as scheduling
+from torchlsdem.sampling.board import TensorBoard
+from torchlsdem.sampling.checkpoint import Checkpoints, read_checkpoint
+from torchlsdem.sampling.events import event_files
+from torchlsdem.sampling.monitors import Monitor
+from torchlsdem.sampling.progress import ProgressBar
+from torchlsdem.sampling.recorders import EffectsRecorder
+from torchlsdem.sampling.scheduler import Scheduler
+from torchlsdem.sampling.settings import Settings
+
+PROBLEM = SimpleNamespace(
+    labels=pd.DataFrame(
+        [("rate", "", "", "parameter"), ("level", "", "age", "parameter"), ("net", "0", "", "weight")],
+        columns=["parameter", "index", "term", "role"],
+    ),
+    effect_labels=[("level", "")],
+)
+
+
+class Autoregression:
+    """Standard normal draws, but `rate` is off by bias / 2^(resolution - 1) and the weight never mixes."""
+
+    compiled, warm_start_losses = False, [3.0, 2.0, 1.5]
+
+    def __init__(self, chains=4, bias=0.0, memory=0.0, finest=99):
+        self.bias, self.memory, self.finest, self.resolution = bias, memory, finest, 1
+        self.rng = torch.Generator().manual_seed(0)
+        self.x = torch.randn(chains, 3, generator=self.rng, dtype=torch.float64)
+        self.calls = []
+
+    @property
+    def steps(self):
+        return 10 * 2**self.resolution
+
+    def plan(self, warmup, draws):
+        self.calls.append(("plan", warmup, draws))
+
+    def refined(self):
+        if self.resolution == self.finest:
+            raise InputError("The grid would be too large.")
+        self.resolution += 1
+        return self
+
+    def warm(self, iteration):
+        self.calls.append(("warm", iteration))
+        self._move()
+        return {"often": torch.tensor(0.0)}
+
+    def sweep(self, iteration):
+        self.calls.append(("sweep", iteration))
+        self._move()
+        return {"often": torch.tensor(0.75)} | ({} if iteration % 2 else {"seldom": torch.tensor(0.25)})
+
+    def _move(self):
+        noise = torch.randn(self.x.shape, generator=self.rng, dtype=torch.float64)
+        self.x = self.memory * self.x + (1 - self.memory**2) ** 0.5 * noise
+
+    def draw(self):
+        draw = self.x.clone()
+        draw[:, 0] += self.bias / 2 ** (self.resolution - 1)
+        draw[:, 2] += 100 * torch.arange(len(draw))
+        return draw
+
+    def effects(self):
+        return self.x[:, 1:2, None]
+
+    def log_density(self):
+        return -self.x.square().sum(1) / 2
+
+    def notes(self):
+        return {}
+
+    def advice(self):
+        return ["Advice from the sampler."]
+
+    def state_dict(self):
+        return {"x": self.x, "rng": self.rng.get_state(), "resolution": self.resolution}
+
+    def restored(self, state):
+        self.x, self.resolution = state["x"], state["resolution"]
+        self.rng.set_state(state["rng"])
+        return self
+
+
+def run(sampler=None, monitors=(), checkpoints=None, state=None, **keys):
+    scheduler = Scheduler(PROBLEM, Settings(**keys), sampler or Autoregression(), state)
+    scheduler.run(monitors, checkpoints)
+    return scheduler
+
+
+def counts(scheduler):
+    return [(level.warmup, level.kept) for level in scheduler.levels]
+
+
+def events(directory):
+    return EventAccumulator(str(directory), size_guidance={"scalars": 0}, purge_orphaned_data=False).Reload()
+
+
+class At(Monitor):
+    def __init__(self, resolution, iteration, action):
+        self.place, self.action = (resolution, iteration), action
+
+    def update(self, batch):
+        if self.action and (batch.resolution, batch.iteration) >= self.place:
+            action, self.action = self.action, None
+            action()
+
+
+def test_given_counts_are_obeyed_exactly():
+    scheduler = run(warmup=3, draws=[2, 31])
+    first = [("plan", 3, 2), ("warm", 0), ("warm", 1), ("warm", 2), ("sweep", 0), ("sweep", 1)]
+    assert scheduler.sampler.calls[:7] == [*first, ("plan", 3, 31)]
+    assert [level.draws.shape for level in scheduler.levels] == [(4, 2, 3), (4, 31, 3)]
+    assert scheduler.levels[-1].describe()["acceptance"] == {"often": 0.75, "seldom": 0.25}
+
+
+@pytest.mark.parametrize(
+    "method, expected",
+    [("auto", [(400, 250), (100, 250), (100, 500)]), ("paper", [(1000, 1000), (300, 1000), (300, 500)])],
+)
+def test_default_counts(method, expected):
+    scheduler = run(method=method, resolutions=3)
+    assert counts(scheduler) == expected
+    assert verdict(scheduler)["warnings"] == ["Advice from the sampler."]
+
+
+def test_draws_grow_until_the_targets_are_met():
+    scheduler = run(Autoregression(memory=0.85), resolutions=1)
+    table = scheduler.levels[-1].statistics()
+    assert 1000 <= scheduler.levels[-1].kept < 5000  # ESS is about 0.08 of the draws
+    assert table["ess_bulk"].min() >= 400 and table["r_hat"].max() <= 1.01
+    assert list(table["parameter"]) == ["rate", "level"]
+
+
+def test_a_chain_that_barely_moves_stops_at_the_cap_and_is_reported():
+    scheduler = run(Autoregression(memory=0.9999), resolutions=1)
+    said = verdict(scheduler)
+    assert counts(scheduler) == [(400, 5000)] and not said["converged"]
+    assert "not converged" in said["warnings"][0] and "level[age]" in said["warnings"][0]
+
+
+def test_frozen_and_very_short_chains_never_pass():
+    assert not verdict(run(Autoregression(chains=1, memory=1.0), resolutions=1, draws=600))["converged"]
+    assert "too few" in verdict(run(resolutions=2, warmup=0, draws=1))["warnings"][0]
+
+
+def test_one_chain_can_converge():
+    assert verdict(run(Autoregression(chains=1), resolutions=1))["converged"]
+
+
+@pytest.mark.parametrize("bias, resolutions", [(0.0, 2), (0.8, 3), (1.6, 4)])
+def test_auto_refines_until_the_mean_stops_moving(bias, resolutions):
+    # The shifts are bias / 2, bias / 4, ...; the threshold is 0.2 plus about 0.09 of Monte Carlo error.
+    scheduler = run(Autoregression(bias=bias))
+    assert [level.kept for level in scheduler.levels] == [250] * (resolutions - 1) + [500]
+    left = verdict(scheduler)["step_bias"]
+    assert abs(abs(left["bias_in_sd"]) - bias / 2 ** (resolutions - 1)) < 4 * left["mcse_in_sd"]
+
+
+def test_a_shift_that_the_pilot_missed_is_caught_after_the_full_draws():
+    sampler = Autoregression()
+    scheduler = run(sampler, [At(2, 350, lambda: setattr(sampler, "bias", 2.0))], max_resolutions=3)
+    assert scheduler.levels[1].kept > 250 and len(scheduler.levels) == 3
+
+
+def test_the_cap_on_resolutions_gives_a_warning():
+    scheduler = run(Autoregression(bias=8.0), max_resolutions=3)
+    assert [level.kept for level in scheduler.levels] == [250, 250, 500]
+    assert "`max_resolutions`" in verdict(scheduler)["warnings"][0]
+
+
+def test_a_grid_too_large_ends_auto_with_full_draws_but_refuses_a_given_count():
+    scheduler = run(Autoregression(bias=8.0, finest=2))
+    assert [level.kept for level in scheduler.levels] == [250, 500]
+    assert any("too large" in message for message in verdict(scheduler)["warnings"])
+    with pytest.raises(InputError, match="too large"):
+        run(Autoregression(finest=1), resolutions=2, warmup=1, draws=1)
+
+
+def test_the_clock_changes_no_draw(monkeypatch):
+    usual = run(warmup=30, draws=60)
+    monkeypatch.setattr(scheduling, "BATCH_SECONDS", 0.0)
+    hurried = run(warmup=30, draws=60)
+    np.testing.assert_array_equal(hurried.levels[-1].draws, usual.levels[-1].draws)
+
+
+def test_slow_warm_up_is_not_counted_as_sampling(monkeypatch):
+    sampler = Autoregression()
+    cost = {"plan": 0.0, "warm": 100.0, "sweep": 1.0}
+    clock = SimpleNamespace(perf_counter=lambda: 1e-9 + sum(cost[call[0]] for call in sampler.calls))
+    monkeypatch.setattr(scheduling, "time", clock)
+    for level in run(sampler, warmup=2, draws=7, resolutions=2).levels:
+        assert (level.warmup_seconds, level.sampling_seconds) == pytest.approx((200, 7))
+
+
+def test_effects_are_thinned_evenly_within_their_limit(monkeypatch):
+    monkeypatch.setattr(EffectsRecorder, "most_draws", 20)
+    scheduler = run(resolutions=2, warmup=5, draws=130)
+    record = scheduler.recorders[0].arrays()
+    np.testing.assert_array_equal(record["draw"], np.arange(0, 130, 8))
+    np.testing.assert_array_equal(record["values"][..., 0, 0], scheduler.levels[-1].draws[:, ::8, 1])
+
+
+@pytest.mark.parametrize("place", [(1, 25), (1, 650), (2, 350), (3, 100), (3, 600)])
+@pytest.mark.parametrize("number, ending", [(signal.SIGINT, KeyboardInterrupt), (signal.SIGTERM, SystemExit)])
+def test_a_signal_saves_and_resuming_takes_the_same_decisions(tmp_path, capsys, place, number, ending):
+    handler = signal.getsignal(number)
+    with pytest.raises(ending):
+        stop = At(*place, lambda: signal.raise_signal(number))
+        run(Autoregression(bias=0.9, memory=0.5), [stop], Checkpoints(tmp_path, {}), max_resolutions=3)
+    assert "--resume" in capsys.readouterr().err and signal.getsignal(number) == handler
+    state = read_checkpoint(tmp_path)["state"]
+    assert (state["levels"][-1]["resolution"], state["levels"][-1]["iteration"]) == place
+    sampler = Autoregression(bias=0.9, memory=0.5).restored(state["sampler"])
+    resumed = run(sampler, state=state, max_resolutions=3)
+    unbroken = run(Autoregression(bias=0.9, memory=0.5), max_resolutions=3)
+    for ours, theirs in zip(resumed.levels, unbroken.levels, strict=True):
+        np.testing.assert_array_equal(ours.draws, theirs.draws)
+    for key, array in unbroken.recorders[0].arrays().items():
+        np.testing.assert_array_equal(resumed.recorders[0].arrays()[key], array)
+
+
+def test_checkpoints_come_every_ten_seconds_unless_they_are_slow(tmp_path, monkeypatch):
+    clock = SimpleNamespace(now=0.0, cost=0.0)
+    monkeypatch.setattr("torchlsdem.sampling.checkpoint.time", SimpleNamespace(monotonic=lambda: clock.now))
+    monkeypatch.setattr(torch, "save", lambda *_: setattr(clock, "now", clock.now + clock.cost))
+    checkpoints = Checkpoints(tmp_path, {})
+    for clock.cost, early, late in [(0.01, 1.0, 9.0), (2.0, 90.0, 101.0)]:
+        checkpoints.write({})
+        written = clock.now
+        clock.now = written + early
+        assert not checkpoints.due()
+        clock.now = written + late
+        assert checkpoints.due()
+
+
+def test_tensorboard_holds_what_was_sampled(tmp_path):
+    level = run(Autoregression(memory=0.5), [TensorBoard(tmp_path)], resolutions=2, draws=1000).levels[-1]
+    board = events(tmp_path / "resolution-2")
+    assert board.Scalars("acceptance/often")[-1].value == 0.75
+    assert board.Scalars("ess/rate")[-1].value == pytest.approx(level.statistics()["ess_bulk"][0])
+    assert board.Scalars("autocorrelation/rate/lag_1")[-1].value == pytest.approx(0.5, abs=0.06)
+    assert sum(board.Histograms("posterior/level[age]")[-1].histogram_value.bucket) == 4000
+    assert board.Scalars("speed/iterations_per_second")[-1].value > 0
+    chain = events(tmp_path / "resolution-2" / "chain-3")
+    assert set(chain.Tags()["scalars"]) == {"trace/rate", "trace/level[age]", "log_density"}
+    for point in chain.Scalars("trace/rate")[-30:]:
+        assert point.value == pytest.approx(level.draws[2, point.step - level.warmup - 1, 0], abs=1e-6)
+    assert [point.value for point in events(tmp_path / "warm-start").Scalars("warm_start/loss")] == [
+        3,
+        2,
+        1.5,
+    ]
+
+
+def test_events_after_the_last_checkpoint_are_not_doubled(tmp_path):
+    keys = {"resolutions": 2, "warmup": 50, "draws": 100}
+    first = []
+    look = At(1, 25, lambda: first.append(read_checkpoint(tmp_path)["state"]))
+    run(None, [TensorBoard(tmp_path), look], Checkpoints(tmp_path, {}), **keys)
+    with event_files(tmp_path / "warm-start")[0].open("rb") as file:
+        torn = file.read()[:20]
+    with event_files(tmp_path / "resolution-1")[0].open("ab") as file:
+        file.write(torn)
+    run(Autoregression().restored(first[0]["sampler"]), [TensorBoard(tmp_path)], state=first[0], **keys)
+    for name in ("resolution-1", "resolution-2"):
+        steps = [point.step for point in events(tmp_path / name).Scalars("acceptance/often")]
+        assert steps == sorted(set(steps)) and steps[-1] == 150
+    assert len(events(tmp_path / "warm-start").Scalars("warm_start/loss")) == 3
+
+
+@pytest.mark.parametrize("terminal", ["0", "1"])
+def test_progress_goes_to_standard_error(capsys, monkeypatch, terminal):
+    monkeypatch.setenv("TTY_COMPATIBLE", terminal)
+    monkeypatch.setattr("torchlsdem.sampling.progress._LOG_SECONDS", 0.0)
+    run(monitors=[ProgressBar()], resolutions=2, warmup=10, draws=50)
+    printed = capsys.readouterr()
+    assert printed.out == "" and "Resolution 2, done" in printed.err
+    assert terminal == "1" or " left" in printed.err
+
+
+def test_a_monitor_cannot_change_the_draws_and_is_closed_after_an_error():
+    class Meddler(Monitor):
+        closed = False
+
+        def update(self, batch):
+            batch.draws[:] = 0
+
+        def close(self):
+            self.closed = True
+
+    meddler = Meddler()
+    with pytest.raises(ValueError, match="read-only"):
+        run(monitors=[meddler])
+    assert meddler.closed

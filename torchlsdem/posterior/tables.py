@@ -1,0 +1,45 @@
+"""The tables that need only draws: summary.csv and levels.csv."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from torchlsdem.sampling.diagnostics import KEYS, tail_ess
+
+_SUMMARY = [*KEYS, "mean", "sd", "z", "q2.5", "q97.5", "bh_q", "mcse", "ess_bulk", "ess_tail", "r_hat"]
+
+
+def summary_table(statistics: pd.DataFrame, draws: np.ndarray) -> pd.DataFrame:
+    """`draws` is [chain, draw, scalar], with a scalar for each row of `statistics`."""
+    table = statistics.copy()
+    table["z"] = table["mean"] / table["sd"].where(table["sd"] > 0)
+    table["q2.5"], table["q97.5"] = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
+    table["ess_tail"] = tail_ess(draws)
+    table["bh_q"] = np.nan
+    effects = (table["role"] == "parameter") & ~table["term"].isin(["", "Intercept"]) & table["z"].notna()
+    if effects.any():
+        table.loc[effects, "bh_q"] = stats.false_discovery_control(
+            2 * stats.norm.sf(table["z"][effects].abs())
+        )
+    return table[_SUMMARY]
+
+
+def levels_table(statistics: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """From each resolution's statistics, coarsest first."""
+    named = {str(resolution): table for resolution, table in enumerate(statistics, 1)}
+    if len(statistics) > 1:
+        named["extrapolated"] = _extrapolate(*statistics[-2:])
+    rows = pd.concat([table.assign(resolution=name) for name, table in named.items()], ignore_index=True)
+    return rows[[*KEYS, "resolution", "mean", "sd", "mcse"]]
+
+
+def _extrapolate(coarse: pd.DataFrame, fine: pd.DataFrame) -> pd.DataFrame:
+    """Richardson's 2 Q_k - Q_(k-1), which removes a bias that is first order in the step."""
+    sd = 2 * fine["sd"] - coarse["sd"]
+    return fine.assign(
+        mean=2 * fine["mean"] - coarse["mean"],
+        sd=sd.where(sd > 0, fine["sd"]),
+        mcse=np.hypot(2 * fine["mcse"], coarse["mcse"]),
+    )

@@ -1,0 +1,94 @@
+"""Whether draws can be trusted: Monte Carlo error, ESS and R-hat from ArviZ, and the bias of the Euler step.
+
+That bias is first order in the step, and each resolution halves the step. So the shift of a posterior mean
+from resolution k - 1 to k is also the estimate of how far it still has to go.
+"""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+with warnings.catch_warnings():
+    # ArviZ 0.23 announces its successor on import, which is no concern of our users.
+    warnings.simplefilter("ignore", FutureWarning)
+    import arviz
+
+KEYS = ["parameter", "index", "term"]
+MAX_R_HAT = 1.01
+MIN_ESS = 400
+MAX_SHIFT = 0.2  # posterior SDs
+SHIFT_ERRORS = 2.0  # Monte Carlo standard errors that a shift is forgiven
+_FEWEST_DRAWS = 4  # ArviZ's own limit
+
+
+def is_judged(labels: pd.DataFrame) -> np.ndarray:
+    """Network weights are not identified, so chains need not agree on them."""
+    return (labels["role"] != "weight").to_numpy()
+
+
+def scalar_names(labels: pd.DataFrame) -> list[str]:
+    """A name for each row, such as "noise_var[HR]" or "day_level[Sex]"."""
+    names = []
+    for parameter, *parts in labels[KEYS].itertuples(index=False):
+        inside = ", ".join(part for part in parts if part)
+        names.append(f"{parameter}[{inside}]" if inside else parameter)
+    return names
+
+
+def statistics(labels: pd.DataFrame, draws: np.ndarray) -> pd.DataFrame:
+    """The judged labels with mean, sd, mcse, ess_bulk and r_hat. `draws` is [chain, draw, label]."""
+    judged = is_judged(labels)
+    draws = draws[..., judged]
+    flat = pd.DataFrame(draws.reshape(draws.shape[0] * draws.shape[1], -1))
+    # A lone chain is compared with itself, half against half.
+    half = draws.shape[1] // 2
+    compared = draws if len(draws) > 1 else np.stack([draws[0, :half], draws[0, half : 2 * half]])
+    return (
+        labels[judged]
+        .reset_index(drop=True)
+        .assign(
+            mean=flat.mean(skipna=False),
+            sd=flat.std(skipna=False),
+            mcse=_diagnose(arviz.mcse, draws, "mean"),
+            ess_bulk=_diagnose(arviz.ess, draws, "bulk"),
+            r_hat=_diagnose(arviz.rhat, compared, "rank"),
+        )
+    )
+
+
+def tail_ess(draws: np.ndarray) -> np.ndarray:
+    return _diagnose(arviz.ess, draws, "tail", prob=(0.05, 0.95))
+
+
+def unconverged(table: pd.DataFrame) -> pd.DataFrame:
+    """The rows of `statistics` that miss the R-hat or ESS target, or for which neither can be computed."""
+    good = (table["r_hat"] <= MAX_R_HAT) & (table["ess_bulk"] >= MIN_ESS)
+    # A drift's component may be free of parameters. A constant parameter, though, is a frozen chain.
+    known = (table["role"] == "function") & (table["sd"] <= 1e-12 * table["mean"].abs())
+    return table[~(good | known)]
+
+
+def step_bias(coarse: pd.DataFrame, fine: pd.DataFrame) -> pd.DataFrame:
+    """The bias left in `fine`'s means, its Monte Carlo error, its size in SDs, and whether it matters."""
+    bias = coarse["mean"] - fine["mean"]
+    error = np.hypot(coarse["mcse"], fine["mcse"])
+    return fine[KEYS].assign(
+        bias=bias,
+        mcse=error,
+        bias_in_sd=(bias / fine["sd"]).where(fine["sd"] > 0, 0.0),
+        moving=bias.abs() > MAX_SHIFT * fine["sd"] + SHIFT_ERRORS * error,
+    )
+
+
+def _diagnose(function: Any, draws: np.ndarray, method: str, **options: Any) -> np.ndarray:
+    """One number for each label; NaN where the draws are too few or not finite."""
+    result = np.full(draws.shape[-1], np.nan)
+    finite = np.isfinite(draws).all(axis=(0, 1))
+    if draws.shape[1] >= _FEWEST_DRAWS and finite.any():
+        dataset = xr.Dataset({"x": (("chain", "draw", "label"), draws[..., finite])})
+        with np.errstate(divide="ignore", invalid="ignore"):
+            result[finite] = function(dataset, method=method, **options)["x"].to_numpy()
+    return result

@@ -1,0 +1,93 @@
+"""Whether a saved run may be continued with this model, these data and these settings."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import torch
+
+from torchlsdem.errors import InputError
+from torchlsdem.sampling.checkpoint import START_AGAIN, read_checkpoint
+from torchlsdem.sampling.folder import CHECKPOINT, read_manifest, reporting_damage
+from torchlsdem.sampling.schedule import Schedule
+from torchlsdem.sampling.settings import Settings
+
+if TYPE_CHECKING:
+    from torchlsdem.model.problem import Problem
+    from torchlsdem.sampling.sampler import Sampler
+
+# These say how far to go and on what hardware. The others shaped the draws that are already made.
+ADJUSTABLE = ("draws", "resolutions", "max_resolutions", "device", "compile", "max_memory")
+_NEW_RUN = "For a new run, choose another folder or use --overwrite (overwrite=True in Python)."
+
+
+def identity(problem: Problem, settings: Settings) -> dict[str, Any]:
+    """What a run was started from, as it reads after a trip through JSON."""
+    model = json.loads(json.dumps(problem.model.describe()))
+    return {"settings": settings.describe(), "model": model, "data": problem.panel.fingerprint()}
+
+
+def reopen(folder: Path, problem: Problem, keys: Mapping[str, Any]) -> tuple[Settings, dict[str, Any] | None]:
+    """The saved settings with `keys` laid over them, and the scheduler's state if any was saved."""
+    # Only a run that was killed before its first checkpoint may lack one.
+    unsaved = not (folder / CHECKPOINT).exists() and not read_manifest(folder).get("levels")
+    saved = read_manifest(folder) if unsaved else read_checkpoint(folder)
+    with reporting_damage(folder, START_AGAIN):
+        before, model, data = Settings.from_keys(saved["settings"]), dict(saved["model"]), saved["data"]
+    settings = _adjust(before, keys, folder)
+    now = identity(problem, settings)
+    if changed := [key for key in {**model, **now["model"]} if model.get(key) != now["model"].get(key)]:
+        raise InputError(
+            f"The model differs from that of the run in {folder} in: {', '.join(changed)}. {_NEW_RUN}"
+        )
+    if now["data"] != data:
+        raise InputError(f"The data differ from those of the run in {folder}. {_NEW_RUN}")
+    if "state" in saved:
+        _check_nothing_is_dropped(settings, saved["state"]["levels"][-1], folder)
+    return settings, saved.get("state")
+
+
+def check_equations(sampler: Sampler, state: dict[str, Any], folder: Path) -> None:
+    """A class's name does not show an edit to its code. The density of the saved state does."""
+    now, before = sampler.log_density().cpu(), state["log_density"]
+    # Wide enough for float32 rounding on another device, which grows as a random walk over the steps.
+    rounding = 1e-3 * math.sqrt(sampler.steps)
+    if not torch.allclose(now, before, rtol=1e-6, atol=rounding, equal_nan=True):
+        raise InputError(
+            f"The model differs from that of the run in {folder}: the saved state has another density now, so "
+            f"the drift, the diffusion or a prior was edited. {_NEW_RUN}"
+        )
+
+
+def _adjust(before: Settings, keys: Mapping[str, Any], folder: Path) -> Settings:
+    inherited = before.describe()
+    if isinstance(Settings.from_keys(keys).draws, tuple):
+        del inherited["resolutions"]
+    settings = Settings.from_keys({**inherited, **keys})
+    for key in keys:
+        if key not in ADJUSTABLE and getattr(settings, key) != getattr(before, key):
+            raise InputError(
+                f"`{key}` is {getattr(settings, key)!r}, but the run in {folder} has {getattr(before, key)!r}. "
+                f"Resuming can change only {', '.join(ADJUSTABLE)}. {_NEW_RUN}"
+            )
+    return settings
+
+
+def _check_nothing_is_dropped(settings: Settings, level: dict[str, Any], folder: Path) -> None:
+    resolution, kept = level["resolution"], level["iteration"] - level["warmup"]
+    if settings.last_resolution < resolution:
+        key = "max_resolutions" if settings.resolutions == "auto" else "resolutions"
+        raise InputError(
+            f"The run in {folder} has reached resolution {resolution}, so `{key}` cannot be "
+            f"{settings.last_resolution}. {_NEW_RUN}"
+        )
+    given = Schedule(settings, settings.last_resolution).given_draws(resolution)
+    if given is not None and given < kept:
+        raise InputError(
+            f"The run in {folder} already has {kept} draws a chain at resolution {resolution}, so `draws` "
+            f"cannot be {given}. It is the total wanted, not the number to add. {_NEW_RUN}"
+        )
