@@ -1,0 +1,1 @@
+"""Dynamics, the measurement model, formulas and priors."""

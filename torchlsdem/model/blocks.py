@@ -1,0 +1,257 @@
+"""From a parameter's declaration and the model's options to its coefficients.
+
+A parameter is a table of coefficients, [entry, term]: an entry for each of its scalars, and a term for
+each column of its formula. A cell of the table is either fixed or one coordinate of the sampler's θ.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+import pyro.distributions as dist
+import torch
+from torch.distributions import Distribution
+
+from torchlsdem.errors import InputError
+from torchlsdem.model.densities import entries_of, on_log_scale, quantiles
+from torchlsdem.model.dynamics import bounds_of
+from torchlsdem.model.formulas import Design
+from torchlsdem.model.names import unknown
+
+Part = Literal["dynamics", "measurement", "initial", "population"]
+INTERCEPT = "Intercept"
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """A parameter as the dynamics or the measurement model states it."""
+
+    name: str
+    part: Part
+    shape: tuple[int, ...]
+    entries: Sequence[str]  # a label for each scalar
+    prior: Distribution | Sequence[Distribution]  # the default: it gives the range and a place to start
+    paper: Distribution | None = None
+    preset: Mapping[str, float] = field(default_factory=dict)  # entries that are fixed unless the user says
+    absent: Sequence[str] = ()  # entries that are zero by the model's structure
+
+
+@dataclass(frozen=True)
+class Coefficient:
+    """One free cell of a parameter's table."""
+
+    entry: int
+    term: int
+    prior: Distribution
+    lower: float  # its own range, which a transform keeps it in
+    upper: float
+    start: float
+    width: float  # a cautious guess at its uncertainty
+
+
+@dataclass(frozen=True)
+class Block:
+    """A parameter with its formula, range and coefficients."""
+
+    declaration: Declaration
+    design: Design | None
+    log: bool
+    lower: float
+    upper: float
+    constants: np.ndarray  # [entry, term]: the fixed cells, and NaN in the free ones
+    coefficients: Sequence[Coefficient]
+    means: np.ndarray  # [term]: of the design's columns
+    centred: bool  # whether θ holds the value at `means` in place of the intercept
+    widths: np.ndarray  # [entry]: a plausible difference between subjects, on the formula's scale
+
+    @property
+    def name(self) -> str:
+        return self.declaration.name
+
+    @property
+    def terms(self) -> Sequence[str]:
+        return self.design.terms if self.design else (INTERCEPT,)
+
+    @property
+    def offset(self) -> np.ndarray:
+        """What is taken off the design's columns."""
+        return np.r_[0.0, self.means[1:]] * self.centred
+
+    @property
+    def bounded(self) -> bool:
+        """Whether the formula's scale has ends."""
+        return not self.log and (math.isfinite(self.lower) or math.isfinite(self.upper))
+
+    @property
+    def walled(self) -> bool:
+        return self.bounded and self.design is not None
+
+    def label(self, coefficient: Coefficient) -> tuple[str, str, str]:
+        has_terms = self.design is not None or self.declaration.part == "dynamics"
+        return (
+            self.name,
+            self.declaration.entries[coefficient.entry],
+            self.terms[coefficient.term] * has_terms,
+        )
+
+
+def cells(given: Any, what: str, declared: Declaration, terms: Sequence[str]) -> dict[tuple[int, int], Any]:
+    """Spread a user's value, or table by entry and term, over the cells that it names."""
+    entries = list(declared.entries)
+    present = [e for e, label in enumerate(entries) if label not in declared.absent]
+
+    def spread(value: Any, rows: list[int], column: int | None) -> dict[tuple[int, int], Any]:
+        if not isinstance(value, Mapping):
+            values = _one_each(value, what, declared)
+            columns = [column] if column is not None else [0] if INTERCEPT in terms else range(len(terms))
+            return {(row, term): values[row] for row in rows for term in columns}
+        found: dict[tuple[int, int], Any] = {}
+        for key, inner in value.items():
+            if named := _entries_named(key, entries, rows):
+                found |= spread(inner, named, column)
+            elif key in terms:
+                found |= spread(inner, rows, terms.index(key))
+            else:
+                choices = [entries[row] for row in rows if entries[row]] + list(terms)
+                raise unknown(f"entry or term in {what}.{declared.name}:", key, choices)
+        return found
+
+    return {} if given is None else spread(given, present, None)
+
+
+def _entries_named(key: str, entries: list[str], rows: list[int]) -> list[int]:
+    """A whole label, such as "a,b", or else a matrix's row, or else its column."""
+    label = ",".join(part.strip() for part in key.split(","))
+    for matches in (
+        lambda entry: entry in (key, label),
+        lambda entry: entry.startswith(f"{key},") and len({entries[r].split(",")[0] for r in rows}) > 1,
+        lambda entry: entry.endswith(f",{key}"),
+    ):
+        if found := [row for row in rows if matches(entries[row])]:
+            return found
+    return []
+
+
+def _one_each(value: Any, what: str, declared: Declaration) -> Sequence[Any]:
+    if isinstance(value, Distribution):
+        return entries_of(value, declared.shape, declared.name)
+    try:
+        numbers = np.broadcast_to(np.asarray(value, dtype=float), declared.shape).ravel()
+    except (TypeError, ValueError):
+        numbers = np.array([np.nan])
+    if not np.isfinite(numbers).all():
+        raise InputError(
+            f"{what}.{declared.name} must be a number, a list of shape {list(declared.shape)} or a table by "
+            f"entry, not {value!r}."
+        )
+    return list(numbers)
+
+
+def _constants(
+    declared: Declaration, terms: Sequence[str], fixed: Any, log: bool, lower: float, upper: float
+) -> np.ndarray:
+    name, table = declared.name, np.full((len(declared.entries), len(terms)), np.nan)
+    whole = {**dict.fromkeys(declared.absent, 0.0), **declared.preset}
+    values = {declared.entries.index(label): value for label, value in whole.items()}
+    by_term = {}
+    for (entry, term), value in cells(fixed, "fixed", declared, terms).items():
+        if _names_a_term(fixed, terms):
+            by_term[entry, term] = value
+        else:
+            values[entry] = value
+    for entry, value in values.items():
+        if not lower <= value <= upper or (log and value <= 0):
+            raise InputError(f"{name} cannot be fixed at {value:g}: its range is {lower:g} to {upper:g}.")
+        if INTERCEPT not in terms:
+            raise InputError(f"{name} has fixed entries, so its formula needs an intercept.")
+        table[entry] = np.r_[math.log(value) if log else value, np.zeros(len(terms) - 1)]
+    for cell, value in by_term.items():
+        table[cell] = value
+    if len(terms) > 1 and len(values) == len(table):
+        raise InputError(
+            f"{name} is fixed and also has a formula. Remove one of them, or fix a single term, as in "
+            f"fixed = {{ {name} = {{ Intercept = 0 }} }}."
+        )
+    return table
+
+
+def _names_a_term(given: Any, terms: Sequence[str]) -> bool:
+    return isinstance(given, Mapping) and any(k in terms or _names_a_term(v, terms) for k, v in given.items())
+
+
+def build_block(
+    declared: Declaration,
+    *,
+    design: Design | None = None,
+    columns: np.ndarray | None = None,
+    log: bool = False,
+    fixed: Any = None,
+    priors: Any = None,
+    paper: bool = False,
+) -> Block:
+    """`columns` is the design's matrix on the data. `fixed` and `priors` are as the user gave them."""
+    name = declared.name
+    terms = design.terms if design else (INTERCEPT,)
+    columns = np.ones((1, 1)) if columns is None else columns
+    defaults = declared.prior
+    if isinstance(defaults, Distribution):
+        defaults = entries_of(defaults, declared.shape, name)
+    lower, upper = (float(end) for end in bounds_of(defaults[0].support))
+    if log and (lower, upper) != (0, math.inf):
+        raise InputError(f"Only a positive parameter can be in `log`, and {name} is not one.")
+    constants = _constants(declared, terms, fixed, log, lower, upper)
+    given = cells(priors, "priors", declared, terms)
+    free = np.isnan(constants)
+    vague = declared.paper if paper and not log else None
+    has_intercept = INTERCEPT in terms
+    # A default prior speaks of a typical subject, not of one whose covariates are all zero.
+    centred = has_intercept and vague is None and all(term for _, term in given)
+    centred = centred and bool((free[:, 0] | (constants[:, 1:] == 0).all(1)).all())
+    means = columns.mean(0)
+    level = np.linalg.lstsq(columns - np.r_[0, means[1:]] * centred, np.ones(len(columns)), rcond=None)[0]
+    spreads = np.where(columns.std(0) > 0, columns.std(0), 1.0)
+    coefficients, widths = [], []
+    for entry, default in enumerate(defaults):
+        default = on_log_scale(default) if log else default
+        low, middle, high = quantiles(default)
+        width = min(
+            0.4 * (high - low) / 2, 0.5 * (middle - lower) if not log else 1.0, 0.5 * (upper - middle)
+        )
+        widths.append(width)
+        for term in np.flatnonzero(free[entry]).tolist():
+            if has_intercept and term == 0:
+                prior, unit = default, width
+            else:
+                unit = width / spreads[term] if has_intercept else width
+                centre = torch.tensor(middle * level[term] * (not has_intercept), dtype=torch.float64)
+                prior = dist.Normal(centre, unit if has_intercept else abs(middle) + 2.5 * unit)
+            if vague is not None and (term == 0 or isinstance(vague, dist.Normal)):
+                prior = vague
+            prior = given.get((entry, term), prior)
+            ends = [float(end) for end in bounds_of(prior.support)]
+            if design is None and not log:
+                ends = [max(ends[0], lower), min(ends[1], upper)]
+            if ends[0] >= ends[1]:
+                raise InputError(f"The prior of {name} lies outside its range, {lower:g} to {upper:g}.")
+            start, unit = _start(middle * level[term], unit, prior if (entry, term) in given else None, *ends)
+            coefficients.append(Coefficient(entry, term, prior, ends[0], ends[1], start, unit))
+    return Block(
+        declared, design, log, lower, upper, constants, coefficients, means, centred, np.array(widths)
+    )
+
+
+def _start(
+    guess: float, width: float, prior: Distribution | None, lower: float, upper: float
+) -> tuple[float, float]:
+    """The default's guess, unless the user's own prior knows better."""
+    if prior is None:
+        return guess, width
+    low, middle, high = quantiles(prior, lower, upper)
+    width = min(width, (high - low) / 2)
+    return (
+        (guess, width)
+        if max(lower, 2 * low - middle) < guess < min(upper, 2 * high - middle)
+        else (middle, width)
+    )

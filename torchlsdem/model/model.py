@@ -1,0 +1,184 @@
+"""The description of a model, before it meets data."""
+
+import inspect
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchlsdem.errors import InputError
+from torchlsdem.model.builtin import BUILT_IN, make_dynamics
+from torchlsdem.model.dynamics import Dynamics
+from torchlsdem.model.names import unknown
+from torchlsdem.model.priors import describe_prior, parse_prior, restore_prior
+
+CHOICES = {
+    "initial": ("estimated", "factor_score", "stationary"),
+    "prior_set": ("default", "paper"),
+    "noise": ("normal", "student_t"),
+}
+
+
+class Model:
+    """A factor model over a latent SDE. The arguments are the keys of a study file's `[model]` table.
+
+    Args:
+        dynamics: A `Dynamics`, a built-in's name, or a table of `name` and the constructor's arguments.
+        factors: Each state's indicators. The first has loading 1. A state may have none.
+        initial: The first state is "estimated", "stationary", or fixed at its "factor_score".
+        prior_set: "default" is weakly informative and scales with the data; "paper" is vague.
+        noise: Measurement noise is "normal" or "student_t".
+        random: Parameters that also vary by subject at random.
+        correlated: Whether a subject's random effects are correlated.
+        log: Parameters whose formula, prior and random effect are on the log scale.
+        fixed: A number for a whole parameter, or a table by entry or by term.
+        formulas: A Wilkinson formula for each parameter that depends on covariates.
+        priors: A distribution for a parameter's intercept, or a table by entry or by term.
+    """
+
+    def __init__(
+        self,
+        dynamics: Dynamics | str | Mapping[str, Any],
+        *,
+        factors: Mapping[str, Sequence[str]] | None = None,
+        initial: str = "estimated",
+        prior_set: str = "default",
+        noise: str = "normal",
+        random: Sequence[str] = (),
+        correlated: bool = False,
+        log: Sequence[str] = (),
+        fixed: Mapping[str, Any] | None = None,
+        formulas: Mapping[str, str] | None = None,
+        priors: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.dynamics = make_dynamics(dynamics)
+        self.factors = {k: _names(f"factors.{k}", v) for k, v in _table("factors", factors).items()} or None
+        self.initial, self.prior_set, self.noise = initial, prior_set, noise
+        for key, choices in CHOICES.items():
+            if getattr(self, key) not in choices:
+                raise unknown(f"`{key}`", getattr(self, key), choices)
+        self.random, self.log = _names("random", random), _names("log", log)
+        if not isinstance(correlated, bool):
+            raise InputError(f"`correlated` is true or false, not {correlated!r}.")
+        self.correlated = correlated
+        self.fixed: dict[str, Any] = _plain(_table("fixed", fixed))
+        self.formulas: dict[str, str] = _table("formulas", formulas)
+        for name, formula in self.formulas.items():
+            if not isinstance(formula, str):
+                raise InputError(f"The formula of {name} must be text, such as 'age + sex', not {formula!r}.")
+        self.priors = {name: _priors(name, prior) for name, prior in _table("priors", priors).items()}
+
+    def describe(self) -> dict[str, Any]:
+        """The model as JSON values. A user's class is named, never stored."""
+        keys = (
+            "factors",
+            "initial",
+            "prior_set",
+            "noise",
+            "random",
+            "correlated",
+            "log",
+            "fixed",
+            "formulas",
+        )
+        return {
+            "dynamics": _describe_dynamics(self.dynamics),
+            **{key: getattr(self, key) for key in keys},
+            "priors": {name: _describe_priors(prior) for name, prior in self.priors.items()},
+        }
+
+    @classmethod
+    def from_description(cls, description: Mapping[str, Any], dynamics: Any = None) -> "Model":
+        """The inverse of `describe`. `dynamics` supplies a user's class, or an instance of it."""
+        priors = {name: _restore_priors(prior) for name, prior in description["priors"].items()}
+        rebuilt = _restore_dynamics(description["dynamics"], dynamics)
+        return cls(**{**description, "dynamics": rebuilt, "priors": priors})
+
+
+def _table(key: str, given: Any) -> dict[str, Any]:
+    if given is not None and not isinstance(given, Mapping):
+        raise InputError(f"`{key}` must be a table of names and values, not {given!r}.")
+    return dict(given or {})
+
+
+def _names(key: str, given: Any) -> list[str]:
+    names = [given] if isinstance(given, str) else given
+    if not isinstance(names, Sequence) or not all(isinstance(name, str) for name in names):
+        raise InputError(f"`{key}` must be a list of names, not {given!r}.")
+    return list(dict.fromkeys(names))
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {str(key): _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    if isinstance(value, Tensor | np.ndarray | np.generic):
+        return value.tolist()
+    if value is None or isinstance(value, str | int | float):
+        return value
+    raise InputError(f"Expected numbers, lists or tables, not {value!r}.")
+
+
+def _priors(name: str, given: Any) -> Any:
+    if isinstance(given, Mapping):
+        return {key: _priors(f"{name}.{key}", entry) for key, entry in given.items()}
+    if isinstance(given, Distribution):
+        return given
+    if not isinstance(given, str):
+        raise InputError(
+            f"The prior of {name} must be a distribution, such as 'Normal(0, 1)', not {given!r}."
+        )
+    try:
+        return parse_prior(given)
+    except InputError as error:
+        raise InputError(f"The prior of {name}: {error}") from error
+
+
+def _describe_priors(prior: Any) -> dict[str, Any]:
+    if isinstance(prior, Distribution):
+        return {"prior": describe_prior(prior)}
+    return {"by": {key: _describe_priors(entry) for key, entry in prior.items()}}
+
+
+def _restore_priors(description: Mapping[str, Any]) -> Any:
+    if "prior" in description:
+        return restore_prior(description["prior"])
+    return {key: _restore_priors(entry) for key, entry in description["by"].items()}
+
+
+def _describe_dynamics(dynamics: Dynamics) -> dict[str, Any]:
+    """Its name, and those arguments of its constructor that it keeps as plain attributes."""
+    kind = type(dynamics)
+    built_in = [name for name, candidate in BUILT_IN.items() if candidate is kind]
+    arguments = {}
+    for name in inspect.signature(kind.__init__).parameters.keys() & {*vars(dynamics), *dynamics._modules}:
+        value = getattr(dynamics, name)
+        try:
+            arguments[name] = _describe_dynamics(value) if isinstance(value, Dynamics) else _plain(value)
+        except InputError:
+            continue  # A network, say: the user passes an instance to `load`.
+    origin = {"name": built_in[0]} if built_in else {"class": kind.__name__}
+    return {**origin, "arguments": dict(sorted(arguments.items()))}
+
+
+def _restore_dynamics(description: Mapping[str, Any], given: Any) -> Dynamics:
+    if isinstance(given, Dynamics) and type(given) is BUILT_IN.get(description.get("name", "")):
+        return given
+    arguments = {
+        name: _restore_dynamics(value, given)
+        if isinstance(value, Mapping) and "arguments" in value
+        else value
+        for name, value in description["arguments"].items()
+    }
+    if "name" in description:
+        return make_dynamics({"name": description["name"], **arguments})
+    if given is None:
+        name = description["class"]
+        raise InputError(
+            f"This run used your own dynamics, {name}, and opening a run imports nothing. Pass it as "
+            f"load(folder, dynamics={name}), or as --dynamics module:{name} on the command line."
+        )
+    return given if isinstance(given, Dynamics) else make_dynamics({"name": given, **arguments})

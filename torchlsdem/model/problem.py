@@ -1,0 +1,254 @@
+"""A model bound to a panel: every name resolved, every formula fitted, every prior chosen."""
+
+import copy
+import math
+import warnings
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch.distributions import Distribution
+
+from torchlsdem.data import Panel
+from torchlsdem.errors import InputError, InputWarning
+from torchlsdem.model import covariance, measurement
+from torchlsdem.model.blocks import Block, Declaration, build_block
+from torchlsdem.model.densities import seeded
+from torchlsdem.model.dynamics import Parameter, Scales, bounds_of
+from torchlsdem.model.effects import CORRELATION, Effect, declare_effects
+from torchlsdem.model.formulas import Design, columns_of
+from torchlsdem.model.model import Model
+from torchlsdem.model.names import unknown
+from torchlsdem.model.weights import Weight, find_weights
+
+
+class Problem:
+    """Everything about a fit that depends on neither the grid nor the device. It holds NumPy arrays."""
+
+    def __init__(self, model: Model, panel: Panel) -> None:
+        self.model, self.dynamics = model, copy.deepcopy(model.dynamics).eval()
+        daytime = [] if self.dynamics.daytime is None else [self.dynamics.daytime]
+        named = [name for formula in model.formulas.values() for name in columns_of(formula)]
+        self.panel = panel = panel.select(list(dict.fromkeys([*self.dynamics.columns, *daytime, *named])))
+        self._check_columns([*self.dynamics.columns, *daytime])
+        self.first_rows = np.flatnonzero(np.diff(panel.subject, prepend=-1))
+        self.structure = measurement.Structure.build(model, panel.indicators)
+        self.factors = self.structure.factors
+        self.centre, self.scale = self._standardization()
+        self.y = (panel.values - self.centre) / self.scale  # [row, indicator]
+        self.lower, self.upper = (end.expand(len(self.factors)) for end in bounds_of(self.dynamics.domain))
+        self.scales = self._scales()
+        with seeded(0):
+            self.dynamics.prepare(self.scales)
+
+        self.blocks: dict[str, Block] = {}
+        self.covariances: list[str] = []  # parameters that are covariance matrices
+        self.effects: list[Effect] = []
+        self._build_blocks()
+        self.weights: list[Weight] = find_weights(self.dynamics, model.priors)
+        self._check_names()
+        measurement.check_identified(self.structure, self.dynamics, self.blocks)
+        self.known, self.measured = self._known_states()
+
+    def frame(self, row: np.ndarray, time: np.ndarray | None = None) -> pd.DataFrame:
+        """What formulas see at these rows, or at later times while their columns still hold."""
+        panel = self.panel
+        time = panel.time[row] if time is None else time
+        frame = panel.columns.iloc[row].reset_index(drop=True).assign(t=time)
+        if panel.clock is not None and panel.time_unit is not None:
+            frame["hour"] = (panel.clock[row] + (time - panel.time[row]) * panel.time_unit / 3600) % 24
+        return frame
+
+    @cached_property
+    def rows(self) -> pd.DataFrame:
+        return self.frame(np.arange(len(self.panel.time)))
+
+    @cached_property
+    def labels(self) -> pd.DataFrame:
+        """A row for each scalar that a draw records."""
+        from torchlsdem.model.record import Record
+
+        return Record.labels_of(self)
+
+    @property
+    def effect_labels(self) -> pd.DataFrame:
+        return pd.DataFrame([(e.parameter, e.index) for e in self.effects], columns=["parameter", "index"])
+
+    def subject_terms(self, name: str) -> np.ndarray:
+        """[subject, term]: a parameter's design as θ sees it, with NaN for terms that change over time."""
+        block = self.blocks[name]
+        if block.design is None:
+            return np.ones((len(self.first_rows), 1))
+        matrix = block.design.matrix(self.rows) - block.offset
+        firsts = matrix[self.first_rows]
+        return np.where((matrix == firsts[self.panel.subject]).all(0), firsts, np.nan)
+
+    def _check_columns(self, names: list[str]) -> None:
+        for name in names:
+            if not pd.api.types.is_numeric_dtype(self.panel.columns[name]):
+                raise InputError(
+                    f"The dynamics needs numbers or yes/no flags in {name!r}, but it holds text such as "
+                    f"{self.panel.columns[name].iloc[0]!r}."
+                )
+        if self.dynamics.daytime is not None:
+            day = self.panel.columns[self.dynamics.daytime].to_numpy()
+            for row in np.flatnonzero(~np.isin(day, (0, 1)))[:1]:
+                raise InputError(
+                    f"{self.dynamics.daytime!r} must be 1 by day and 0 by night, but it is {day[row]:g} in "
+                    f"{self.panel.describe_row(row)}."
+                )
+            for part in [part for part, value in (("night", 0), ("day", 1)) if value not in day]:
+                message = f"The data have no {part} readings, so the {part} parameters are only their prior."
+                warnings.warn(message, InputWarning, stacklevel=2)
+
+    def _standardization(self) -> tuple[np.ndarray, np.ndarray]:
+        values, chosen = self.panel.values, self.panel.standardize
+        if self.dynamics.scale_free if chosen == "auto" else chosen:
+            self.panel.check_indicators()
+            return np.nanmean(values, 0), np.nanstd(values, 0, ddof=1)
+        return np.zeros(values.shape[1]), np.ones(values.shape[1])
+
+    def _scales(self) -> Scales:
+        panel, lower, upper = self.panel, self.lower.numpy(), self.upper.numpy()
+        markers = self.structure.markers
+        # A state without indicators is taken to be of the size of the first that has some.
+        columns = self.y[:, [markers.get(factor, min(markers.values())) for factor in range(len(lower))]]
+        centre, spread = np.nanmean(columns, 0), np.nanstd(columns, 0)
+        spread = np.where(spread > 0, spread, 1.0)
+        for factor in np.flatnonzero((centre <= lower) | (centre >= upper)):
+            if factor in markers:
+                raise InputError(
+                    f"The mean of {panel.indicators[markers[factor]]} is {centre[factor]:.3g}, outside the "
+                    f"dynamics' domain, {lower[factor]:g} to {upper[factor]:g}. Check its units, and that "
+                    "`standardize` is off."
+                )
+            margin = min(spread[factor], (upper[factor] - lower[factor]) / 2)
+            centre[factor] = np.clip(centre[factor], lower[factor] + margin, upper[factor] - margin)
+        spans = np.maximum.reduceat(panel.time, self.first_rows)
+        span = np.median(spans[spans > 0]) if spans.any() else 1.0
+        rate = 1 / math.sqrt(panel.median_gap * min(span, 100 * panel.median_gap))
+        moments = {
+            name: (float(panel.columns[name].mean()), float(panel.columns[name].std(ddof=0)) or 1.0)
+            for name in self.dynamics.columns
+        }
+        return Scales(torch.as_tensor(centre), torch.as_tensor(spread), rate, moments)
+
+    def _build_blocks(self) -> None:
+        model = self.model
+        others = measurement.declare_measurement(model, self.structure, self.y, self.scales)
+        for name, parameter in self.dynamics.declared().items():
+            self._add(self._declare(name, parameter), parameter.shape == "covariance")
+        for declared in others:
+            self._add(declared)
+        if model.initial == "estimated":
+            mean, variance = measurement.declare_initial(self.structure, self.scales)
+            self._add(mean)
+            self._add(variance, is_covariance=True)
+        for name in model.random:
+            if name not in self.blocks:
+                raise unknown("parameter in `random`:", name, self._names())
+            effects, spread = declare_effects(name, self.blocks)
+            self.effects += effects
+            self._add(spread)
+        if model.correlated and len(self.effects) > 1:
+            block = covariance.correlation_block(CORRELATION, "population", len(self.effects))
+            self.blocks[block.name] = block
+
+    def _declare(self, name: str, parameter: Parameter) -> Declaration:
+        prior = parameter.prior if isinstance(parameter.prior, Distribution) else parameter.prior(self.scales)
+        q = self.scales.q
+        shape, labels = {
+            "scalar": ((1,), [""]),
+            "matrix": ((q, q), self.structure.matrix_labels()),
+        }.get(parameter.shape, ((q,), self.structure.vector_labels()))
+        return Declaration(name, "dynamics", shape, labels, prior, parameter.paper)
+
+    def _add(self, declared: Declaration, is_covariance: bool = False) -> None:
+        model, name = self.model, declared.name
+        if name in self.blocks:
+            raise InputError(f"The dynamics' parameter {name!r} has a name that the model uses. Rename it.")
+        fixed, correlation = model.fixed.get(name), None
+        if is_covariance:
+            self.covariances.append(name)
+            if self.scales.q > 1:
+                declared = replace(declared, entries=[f"{factor},{factor}" for factor in self.factors])
+                fixed, correlation = covariance.split_fixed(name, fixed, self.factors)
+            elif isinstance(fixed, list):
+                fixed = np.ravel(fixed).tolist()
+        design, columns = self._design(name)
+        if declared.part == "population" and (design or name in model.log):
+            raise InputError(f"{name} describes the population, so it takes no formula and no `log`.")
+        self.blocks[name] = build_block(
+            declared,
+            design=design,
+            columns=columns,
+            log=name in model.log,
+            fixed=fixed,
+            priors=model.priors.get(name),
+            paper=model.prior_set == "paper",
+        )
+        if is_covariance and self.scales.q > 1:
+            block = covariance.correlation_block(name, declared.part, self.scales.q, correlation)
+            self.blocks[block.name] = block
+
+    def _design(self, name: str) -> tuple[Design | None, np.ndarray | None]:
+        if name not in self.model.formulas:
+            return None, None
+        formula, frame = self.model.formulas[name], self.rows
+        design = Design.fit(formula, frame, name)
+        columns = frame[list(columns_of(formula))]
+        firsts = columns.iloc[self.first_rows[self.panel.subject]].reset_index(drop=True)
+        if not design.uses_time and columns.equals(firsts):
+            # `scale(age)` should not depend on how many readings each subject has.
+            frame = frame.iloc[self.first_rows]
+            design = Design.fit(formula, frame, name)
+        return (None, None) if design.terms == ("Intercept",) else (design, design.matrix(frame))
+
+    def _names(self) -> list[str]:
+        return [name for name in self.blocks if "." not in name]
+
+    def _check_names(self) -> None:
+        model = self.model
+        modules = [name for weight in self.weights for name in weight.names]
+        given: dict[str, Any] = {"fixed": model.fixed, "formulas": model.formulas, "log": model.log}
+        for key, names in (given | {"priors": model.priors}).items():
+            known = self._names() + list(dict.fromkeys(modules)) * (key == "priors")
+            for name in [name for name in names if name not in known]:
+                raise unknown(f"parameter in `{key}`:", name, known)
+
+    def _known_states(self) -> tuple[np.ndarray, np.ndarray]:
+        """States that are given, [row, factor] with NaN elsewhere, and the noisy readings, [row, indicator]."""
+        panel = self.panel
+        known, measured = np.full((len(panel.time), len(self.factors)), np.nan), ~np.isnan(self.y)
+        if self.model.initial == "factor_score":
+            scores = measurement.bartlett_scores(self.structure, self.blocks, self.y)[self.first_rows]
+            for row in self.first_rows[np.isnan(scores).any(1)][:1]:
+                raise InputError(
+                    f"initial = 'factor_score' needs an indicator of every factor in {panel.describe_row(row)}. "
+                    "Use initial = 'estimated'."
+                )
+            # The first reading has been spent on its score, and is not counted again.
+            known[self.first_rows], measured[self.first_rows] = scores, False
+        self.exact = measurement.exact_indicators(self.structure, self.blocks)
+        if self.exact and {"intercept", "loading"} & set(self.model.random):
+            raise InputError(
+                "With noise_var = 0, `intercept` and `loading` cannot be random. Make a level random."
+            )
+        if len({factor for factor, _, _ in self.exact.values()}) < len(self.exact):
+            raise InputError("Two indicators of one factor have noise_var = 0. Let one of them have noise.")
+        for indicator, (factor, intercept, loading) in self.exact.items():
+            state = pd.Series((self.y[:, indicator] - intercept) / loading)
+            first = state.groupby([panel.subject, panel.time]).transform("first")
+            for row in np.flatnonzero((state - first).abs() > 0)[:1]:
+                raise InputError(
+                    f"{panel.indicators[indicator]} has noise_var = 0 but two values at the time of "
+                    f"{panel.describe_row(row)}. Remove one, or let noise_var be estimated."
+                )
+            known[:, factor] = state.fillna(pd.Series(known[:, factor]))
+            measured[:, indicator] = False
+        for row in np.flatnonzero(((known <= self.lower.numpy()) | (known >= self.upper.numpy())).any(1))[:1]:
+            raise InputError(f"The state in {panel.describe_row(row)} is outside the dynamics' domain.")
+        return known, measured

@@ -1,0 +1,193 @@
+"""The vector θ that the samplers move, [chain, coordinate] in float64: its transform, prior and walls.
+
+θ lists every block's free coefficients and then the networks' weights. A coefficient with a range of its
+own is held as its logarithm or logit. The coefficients of a bounded parameter with a formula are held as
+they are, between linear walls that keep the parameter in range at every row of the data.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from torchlsdem.model import algebra, covariance
+from torchlsdem.model.blocks import Block, Coefficient
+from torchlsdem.model.densities import merge, seeded
+from torchlsdem.model.effects import CORRELATION
+from torchlsdem.model.problem import Problem
+
+
+class Walls(NamedTuple):
+    """θ is allowed where normal · θ + offset > 0 for every wall."""
+
+    normal: Tensor  # [wall, coordinate]
+    offset: Tensor  # [wall]
+
+    def clearance(self, theta: Tensor) -> Tensor:
+        return theta @ self.normal.T + self.offset
+
+
+class Space:
+    def __init__(self, problem: Problem, device: torch.device) -> None:
+        self.problem, self.device = problem, device
+        blocks, weights = problem.blocks.values(), problem.weights
+        self.cells = [(block, coefficient) for block in blocks for coefficient in block.coefficients]
+        self.weight_sizes = [weight.start.numel() for weight in weights]
+        self.size = len(self.cells) + sum(self.weight_sizes)
+        self.owners = [block.name for block, _ in self.cells]
+        self.owners += [weight.name for weight in weights for _ in range(weight.start.numel())]
+
+        ends = [(-math.inf, math.inf) if block.walled else (c.lower, c.upper) for block, c in self.cells]
+        lower, upper = np.array(ends + [(-math.inf, math.inf)] * sum(self.weight_sizes)).reshape(-1, 2).T
+        below, above = np.isfinite(lower), np.isfinite(upper)
+        self._one_sided, self._two_sided = self.tensor(below ^ above), self.tensor(below & above)
+        self._has_intervals = bool((below & above).any())
+        self._origin = self.tensor(np.where(below, lower, np.where(above, upper, 0.0)))
+        self._stretch = self.tensor(np.where(below & above, upper - lower, np.where(above, -1.0, 1.0)))
+
+        constants = np.concatenate([block.constants.ravel() for block in blocks])
+        free = np.isnan(constants)
+        self._constants = self.tensor(constants[~free])
+        self._order = self.tensor(np.where(free, free.cumsum() - 1, self.size + (~free).cumsum() - 1))
+        self._sizes = [block.constants.size for block in blocks]
+
+        priors = [coefficient.prior for _, coefficient in self.cells]
+        self._priors = merge(priors, device)
+        for weight, stop in zip(weights, len(priors) + np.cumsum(self.weight_sizes, dtype=int), strict=True):
+            positions = torch.arange(stop - weight.start.numel(), stop, device=device)
+            self._priors.append((merge([weight.prior], device)[0][0], positions))
+        self._tied = self._tied_loadings()
+        self.walls = self._walls()
+
+    def tensor(self, array: np.ndarray | list[float] | list[int] | list[bool]) -> Tensor:
+        return torch.tensor(np.array(array), device=self.device)
+
+    def where(self, keep: Callable[[str], bool]) -> Tensor:
+        """The coordinates of the parameters whose names pass."""
+        return self.tensor(np.array([k for k, name in enumerate(self.owners) if keep(name)], dtype=int))
+
+    def natural(self, theta: Tensor) -> Tensor:
+        """The coefficients themselves. The inner `where` keeps an unused branch out of the gradient."""
+        value = torch.where(self._one_sided, torch.where(self._one_sided, theta, 0).exp(), theta)
+        if self._has_intervals:
+            value = torch.where(self._two_sided, theta.sigmoid(), value)
+        return self._origin + self._stretch * value
+
+    def unconstrained(self, natural: Tensor) -> Tensor:
+        value = (natural - self._origin) / self._stretch
+        return torch.where(self._one_sided, value.log(), torch.where(self._two_sided, value.logit(), value))
+
+    def tables(self, natural: Tensor) -> dict[str, Tensor]:
+        """Each block's free and fixed coefficients, [chain, entry, term]."""
+        both = torch.cat([natural, self._constants.to(natural.dtype).expand(len(natural), -1)], 1)
+        parts = both.index_select(1, self._order).split(self._sizes, 1)
+        return {
+            name: part.unflatten(1, block.constants.shape)
+            for (name, block), part in zip(self.problem.blocks.items(), parts, strict=True)
+        }
+
+    def weights(self, natural: Tensor) -> dict[str, Tensor]:
+        parts = natural[:, len(self.cells) :].split(self.weight_sizes, 1) if self.weight_sizes else ()
+        return {
+            weight.name: part.reshape(len(part), *weight.start.shape)
+            for weight, part in zip(self.problem.weights, parts, strict=True)
+        }
+
+    def effects_root(self, tables: dict[str, Tensor]) -> Tensor:
+        """The root of the random effects' covariance, [chain, effect, effect]."""
+        spread = torch.cat([tables[f"{name}_sd"][..., 0] for name in self.problem.model.random], 1)
+        if (partials := tables.get(covariance.partials_name(CORRELATION))) is None:
+            return algebra.diagonal_matrix(spread)
+        return spread[..., None] * covariance.correlation_root(partials[..., 0], spread.shape[1])
+
+    def log_prior(self, theta: Tensor) -> Tensor:
+        """[chain], as a density of θ. Truncation at walls and ranges only changes its constant."""
+        natural = self.natural(theta)
+        jacobian = torch.where(self._one_sided, theta, 0)
+        if self._has_intervals:
+            jacobian = torch.where(self._two_sided, logsigmoid(theta) + logsigmoid(-theta), jacobian)
+        log_density = jacobian.sum(1)
+        if self._tied is not None:
+            noise = self.tables(natural)["noise_var"][..., 0]
+            noise = noise.exp() if self.problem.blocks["noise_var"].log else noise
+            log_scale = 0.5 * torch.where(self._tied.any(1), noise, 1).log() @ self._tied.double()
+            natural, log_density = natural * (-log_scale).exp(), log_density - log_scale.sum(1)
+        for prior, positions in self._priors:
+            log_density = log_density + prior.log_prob(natural.index_select(1, positions)).sum(1)
+        if len(self.walls.offset):
+            return torch.where((self.walls.clearance(theta) > 0).all(1), log_density, -torch.inf)
+        return log_density
+
+    def draw_prior(self, count: int, seed: int) -> Tensor:
+        """θ from the prior, by rejection at the ranges and walls. Meant for informative priors."""
+        kept: list[Tensor] = []
+        with seeded(seed):
+            for _ in range(1000):
+                draws = [coefficient.prior.sample(torch.Size([count, 1])) for _, coefficient in self.cells]
+                draws += [w.prior.sample(torch.Size([count, w.start.numel()])) for w in self.problem.weights]
+                theta = self.unconstrained(
+                    torch.cat([torch.empty(count, 0), *draws], 1).double().to(self.device)
+                )
+                kept.append(theta[self.log_prior(theta).isfinite()])
+                if sum(map(len, kept)) >= count:
+                    return torch.cat(kept)[:count]
+        raise RuntimeError("Almost no draw from the prior lies inside the parameters' ranges.")
+
+    def guess(self) -> tuple[Tensor, Tensor]:
+        """A place to start, and a cautious uncertainty, for each coordinate."""
+        weights = self.problem.weights
+        start = self.tensor(
+            [c.start for _, c in self.cells] + [x for w in weights for x in w.start.flatten().tolist()]
+        )
+        width = self.tensor([c.width for _, c in self.cells] + [0.1] * sum(self.weight_sizes))
+        theta = self.unconstrained(start.double())
+        slope = (self.natural(theta + 1e-3) - self.natural(theta - 1e-3)).abs() / 2e-3
+        return theta, torch.where(self._one_sided | self._two_sided, (width / slope).clamp(max=0.5), width)
+
+    def _tied_loadings(self) -> Tensor | None:
+        """The paper's prior on a loading is in units of its indicator's noise: [indicator, coordinate]."""
+        problem = self.problem
+        if problem.model.prior_set != "paper" or problem.blocks["noise_var"].design:
+            return None
+        tied = np.zeros((len(problem.panel.indicators), self.size), bool)
+        for position, (block, coefficient) in enumerate(self.cells):
+            if block.name == "loading" and coefficient.prior is block.declaration.paper:
+                tied[coefficient.entry // len(problem.factors), position] = True
+        return self.tensor(tied) if tied.any() else None
+
+    def _walls(self) -> Walls:
+        rows = [np.zeros((0, self.size + 1))]
+        for block in [block for block in self.problem.blocks.values() if block.walled]:
+            design = np.unique(self._design_rows(block), axis=0)
+            cells = [(k, coefficient) for k, (owner, coefficient) in enumerate(self.cells) if owner is block]
+            for entry in sorted({coefficient.entry for _, coefficient in cells}):
+                value = np.zeros((len(design), self.size + 1))
+                value[:, -1] = design @ np.nan_to_num(block.constants[entry])
+                for position, coefficient in cells:
+                    value[:, position] = design[:, coefficient.term] * (coefficient.entry == entry)
+                rows += _between(value, block)
+            for position, coefficient in cells:
+                rows += _between(np.eye(1, self.size + 1, position), coefficient)
+        walls = self.tensor(np.concatenate(rows))
+        return Walls(walls[:, :-1].contiguous(), walls[:, -1].contiguous())
+
+    def _design_rows(self, block: Block) -> np.ndarray:
+        assert block.design is not None
+        problem, panel = self.problem, self.problem.panel
+        frames = [problem.rows]
+        if block.design.uses_time:
+            row = np.flatnonzero(np.diff(panel.subject) == 0)
+            gaps = panel.time[row + 1] - panel.time[row]
+            frames += [problem.frame(row, panel.time[row] + share * gaps) for share in (0.25, 0.5, 0.75, 1.0)]
+        return np.concatenate([block.design.matrix(frame) for frame in frames]) - block.offset
+
+
+def _between(value: np.ndarray, ends: Block | Coefficient) -> list[np.ndarray]:
+    """The walls that keep affine functions of θ, given as rows of [slopes, constant], inside a range."""
+    one = np.eye(1, value.shape[1], value.shape[1] - 1)
+    sides = ((1, ends.lower), (-1, ends.upper))
+    return [sign * (value - end * one) for sign, end in sides if math.isfinite(end)]

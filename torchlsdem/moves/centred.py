@@ -1,0 +1,43 @@
+"""Parameters given the paths, by Hamiltonian Monte Carlo.
+
+Given the paths, the conditional law of the parameters is close to Gaussian, and a tuned trajectory draws
+from it almost independently. One move therefore serves every prior, formula and wall.
+"""
+
+import torch
+from torch import Tensor
+
+from torchlsdem.moves.base import Info, Tuning
+from torchlsdem.moves.compiler import Compiler
+from torchlsdem.moves.hamiltonian import Point, ThetaBlock, gradients
+from torchlsdem.paths.randomness import Randomness
+from torchlsdem.paths.target import State, Target
+
+
+class CentredMove:
+    """`drift_only` says that the coordinates enter nothing but the drift, which spares the readings' terms."""
+
+    def __init__(
+        self, target: Target, coordinates: Tensor, compiler: Compiler, drift_only: bool = False
+    ) -> None:
+        self.target, self.block = target, ThetaBlock(target, coordinates, compiler)
+        self.steps_only = drift_only and target.problem.model.initial != "stationary"
+        self.density = compiler(self._density)
+
+    def __call__(self, state: State, tuning: Tuning, rng: Randomness) -> tuple[State, Info]:
+        theta, _, _, info = self.block.update(
+            state, lambda t: self.density(state._replace(theta=t)), tuning, rng
+        )
+        return state._replace(theta=theta), info
+
+    @torch.enable_grad()  # type: ignore[no-untyped-call]
+    def _density(self, state: State) -> Point:
+        target, theta = self.target, state.theta.detach().requires_grad_()
+        law = target.given_parameters(state._replace(theta=theta))
+        terms = (
+            target.cells.log_density(law.equation, state.path)
+            if self.steps_only
+            else law.log_density(state.path)
+        )
+        log_density = terms.sum((1, 2), dtype=torch.float64) + target.space.log_prior(theta)
+        return Point(log_density.detach(), *gradients(log_density, theta), theta.new_empty(0))

@@ -1,0 +1,1 @@
+"""Grids, the Euler density, bridges, Gaussian surrogates and simulation."""

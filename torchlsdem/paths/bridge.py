@@ -1,0 +1,151 @@
+"""Bridges: invertible maps between noise and the states inside a cell, given where it starts and ends.
+
+The regularized Brownian bridge (Lindström 2012), with n steps of length h left and Σ = S Sᵀ, is
+
+    gain = 1 / (n + α (n − 1)²)
+    mean = x + h f + gain (end − x − n h f)        covariance = h Σ (1 − gain)
+
+α = 0 is the bridge of Durham and Gallant (2002), and α → ∞ is a blind Euler step. If the end is known only
+up to a covariance R, the gain is the matrix h Σ (h Σ (n + α (n − 1)²) + R)⁻¹.
+
+A bridge's log weight is the log of the cell's Euler density over the bridge's own density.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from torchlsdem.model import algebra
+from torchlsdem.model.equation import Equation
+from torchlsdem.paths.cells import Cells
+
+
+def bridge_step(
+    equation: Equation,
+    x: Tensor,
+    end: Tensor,
+    left: Tensor | float,
+    step: Tensor,
+    alpha: Tensor | float,
+    slack: Tensor | None = None,
+) -> tuple[Tensor, Tensor]:
+    """The mean and the root of the covariance of the next state. `left` is at least 2; `slack` is R."""
+    ignores_drift = slack is None and isinstance(alpha, float) and alpha == 0
+    blind = torch.zeros_like(step) if ignores_drift else equation.drift(x) * step
+    miss, reach = end - x - left * blind, left + alpha * (left - 1) ** 2 + torch.zeros_like(step)
+    if slack is None:
+        return x + blind + miss / reach, equation.root(x) * (step * (1 - 1 / reach)).sqrt()[..., None]
+    spread = algebra.square(equation.root(x)) * step[..., None]
+    gain = algebra.matmul(spread, algebra.invert(spread * reach[..., None] + slack))
+    return x + blind + algebra.matvec(gain, miss), algebra.cholesky(spread - algebra.matmul(gain, spread))
+
+
+class Bridge(Protocol):
+    """Its noise is Gaussian and free of the parameters, so that a move can mix it or hold it fixed."""
+
+    def noise(self, normal: Tensor) -> Tensor:
+        """From standard normals, [chain, position − 1, cell, q]."""
+
+    def fill(self, start: Tensor, end: Tensor, noise: Tensor) -> Tensor: ...
+
+    def whiten(self, path: Tensor) -> Tensor: ...
+
+    def log_weight(self, path: Tensor) -> Tensor:
+        """[chain, 1, cell]."""
+
+
+@dataclass(frozen=True)
+class RegularizedBridge:
+    cells: Cells
+    equation: Equation
+    alpha: Tensor | float = 0.0
+    aim: tuple[Tensor, Tensor] | None = None  # the mean and covariance of an end that is not yet drawn
+
+    def _step(self, at: slice, x: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
+        aim, slack = self.aim or (end, None)
+        left = self.cells.left[at].clamp(min=2)
+        return bridge_step(self.equation.at(at), x, aim, left, self.cells.step, self.alpha, slack)
+
+    def _inner_steps(self, path: Tensor) -> tuple[Tensor, Tensor]:
+        """Given the path, every position's law can be had at once."""
+        mean, root = self._step(slice(self.cells.positions - 1), path[:, :-2], path[:, -1:])
+        return path[:, 1:-1] - mean, root
+
+    def noise(self, normal: Tensor) -> Tensor:
+        return normal
+
+    def fill(self, start: Tensor, end: Tensor, noise: Tensor) -> Tensor:
+        states = [start]
+        for j in range(self.cells.positions - 1):
+            mean, root = self._step(slice(j, j + 1), states[-1], end)
+            drawn = mean + algebra.matvec(root, noise[:, j : j + 1])
+            states.append(torch.where(self.cells.left[j] > 1, drawn, end))
+        return torch.cat([*states, end], 1)
+
+    def whiten(self, path: Tensor) -> Tensor:
+        if self.cells.positions == 1:
+            return path[:, :0]
+        deviation, root = self._inner_steps(path)
+        return torch.where(self.cells.left[:-2] > 1, algebra.matvec(algebra.invert_root(root), deviation), 0)
+
+    def log_proposal(self, path: Tensor) -> Tensor:
+        if self.cells.positions == 1:
+            return torch.zeros_like(path[:, :1, :, 0])
+        steps = algebra.normal_log_density(*self._inner_steps(path))
+        return torch.where(self.cells.left[:-2, :, 0] > 1, steps, 0).sum(1, keepdim=True)
+
+    def log_weight(self, path: Tensor) -> Tensor:
+        return self.cells.log_density(self.equation, path) - self.log_proposal(path)
+
+
+@dataclass(frozen=True)
+class BrownianBridge:
+    """The case α = 0 with one S for the whole cell, in closed form: a straight line plus S times noise.
+
+    Its weight is the density of the cell's increment without drift, times Girsanov's factor.
+    """
+
+    cells: Cells
+    equation: Equation
+    root: Tensor
+
+    def _line(self, start: Tensor, end: Tensor) -> Tensor:
+        """Exact at both ends, so that known states stay as they were given."""
+        return torch.lerp(end, start, self._share)
+
+    @property
+    def _share(self) -> Tensor:
+        return self.cells.left / self.cells.left[0].clamp(min=1)
+
+    def noise(self, normal: Tensor) -> Tensor:
+        """A standard bridge is (steps left) times a sum of independent terms, which is a matrix product."""
+        left = self.cells.left
+        terms = normal * (left[:-2] * left[1:-1]).clamp(min=1).rsqrt()
+        running = torch.ones(len(left), len(left) - 2, dtype=left.dtype, device=left.device).tril(-1)
+        return (running @ terms.flatten(2)).unflatten(2, normal.shape[2:]) * (left * self.cells.step.sqrt())
+
+    def fill(self, start: Tensor, end: Tensor, noise: Tensor) -> Tensor:
+        return self._line(start, end) + algebra.matvec(self.root, noise)
+
+    def whiten(self, path: Tensor) -> Tensor:
+        return algebra.matvec(algebra.invert_root(self.root), path - self._line(path[:, :1], path[:, -1:]))
+
+    def log_weight(self, path: Tensor) -> Tensor:
+        cells, x = self.cells, path[:, :-1]
+        drift = self.equation.drift(x)
+        pull = algebra.matvec(algebra.precision_of(self.root), drift)
+        girsanov = algebra.total(
+            pull * ((path[:, 1:] - x) - drift * (0.5 * cells.step * (cells.left[:-1] > 0)))
+        )
+        girsanov = self.equation.domain.confine(girsanov, path[:, 1:]).sum(1, keepdim=True)
+        across = (path[:, -1:] - path[:, :1]) * cells.duration.rsqrt()
+        free = algebra.normal_log_density(across, self.root) - 0.5 * x.shape[-1] * cells.duration.log()[:, 0]
+        return girsanov + free * cells.live[:, 0]
+
+
+def plain_bridge(cells: Cells, equation: Equation, like: Tensor) -> Bridge:
+    """The bridge with α = 0. S is the same along a cell if it ignores an axis of positions."""
+    root = equation.root(like[:, :1].expand(-1, cells.positions, -1, -1))
+    return BrownianBridge(cells, equation, root) if root.shape[1] == 1 else RegularizedBridge(cells, equation)

@@ -1,0 +1,73 @@
+"""The Euler–Maruyama density of the steps in each cell: x' ~ N(x + f h, S Sᵀ h)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlsdem.model import algebra
+from torchlsdem.model.equation import Equation
+from torchlsdem.paths.grid import Grid
+
+
+@dataclass(frozen=True)
+class Cells:
+    count: Tensor  # [cell], integers
+    step: Tensor  # [cell, 1]
+    left: Tensor  # [position + 1, cell, 1]: the steps that remain in the cell, as floats, and 0 past its end
+
+    @classmethod
+    def build(cls, grid: Grid, tensor: Callable[[np.ndarray], Tensor]) -> "Cells":
+        left = np.maximum(grid.count - np.arange(grid.positions + 1.0)[:, None], 0)
+        return cls(tensor(grid.count), tensor(grid.step[:, None]), tensor(left[..., None]))
+
+    def take(self, cells: Tensor) -> "Cells":
+        return Cells(self.count[cells], self.step[cells], self.left[:, cells])
+
+    @property
+    def positions(self) -> int:
+        return len(self.left) - 1
+
+    @property
+    def live(self) -> Tensor:
+        """[cell, 1]: whether the cell has steps."""
+        return self.left[0] > 0
+
+    @property
+    def duration(self) -> Tensor:
+        """[cell, 1], and one harmless step for an empty cell."""
+        return self.left[0].clamp(min=1) * self.step
+
+    def ends(self, knots: Tensor) -> Tensor:
+        """The state at which each cell ends."""
+        return torch.where(self.live, following(knots), knots)
+
+    def with_knots(self, path: Tensor, knots: Tensor) -> Tensor:
+        """The path with new knots, and the same states between them."""
+        return torch.cat([knots, torch.where(self.left[1:] > 0, path[:, 1:], self.ends(knots))], 1)
+
+    def transition(self, equation: Equation, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the root of the covariance one step after x."""
+        return x + equation.drift(x) * self.step, equation.root(x) * self.step.sqrt()[..., None]
+
+    def log_step(self, equation: Equation, x: Tensor, after: Tensor) -> Tensor:
+        deviation = (after - x) - equation.drift(x) * self.step
+        log_density = algebra.normal_log_density(deviation / self.step.sqrt(), equation.root(x))
+        return equation.domain.confine(log_density - 0.5 * x.shape[-1] * self.step.log()[:, 0], after)
+
+    def log_density(self, equation: Equation, path: Tensor) -> Tensor:
+        """[chain, 1, cell]."""
+        steps = self.log_step(equation, path[:, :-1], path[:, 1:])
+        return torch.where(self.left[:-1, :, 0] > 0, steps, 0).sum(1, keepdim=True)
+
+
+def following(tensor: Tensor) -> Tensor:
+    """Along the knots of [chain, position, knot, ...], each one's successor. The last keeps its own."""
+    return torch.cat([tensor[:, :, 1:], tensor[:, :, -1:]], 2)
+
+
+def preceding(tensor: Tensor) -> Tensor:
+    """Each knot's predecessor, and zero for the first."""
+    return torch.nn.functional.pad(tensor[:, :, :-1], (0, 0) * (tensor.ndim - 3) + (1, 0))
