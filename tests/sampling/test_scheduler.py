@@ -27,6 +27,7 @@ PROBLEM = SimpleNamespace(
         columns=["parameter", "index", "term", "role"],
     ),
     effect_labels=[("level", "")],
+    calendar=None,
 )
 
 

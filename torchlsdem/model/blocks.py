@@ -20,7 +20,7 @@ from torchlsdem.model.dynamics import bounds_of
 from torchlsdem.model.formulas import Design
 from torchlsdem.model.names import unknown
 
-Part = Literal["dynamics", "measurement", "initial", "population"]
+Part = Literal["dynamics", "measurement", "initial", "population", "nights"]
 INTERCEPT = "Intercept"
 
 

@@ -14,7 +14,20 @@ from torch.distributions import Distribution
 from torchlsdem.errors import InputError
 
 # Families whose constructor takes exactly the arguments listed in `arg_constraints`.
-PLAIN = ["Normal", "LogNormal", "HalfNormal", "HalfCauchy", "Cauchy", "StudentT", "Laplace", "Gamma", "InverseGamma", "Exponential", "Beta", "Uniform"]
+PLAIN = [
+    "Normal",
+    "LogNormal",
+    "HalfNormal",
+    "HalfCauchy",
+    "Cauchy",
+    "StudentT",
+    "Laplace",
+    "Gamma",
+    "InverseGamma",
+    "Exponential",
+    "Beta",
+    "Uniform",
+]
 
 
 @contextmanager

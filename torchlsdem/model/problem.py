@@ -2,7 +2,6 @@
 
 import copy
 import math
-import warnings
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -13,8 +12,8 @@ import torch
 from torch.distributions import Distribution
 
 from torchlsdem.data import Panel
-from torchlsdem.errors import InputError, InputWarning
-from torchlsdem.model import covariance, measurement
+from torchlsdem.errors import InputError
+from torchlsdem.model import covariance, measurement, nights
 from torchlsdem.model.blocks import Block, Declaration, build_block
 from torchlsdem.model.densities import seeded
 from torchlsdem.model.dynamics import Parameter, Scales, bounds_of
@@ -30,10 +29,11 @@ class Problem:
 
     def __init__(self, model: Model, panel: Panel) -> None:
         self.model, self.dynamics = model, copy.deepcopy(model.dynamics).eval()
-        daytime = [] if self.dynamics.daytime is None else [self.dynamics.daytime]
+        daytime = nights.daytime_columns(self.dynamics.daytime, panel)
         named = [name for formula in model.formulas.values() for name in columns_of(formula)]
         self.panel = panel = panel.select(list(dict.fromkeys([*self.dynamics.columns, *daytime, *named])))
-        self._check_columns([*self.dynamics.columns, *daytime])
+        self._check_columns([*self.dynamics.columns, *daytime * isinstance(self.dynamics.daytime, str)])
+        nights.check_daytime(self.dynamics.daytime, panel, self.rows)
         self.first_rows = np.flatnonzero(np.diff(panel.subject, prepend=-1))
         self.structure = measurement.Structure.build(model, panel.indicators)
         self.factors = self.structure.factors
@@ -41,6 +41,9 @@ class Problem:
         self.y = (panel.values - self.centre) / self.scale  # [row, indicator]
         self.lower, self.upper = (end.expand(len(self.factors)) for end in bounds_of(self.dynamics.domain))
         self.scales = self._scales()
+        self.calendar: nights.Calendar | None = None  # where nights are estimated
+        if self.dynamics.daytime == nights.ESTIMATED:
+            self.calendar = nights.Calendar.build(panel, self.y[:, 0])
         with seeded(0):
             self.dynamics.prepare(self.scales)
 
@@ -93,16 +96,6 @@ class Problem:
                     f"The dynamics needs numbers or yes/no flags in {name!r}, but it holds text such as "
                     f"{self.panel.columns[name].iloc[0]!r}."
                 )
-        if self.dynamics.daytime is not None:
-            day = self.panel.columns[self.dynamics.daytime].to_numpy()
-            for row in np.flatnonzero(~np.isin(day, (0, 1)))[:1]:
-                raise InputError(
-                    f"{self.dynamics.daytime!r} must be 1 by day and 0 by night, but it is {day[row]:g} in "
-                    f"{self.panel.describe_row(row)}."
-                )
-            for part in [part for part, value in (("night", 0), ("day", 1)) if value not in day]:
-                message = f"The data have no {part} readings, so the {part} parameters are only their prior."
-                warnings.warn(message, InputWarning, stacklevel=2)
 
     def _standardization(self) -> tuple[np.ndarray, np.ndarray]:
         values, chosen = self.panel.values, self.panel.standardize
@@ -141,7 +134,7 @@ class Problem:
         others = measurement.declare_measurement(model, self.structure, self.y, self.scales)
         for name, parameter in self.dynamics.declared().items():
             self._add(self._declare(name, parameter), parameter.shape == "covariance")
-        for declared in others:
+        for declared in others + (self.calendar.declare() if self.calendar else []):
             self._add(declared)
         if model.initial == "estimated":
             mean, variance = measurement.declare_initial(self.structure, self.scales)
@@ -179,8 +172,8 @@ class Problem:
             elif isinstance(fixed, list):
                 fixed = np.ravel(fixed).tolist()
         design, columns = self._design(name)
-        if declared.part == "population" and (design or name in model.log):
-            raise InputError(f"{name} describes the population, so it takes no formula and no `log`.")
+        if declared.part in ("population", "nights") and (design or name in [*model.log, *model.random]):
+            raise InputError(f"{name} describes the population, so it takes no formula, `log` or `random`.")
         self.blocks[name] = build_block(
             declared,
             design=design,

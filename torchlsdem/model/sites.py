@@ -12,6 +12,7 @@ from torch import Tensor
 from torchlsdem.model import algebra, covariance
 from torchlsdem.model.dynamics import Dynamics
 from torchlsdem.model.equation import Domain, Equation
+from torchlsdem.model.nights import given_daytime
 from torchlsdem.model.problem import Problem
 from torchlsdem.model.space import Space
 
@@ -66,9 +67,9 @@ class Evaluator:
             columns = {name: held[name] for name in self.dynamics.columns}
             columns |= {name: moving[name] for name in ("t", "hour") if name in moving}
             if self.dynamics.daytime is not None:
-                columns["daytime"] = held[self.dynamics.daytime]
+                columns["daytime"] = given_daytime(self.dynamics.daytime, held, moving)
         inputs = {
-            name: self.tensor(v.to_numpy(float).reshape(1, -1, cells, 1)) for name, v in columns.items()
+            name: self.tensor(np.asarray(v, float).reshape(1, -1, cells, 1)) for name, v in columns.items()
         }
         return Sites(self.tensor(subject), designs, inputs)
 

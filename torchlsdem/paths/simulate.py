@@ -67,8 +67,7 @@ def by_row(target: Target, readings: Tensor) -> np.ndarray:
 
 def draw_cohorts(target: Target, theta: Tensor, rng: Randomness) -> tuple[State, Tensor]:
     """New subjects for each θ, and their readings. A subject who leaves the domain gets a new path."""
-    effects = rng.normal(theta.new_empty(len(theta), target.subjects, len(target.problem.effects)))
-    state = State(theta, effects, target.given.new_full((1, 1, 1, 1), torch.nan))
+    state = target.new_subjects(theta, rng)
     law = target.given_parameters(state)
     path, lost = state.path, torch.ones(1, 1, 1, 1, dtype=torch.bool, device=theta.device)
     for _ in range(ATTEMPTS):

@@ -5,7 +5,7 @@ steps of its cell. Past a cell's last step the path repeats the next knot (in an
 padding is always a valid state and its increments are zero.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -20,13 +20,16 @@ from torchlsdem.model.sites import Evaluator, Values
 from torchlsdem.paths.belief import KnotLaw
 from torchlsdem.paths.cells import Cells
 from torchlsdem.paths.grid import Grid
+from torchlsdem.paths.randomness import Randomness
 from torchlsdem.paths.readings import Measurement, Readings
+from torchlsdem.paths.windows import Windows
 
 
 class State(NamedTuple):
     theta: Tensor  # [chain, coordinate], float64
     effects: Tensor  # [chain, subject, effect], float64: standard normal under the prior
     path: Tensor
+    nights: Tensor  # [chain, subject, day, 2], float64: estimated nights. Without them there are no days
 
     @property
     def knots(self) -> Tensor:
@@ -46,6 +49,8 @@ class Target:
         subject = grid.subject - grid.subject[0]
         self.subjects = int(subject[-1]) + 1
 
+        self.windows = Windows.build(problem.calendar, grid, self.space) if problem.calendar else None
+
         held = problem.frame(grid.row, grid.time)
         moving = problem.frame(np.tile(grid.row, grid.positions), grid.times().ravel())
         self.step_sites = evaluator.sites(["dynamics"], held, moving, subject)
@@ -62,12 +67,24 @@ class Target:
         self.given = tensor(np.where(np.isnan(known), problem.scales.centre.numpy(), known))
 
     def given_parameters(self, state: State) -> "Conditional":
-        return Conditional(self, self.evaluator(state.theta, state.effects))
+        return Conditional(self, self.evaluator(state.theta, state.effects), state.nights)
 
     def log_joint(self, state: State) -> Tensor:
         """[chain]: of the data, the paths and the parameters."""
         log_density = self.given_parameters(state).log_density(state.path).sum((1, 2), dtype=torch.float64)
+        if self.windows:
+            log_density = log_density + self.windows.log_prior(state.theta, state.nights)
         return log_density + self.space.log_prior(state.theta) - 0.5 * state.effects.square().sum((1, 2))
+
+    def new_subjects(self, theta: Tensor, rng: Randomness, shrink: float = 1.0) -> State:
+        """Effects and nights from their populations, or nearer to their means, and as yet no path."""
+        effects = shrink * rng.normal(theta.new_empty(len(theta), self.subjects, len(self.problem.effects)))
+        days = self.problem.calendar.days if self.problem.calendar else 0
+        nights = shrink * rng.normal(theta.new_empty(len(theta), self.subjects, days, 2))
+        if self.windows:
+            mean, spread = self.windows.population(theta)
+            nights = mean + spread * nights
+        return State(theta, effects, self.given.new_full((1, 1, 1, 1), torch.nan), nights)
 
     def to_nodes(self, path: Tensor) -> Tensor:
         """The path without its padding: [chain, node, q], by subject and then by time."""
@@ -97,10 +114,15 @@ class Conditional:
 
     target: Target
     values: Values
+    nights: Tensor
 
     @cached_property
     def equation(self) -> Equation:
-        return self.values.equation(self.target.step_sites)
+        equation, windows = self.values.equation(self.target.step_sites), self.target.windows
+        if windows is None:
+            return equation
+        daytime = windows.daytime(self.nights).to(self.target.given.dtype)
+        return replace(equation, inputs=equation.inputs | {"daytime": daytime})
 
     @cached_property
     def measurement(self) -> Measurement:

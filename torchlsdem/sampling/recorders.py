@@ -82,7 +82,7 @@ class ThinnedRecorder(Recorder):
 
 
 class EffectsRecorder(ThinnedRecorder):
-    """The subjects' random effects on the formula's scale: `values` is [chain, kept draw, subject, effect]."""
+    """Subjects' random effects on the formula's scale: `values` is [chain, kept draw, subject, effect]."""
 
     name = "effects"
 
@@ -90,5 +90,17 @@ class EffectsRecorder(ThinnedRecorder):
         return sampler.effects()
 
 
+class NightsRecorder(ThinnedRecorder):
+    """Estimated nights, in hours: `values` is [chain, kept draw, subject, day, start or end]."""
+
+    name = "nights"
+
+    def measure(self, sampler: Sampler) -> Tensor:
+        return sampler.state.nights
+
+
 def recorders_for(problem: Problem) -> list[Recorder]:
-    return [EffectsRecorder()] if len(problem.effect_labels) else []
+    recorders: list[Recorder] = [EffectsRecorder()] if len(problem.effect_labels) else []
+    if problem.calendar:
+        recorders.append(NightsRecorder())
+    return recorders

@@ -49,10 +49,9 @@ def dispersed_start(target: Target, chains: int, rng: Randomness) -> State:
         jitter = torch.where(
             (space.walls.clearance(guess + 1.5 * jitter) > 0).all(1, keepdim=True), jitter, jitter / 2
         )
-    effects = 0.5 * rng.normal(guess.new_empty(chains, target.subjects, len(target.problem.effects)))
     knots = target.evaluator.tensor(rough_states(target.problem, grid.subject, grid.time))
     knots = torch.where(target.known, target.given, knots).expand(chains, 1, -1, -1)
-    state = State(guess + jitter, effects, knots)
+    state = target.new_subjects(guess + jitter, rng, shrink=0.5)._replace(path=knots)
 
     # Straight lines would have no quadratic variation, and drag the diffusion to zero.
     bridge = plain_bridge(target.cells, target.given_parameters(state).equation, knots)

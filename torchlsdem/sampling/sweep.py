@@ -8,6 +8,7 @@ from torchlsdem.moves.base import Move
 from torchlsdem.moves.centred import CentredMove
 from torchlsdem.moves.compiler import Compiler
 from torchlsdem.moves.effects import CentredEffectsMove, PopulationMove
+from torchlsdem.moves.nights import NightsMove
 from torchlsdem.moves.rbbs_block import BlockMove
 from torchlsdem.moves.rbbs_step import StepMove
 from torchlsdem.moves.whitened import WhitenedEffectsMove, WhitenedMove, Whitening
@@ -35,6 +36,7 @@ def build_sweep(
     space, problem, is_paper = target.space, target.problem, settings.method == "paper"
     widths = space.guess()[1].expand(settings.chains, -1)
     networks = in_drift & {weight.name for weight in problem.weights}
+    nights = set(target.evaluator.names("nights"))
     every = 1 if is_paper else FALLBACK
     rare = compiler if is_paper else Compiler()  # Moves that seldom run do not repay their compilation.
 
@@ -45,14 +47,14 @@ def build_sweep(
         Stage("rbbs_step", StepMove(target, rare), AlphaTuner(settings.alpha), every, paths_only=True),
         Stage("rbbs_block", BlockMove(target), AlphaTuner(settings.alpha), every, paths_only=True),
     ]
-    if len(scales := space.where(lambda name: name not in in_drift)):
+    if len(scales := space.where(lambda name: name not in in_drift | nights)):
         stages.append(Stage("scales", CentredMove(target, scales, rare), tuner(scales), every))
     whitening = Whitening(target, lane_length, compiler)
     if not is_paper:
         stages.append(
             Stage("whole_path", WholePathMove(target, lane_length, compiler), StrideTuner(), paths_only=True)
         )
-        if len(chosen := space.where(lambda name: name not in networks)):
+        if len(chosen := space.where(lambda name: name not in networks | nights)):
             stages.append(Stage("whitened", WhitenedMove(whitening, chosen, compiler), tuner(chosen)))
     if len(drift := space.where(lambda name: name in in_drift)):
         move = CentredMove(target, drift, compiler, drift_only=True)
@@ -71,4 +73,6 @@ def build_sweep(
         population = PopulationMove(target, compiler)
         if len(population.coordinates):
             stages.append(Stage("population", population, tuner(population.coordinates)))
+    if target.windows:
+        stages.append(Stage("nights", NightsMove(target, compiler)))
     return stages

@@ -1,0 +1,147 @@
+"""When it is night: from a column, from bed and rise times, or estimated.
+
+An estimated night has a start and an end for each subject and day, drawn from normal populations on the
+clock. A day is the 24 hours around the usual night. A night that ends before it starts, or lies outside the
+recording, has no effect, which is how a subject comes to have none.
+"""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyro.distributions as dist
+import torch
+
+from torchlsdem.data import Panel, clock_hours
+from torchlsdem.data.names import matching
+from torchlsdem.errors import InputError, InputWarning
+from torchlsdem.model.blocks import Declaration
+from torchlsdem.model.builtin import around
+
+ESTIMATED = "estimated"
+MEANS = ("night_start", "night_end")
+USUAL_NIGHT = (23.0, 31.0)  # hours from the midnight before
+
+
+def daytime_columns(daytime: Any, panel: Panel) -> list[str]:
+    """The columns that the `daytime` option names."""
+    if daytime is None or daytime == ESTIMATED:
+        return []
+    if isinstance(daytime, str):
+        return [daytime]
+    if not isinstance(daytime, Mapping) or set(daytime) != {"bed", "rise"}:
+        raise InputError(
+            '`daytime` is a column that is 1 by day, "estimated", or a table of clock times or columns such '
+            f'as {{ bed = "23:00", rise = "07:00" }}, not {daytime!r}.'
+        )
+    return [
+        value
+        for value in daytime.values()
+        if isinstance(value, str) and (matching(value, list(panel.columns)) or not value[:1].isdigit())
+    ]
+
+
+def given_daytime(daytime: Any, held: pd.DataFrame, moving: pd.DataFrame) -> np.ndarray:
+    """1 by day and 0 by night, at the rows of either frame. Estimated nights count as day here."""
+    if isinstance(daytime, str) and daytime != ESTIMATED:
+        return np.asarray(held[daytime], dtype=float)
+    if "daytime" in held or daytime == ESTIMATED:
+        return np.asarray(held["daytime"], dtype=float) if "daytime" in held else np.ones(len(held))
+    if "hour" not in moving:
+        raise InputError("Bed and rise times need data whose time has a clock. Give `daytime` as a column.")
+    bed, rise = (_hours(daytime[key], moving) for key in ("bed", "rise"))
+    # The tolerance puts a step that starts exactly at bedtime in the night, whatever the rounding.
+    return np.asarray((moving["hour"].to_numpy() - bed + 1e-9) % 24 >= (rise - bed) % 24, dtype=float)
+
+
+def _hours(value: Any, frame: pd.DataFrame) -> np.ndarray:
+    if value not in frame:
+        return clock_hours([value])
+    codes, distinct = pd.factorize(frame[value])
+    return np.asarray(clock_hours(distinct)[codes])
+
+
+def check_daytime(daytime: Any, panel: Panel, rows: pd.DataFrame) -> None:
+    if daytime is None or daytime == ESTIMATED:
+        return
+    day = given_daytime(daytime, rows, rows)
+    for row in np.flatnonzero(~np.isin(day, (0, 1)))[:1]:
+        raise InputError(
+            f"{daytime!r} must be 1 by day and 0 by night, but it is {day[row]:g} in {panel.describe_row(row)}."
+        )
+    for part in [part for part, value in (("night", 0), ("day", 1)) if value not in day]:
+        message = f"The data have no {part} readings, so the {part} parameters are only their prior."
+        warnings.warn(message, InputWarning, stacklevel=2)
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """Places model time in days, for estimated nights. Hours count from the midnight before a day's night."""
+
+    origin: np.ndarray  # [subject]: the hour of the first row, within the subject's day 0
+    hours: float  # in a unit of model time
+    usual: tuple[float, float]  # the centres of the priors on a night's start and end
+    has_clock: bool
+    days: int
+
+    @classmethod
+    def build(cls, panel: Panel, level: np.ndarray) -> "Calendar":
+        """`level` is an indicator, [row], that says where to look for the night if there is no clock."""
+        subjects = np.arange(len(panel.ids))
+        hours = 24 / (panel.time.max() or 1) if panel.time_unit is None else panel.time_unit / 3600
+        if panel.clock is not None:
+            origin, usual = panel.clock[np.searchsorted(panel.subject, subjects)], USUAL_NIGHT
+        else:
+            zero, one = (panel.data_time(subjects, np.full(len(subjects), time)) for time in (0.0, 1.0))
+            if zero.dtype.kind != "f":
+                raise InputError('daytime = "estimated" needs times of day, and the data have only dates.')
+            origin = zero / (one - zero) * hours
+            usual = _lowest_third((origin[panel.subject] + panel.time * hours) % 24, level)
+            guessed = " With no `time_unit`, the longest recording is taken to be a day." * (
+                panel.time_unit is None
+            )
+            warnings.warn(
+                f"The time has no clock, so nights are looked for around {usual[0]:g} to {usual[1]:g} hours into "
+                f"the day, where the first indicator is lowest. Priors on night_start and night_end move them.{guessed}",
+                InputWarning,
+                stacklevel=2,
+            )
+        opens = sum(usual) / 2 - 12
+        origin = (origin - opens) % 24 + opens
+        days = int(((origin[panel.subject] + panel.time * hours - opens) // 24).max()) + 1
+        return cls(origin, hours, usual, panel.clock is not None, days)
+
+    @property
+    def shift(self) -> tuple[float, float]:
+        """Added to `night_start` and `night_end`: on a clock, the end is given as an hour of the next day."""
+        return 0.0, 24.0 * self.has_clock
+
+    def day(self, subject: np.ndarray, time: np.ndarray) -> np.ndarray:
+        day = (self.origin[subject] + time * self.hours - (sum(self.usual) / 2 - 12)) // 24
+        return np.asarray(np.clip(day, 0, self.days - 1), dtype=np.int64)
+
+    def hour(self, subject: np.ndarray, day: np.ndarray, time: np.ndarray) -> np.ndarray:
+        return np.asarray(self.origin[subject] + time * self.hours - 24 * day)
+
+    def time(self, subject: np.ndarray, day: np.ndarray, hour: np.ndarray) -> np.ndarray:
+        return np.asarray((hour + 24 * day - self.origin[subject]) / self.hours)
+
+    def declare(self) -> list[Declaration]:
+        declarations = []
+        for name, usual, shift in zip(MEANS, self.usual, self.shift, strict=True):
+            centre = torch.tensor(usual - shift, dtype=torch.float64)
+            declarations += [
+                Declaration(name, "nights", (1,), [""], dist.Normal(centre, 1.5 if self.has_clock else 2.5)),
+                Declaration(f"{name}_sd", "nights", (1,), [""], around(1.0, 0.5)),
+            ]
+        return declarations
+
+
+def _lowest_third(hour: np.ndarray, level: np.ndarray) -> tuple[float, float]:
+    deviation = np.nan_to_num(level - np.nanmean(level))
+    starts = np.arange(0, 24, 0.5)
+    start = float(min(starts, key=lambda start: deviation[(hour - start) % 24 < 8].sum()))
+    return start, start + 8

@@ -1,0 +1,43 @@
+"""Estimated nights as a table."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from torchlsdem.model.nights import MEANS
+
+if TYPE_CHECKING:
+    from torchlsdem.posterior.fit import Fit
+
+LEAST_OVERLAP = 0.5
+
+
+def windows(fit: Fit) -> pd.DataFrame | None:
+    """A row for each subject and night, on the data's time scale. None unless nights were estimated.
+
+    `night_start` and `night_end` are posterior means, each with its 90% and 95% intervals. `p_recorded` is
+    the probability that the night overlaps the recording. Nights that probably do not are left out.
+    """
+    if "nights" not in fit.records:
+        return None
+    panel, calendar = fit.problem.panel, fit.problem.calendar
+    assert calendar is not None
+    hours = fit.records["nights"]["values"].reshape(-1, len(panel.ids) * calendar.days, 2)
+    subject, day = np.divmod(np.arange(hours.shape[1]), calendar.days)
+    times = calendar.time(subject[:, None], day[:, None], hours)
+    spans = np.maximum.reduceat(panel.time, fit.problem.first_rows)[subject]
+    overlap = (np.maximum(times[..., 0], 0) < np.minimum(times[..., 1], spans)).mean(0)
+    table = {"id": np.array(panel.ids, dtype=object)[subject]}
+    for side, name in enumerate(MEANS):
+        table[name] = panel.data_time(subject, times[..., side].mean(0))
+    for side, name in enumerate(MEANS):
+        for percent in (2.5, 5, 95, 97.5):
+            table[f"{name}_q{percent:g}"] = panel.data_time(
+                subject, np.percentile(times[..., side], percent, axis=0)
+            )
+    frame = pd.DataFrame(table).assign(p_recorded=overlap)[overlap >= LEAST_OVERLAP].reset_index(drop=True)
+    frame.insert(1, "night", frame.groupby("id").cumcount() + 1)
+    return frame
