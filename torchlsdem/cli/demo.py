@@ -17,7 +17,7 @@ TRUTH: dict[str, Any] = {
     "day_rate": 2.6,
     "day_level": {"Intercept": 0.4, "age": 0.1},
     "day_power": 1.6,
-    "night_rate": 2.7,
+    "night_rate": 8.0,  # three times the paper's, so that a small cohort reaches its night level and shows it
     "night_level": -1.2,
     "night_power": 1.1,
     "diffusion_var": 3.0,
@@ -27,7 +27,7 @@ TRUTH: dict[str, Any] = {
     "initial_mean": 0.4,
     "initial_var": 0.36,
 }
-SAMPLER: dict[str, Any] = {"resolutions": 1, "step": "10min", "warmup": 200, "draws": 500, "compile": False}
+SAMPLER: dict[str, Any] = {"resolutions": 1, "step": "10min", "warmup": 150, "draws": 600, "compile": False}
 
 
 def schedule(rng: np.random.Generator) -> pd.DataFrame:
