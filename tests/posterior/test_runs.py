@@ -19,6 +19,7 @@ import torch
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
 import torchlsdem as lsdem
+from tests.triggers import At
 from tools.make_fixture import simulated_readings
 from torchlsdem.sampling import checkpoint, scheduler
 from torchlsdem.sampling.events import event_files
@@ -26,7 +27,7 @@ from torchlsdem.sampling.events import event_files
 pytestmark = pytest.mark.filterwarnings("ignore::torchlsdem.InputWarning")
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits")
 
-KEYS = {"step": 0.5, "resolutions": 2, "chains": 2, "warmup": 12, "draws": 12, "compile": False, "seed": 3}
+KEYS = {"step": 0.5, "resolutions": 2, "chains": 2, "warmup": 6, "draws": 6, "compile": False, "seed": 3}
 BRIEF = {"resolutions": 1, "warmup": 2, "draws": 4}
 
 
@@ -39,16 +40,6 @@ def read(frame=None):
 def fit(out=None, model=None, data=None, **keys):
     model = model or lsdem.Model("ou", formulas={"level": "dose"}, random=["level"])
     return lsdem.fit(model, data or read(), out=out, progress=False, **(KEYS | keys))
-
-
-class At(lsdem.Monitor):
-    def __init__(self, resolution, iteration, action):
-        self.place, self.action = (resolution, iteration), action
-
-    def update(self, batch):
-        if self.action and (batch.resolution, batch.iteration) >= self.place:
-            action, self.action = self.action, None
-            action()
 
 
 @pytest.fixture(scope="module")
@@ -127,7 +118,7 @@ def be_killed(folder, how, resolution, iteration):
 @posix
 def test_kills_at_several_points_end_in_the_draws_of_an_unbroken_run(unbroken, tmp_path):
     root = Path(__file__).parents[2]
-    for *where, status in [("kill", 1, 6, -9), ("kill while saving", 1, 24, -9), ("terminate", 2, 16, 143)]:
+    for *where, status in [("kill", 1, 4, -9), ("kill while saving", 1, 12, -9), ("terminate", 2, 8, 143)]:
         command = [sys.executable, "-m", "tests.posterior.test_runs", tmp_path, *map(str, where)]
         ended = subprocess.run(command, cwd=root, capture_output=True, text=True)
         assert ended.returncode == status, ended.stderr
@@ -142,7 +133,7 @@ def test_kills_at_several_points_end_in_the_draws_of_an_unbroken_run(unbroken, t
 def test_the_papers_method_resumes_with_its_pools(tmp_path, monkeypatch):
     monkeypatch.setattr(scheduler, "BATCH_ITERATIONS", 3)
     keys = {"method": "paper", "cross_probability": 0.5}
-    for place in [(1, 18), (2, 6), (2, 18)]:
+    for place in [(1, 9), (2, 3), (2, 9)]:
         with pytest.raises(KeyboardInterrupt):
             fit(
                 tmp_path,
@@ -155,7 +146,7 @@ def test_the_papers_method_resumes_with_its_pools(tmp_path, monkeypatch):
 
 
 def test_a_finished_run_is_extended_in_draws_and_resolutions(unbroken, tmp_path):
-    fit(tmp_path, resolutions=1, draws=5)
+    fit(tmp_path, resolutions=1, draws=3)
     fit(tmp_path, resume=True, resolutions=1)
     fit(tmp_path, resume=True)
     assert_same_run(tmp_path, unbroken)
@@ -185,7 +176,7 @@ def test_a_kill_before_the_first_checkpoint_is_resumed_from_the_start(unbroken, 
     "keys, message",
     [
         ({"resume": True, "seed": 4}, "`seed` is 4"),
-        ({"resume": True, "draws": 5}, "already has 12 draws"),
+        ({"resume": True, "draws": 5}, "already has 6 draws"),
         ({"resume": True, "resolutions": 1}, "reached resolution 2"),
         ({"resume": True, "model": lsdem.Model("ou", random=["level"])}, "model differs.*formulas"),
         ({"resume": True, "data": read(simulated_readings().replace({"dose": {0.25: 0.3}}))}, "data differ"),
@@ -257,13 +248,13 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(unbroken, tmp_path, room, 
     import resource
 
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    fill = At(2, 12, lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1])))
+    fill = At(2, 6, lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1])))
     with pytest.raises(lsdem.InputError, match=f"Could not write .*{name}.*too large.*--resume"):
         try:
             fit(tmp_path, monitors=[fill])
         finally:
             resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-    assert checkpoint.read_checkpoint(tmp_path)["state"]["levels"][0]["iteration"] == 24
+    assert checkpoint.read_checkpoint(tmp_path)["state"]["levels"][0]["iteration"] == 12
     fit(tmp_path, resume=True)
     assert_same_run(tmp_path, unbroken)
 

@@ -9,6 +9,7 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from tests.triggers import At
 from torchlsdem.errors import InputError
 from torchlsdem.posterior.verdict import verdict
 from torchlsdem.sampling import scheduler as scheduling
@@ -108,16 +109,6 @@ def counts(scheduler):
 
 def events(directory):
     return EventAccumulator(str(directory), size_guidance={"scalars": 0}, purge_orphaned_data=False).Reload()
-
-
-class At(Monitor):
-    def __init__(self, resolution, iteration, action):
-        self.place, self.action = (resolution, iteration), action
-
-    def update(self, batch):
-        if self.action and (batch.resolution, batch.iteration) >= self.place:
-            action, self.action = self.action, None
-            action()
 
 
 def test_given_counts_are_obeyed_exactly():

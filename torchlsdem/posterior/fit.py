@@ -143,7 +143,7 @@ def fit(
     its own settings where none are given; `overwrite` replaces it. The other keywords are those of a study
     file's [sampler] table: `method`, `step`, `resolutions`, `chains`, `warmup`, `draws`, `seed`, `device`...
     """
-    watchers = [monitors] if isinstance(monitors, Monitor) else list(monitors)
+    watchers: list[Monitor] = [monitors] if isinstance(monitors, Monitor) else list(monitors)
     _check_arguments(model, data, watchers, out is not None, resume, overwrite)
     Settings.from_keys(sampler_keys)
     if progress:

@@ -38,7 +38,7 @@ def verdict(scheduler: Scheduler) -> dict[str, Any]:
 def _convergence_warning(poor: pd.DataFrame, scalars: int, scheduler: Scheduler) -> str:
     level, settings = scheduler.levels[-1], scheduler.schedule.settings
     if poor["ess_bulk"].isna().all() and poor["mean"].notna().all():
-        return f"This fit has not converged: {level.kept} draws a chain are too few to compute ESS. Raise `draws`."
+        return f"This fit has not converged: draws = {level.kept} is too few to compute ESS. Raise `draws`."
     worst = poor.sort_values("r_hat", ascending=False, na_position="first").head(_NAMED)
     cases = ", ".join(
         f"{name} ({_figures(r_hat, ess)})"
@@ -70,6 +70,7 @@ def _bias_warning(moving: pd.DataFrame, scheduler: Scheduler) -> str:
     resolution = scheduler.levels[-1].resolution
     worst = moving.sort_values("bias_in_sd", key=abs, ascending=False).head(_NAMED)
     sizes = zip(scalar_names(worst), worst["bias_in_sd"].abs(), strict=True)
+    cases = ", ".join(f"{name} ({size:.2f} SD)" for name, size in sizes)
     key = "max_resolutions" if scheduler.schedule.settings.resolutions == "auto" else "resolutions"
     remedy = (
         "Use"
@@ -79,7 +80,7 @@ def _bias_warning(moving: pd.DataFrame, scheduler: Scheduler) -> str:
     return (
         f"The Euler step still biases this fit: from resolution {resolution - 1} to {resolution}, the last "
         f"allowed, {len(moving)} of the means moved by more than {MAX_SHIFT} posterior SD beyond Monte Carlo "
-        f"error, and about as much bias remains. Worst: {', '.join(f'{name} ({sd:.2f} SD)' for name, sd in sizes)}. "
+        f"error, and about as much bias remains. Worst: {cases}. "
         f"{remedy} the extrapolated estimates in levels.csv."
     )
 

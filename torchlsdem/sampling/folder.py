@@ -100,7 +100,7 @@ def check_format(number: Any, path: Path) -> None:
         raise ValueError(f"{number!r} is not a format number")
     if number > FORMAT:
         raise InputError(
-            f"{path} has format {number}, from a newer torchlsdem; this version reads formats up to {FORMAT}. "
+            f"{path} has format {number}, from a newer torchlsdem; this one reads formats up to {FORMAT}. "
             "Upgrade torchlsdem to open it."
         )
 

@@ -58,7 +58,7 @@ def check_equations(sampler: Sampler, state: dict[str, Any], folder: Path) -> No
     rounding = 1e-3 * math.sqrt(sampler.steps)
     if not torch.allclose(now, before, rtol=1e-6, atol=rounding, equal_nan=True):
         raise InputError(
-            f"The model differs from that of the run in {folder}: the saved state has another density now, so "
+            f"The model differs from that of the run in {folder}: the saved state's density has changed, so "
             f"the drift, the diffusion or a prior was edited. {_NEW_RUN}"
         )
 
@@ -69,9 +69,10 @@ def _adjust(before: Settings, keys: Mapping[str, Any], folder: Path) -> Settings
         del inherited["resolutions"]
     settings = Settings.from_keys({**inherited, **keys})
     for key in keys:
-        if key not in ADJUSTABLE and getattr(settings, key) != getattr(before, key):
+        asked, saved = getattr(settings, key), getattr(before, key)
+        if key not in ADJUSTABLE and asked != saved:
             raise InputError(
-                f"`{key}` is {getattr(settings, key)!r}, but the run in {folder} has {getattr(before, key)!r}. "
+                f"`{key}` is {asked!r}, but the run in {folder} has {saved!r}. "
                 f"Resuming can change only {', '.join(ADJUSTABLE)}. {_NEW_RUN}"
             )
     return settings
