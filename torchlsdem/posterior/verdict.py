@@ -9,6 +9,7 @@ import pandas as pd
 
 from torchlsdem.sampling import diagnostics
 from torchlsdem.sampling.diagnostics import MAX_R_HAT, MAX_SHIFT, MIN_ESS, scalar_names
+from torchlsdem.sampling.schedule import USUAL_FINAL_DRAWS
 
 if TYPE_CHECKING:
     from torchlsdem.sampling.scheduler import Scheduler
@@ -25,7 +26,8 @@ def verdict(scheduler: Scheduler) -> dict[str, Any]:
     bias = diagnostics.step_bias(levels[-2].statistics(), table) if len(levels) > 1 else None
     messages = [] if poor.empty else [_convergence_warning(poor, len(table), scheduler)]
     if bias is not None and bias["moving"].any():
-        messages.append(_bias_warning(bias[bias["moving"]], scheduler))
+        caveat = "" if poor.empty else " Chains that have not converged can also cause this: mend that first."
+        messages.append(_bias_warning(bias[bias["moving"]], scheduler) + caveat)
     if scheduler.refusal:
         messages.append(f"Refining stopped at resolution {levels[-1].resolution}. {scheduler.refusal}")
     return {
@@ -49,7 +51,8 @@ def _convergence_warning(poor: pd.DataFrame, scalars: int, scheduler: Scheduler)
         f"R-hat <= {MAX_R_HAT} or bulk ESS >= {MIN_ESS}. Worst: {cases}. "
     )
     shortfall = min(max(2.0, MIN_ESS / poor["ess_bulk"].min()), 10.0)
-    text += f"Try draws = {100 * math.ceil(shortfall * level.kept / 100)}; --resume extends a saved run."
+    draws = max(100 * math.ceil(shortfall * level.kept / 100), USUAL_FINAL_DRAWS)
+    text += f"Try draws = {draws}; --resume extends a saved run."
     if not (poor["r_hat"] <= _APART).all():
         text += (
             " The chains disagree widely. If that persists, raise `warmup`, or tighten the priors of these "
