@@ -1,0 +1,79 @@
+"""Covariate values that a user asks about: checked, completed, and kept inside the parameters' ranges."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchlsdem.data.names import matching
+from torchlsdem.errors import InputError
+from torchlsdem.model.names import unknown
+from torchlsdem.model.problem import Problem
+from torchlsdem.model.sites import Sites, Values
+
+Covariates = Mapping[str, Any] | pd.DataFrame | None
+
+
+def typical(problem: Problem) -> dict[str, Any]:
+    """Each column's median over subjects, or its commonest text. Both are values that occur in the data."""
+
+    def middle(values: pd.Series) -> Any:
+        is_number = pd.api.types.is_numeric_dtype(values)
+        return values.quantile(0.5, interpolation="lower") if is_number else values.mode().iloc[0]
+
+    panel = problem.panel
+    return {name: middle(column.groupby(panel.subject).agg(middle)) for name, column in panel.columns.items()}
+
+
+def given_covariates(
+    problem: Problem, covariates: Covariates, count: int | None, extras: Sequence[str] = ()
+) -> pd.DataFrame:
+    """A row for each of `count` cases, or for as many as are given, under the model's names for the columns."""
+    if not isinstance(covariates, Mapping | pd.DataFrame | None):
+        raise InputError(f"`covariates` is a DataFrame or a table such as {{'age': 40}}, not {covariates!r}.")
+    columns, daytime = problem.panel.columns, problem.dynamics.daytime
+    known = [*columns, *extras]
+    table = {}
+    for key, value in ({} if covariates is None else covariates).items():
+        key = daytime if key == "daytime" and isinstance(daytime, str) and daytime in columns else str(key)
+        if key not in known and not matching(key, known):
+            raise unknown("covariate of this model:", key, known)
+        name = key if key in known else known[matching(key, known)[0]]
+        is_text = name in columns and not pd.api.types.is_numeric_dtype(columns[name])
+        table[name] = _column(name, value, is_text)
+        if name in ("daytime", daytime) and not np.isin(table[name], (0, 1)).all():
+            raise InputError(f"The covariate {name!r} must be 1 by day and 0 by night, not {value!r}.")
+    count = max(map(len, table.values()), default=1) if count is None else count
+    for name, values in table.items():
+        if len(values) not in (1, count):
+            raise InputError(f"The covariate {name!r} has {len(values)} values. Give one, or {count}.")
+    return pd.DataFrame({name: np.resize(values, count) for name, values in table.items()}, range(count))
+
+
+def _column(name: str, value: Any, is_text: bool) -> np.ndarray:
+    try:
+        values = np.atleast_1d(np.asarray(value, dtype=object if is_text else float))
+    except (TypeError, ValueError):
+        raise InputError(f"The covariate {name!r} needs numbers, not {value!r}.") from None
+    is_absent = pd.isna(values) if is_text else ~np.isfinite(values)
+    if values.ndim > 1 or not len(values) or is_absent.any():
+        raise InputError(f"The covariate {name!r} needs one value or a list, with none missing or infinite.")
+    return values
+
+
+def out_of_range(values: Values, sites: Sites) -> dict[str, Tensor]:
+    """For each parameter that a formula can push out of its range, whether it does: [draw].
+
+    The sampler keeps them in range at the fitted covariates only.
+    """
+    found = {}
+    for name, design in sites.designs.items():
+        block = values.evaluator.problem.blocks[name]
+        if block.walled:
+            rows = torch.tensor(np.unique(design.flatten(1).numpy(), axis=1))
+            value = (values.tables[name] @ rows).flatten(1)
+            found[name] = ((value < block.lower) | (value > block.upper)).any(1)
+    return found

@@ -1,0 +1,149 @@
+"""What a fit says of things that were not measured: the drift, new cohorts, paths and forecasts."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchlsdem.errors import InputError, InputWarning
+from torchlsdem.model.problem import Problem
+from torchlsdem.paths.simulate import by_row, draw_cohorts
+from torchlsdem.posterior.covariates import Covariates, given_covariates, out_of_range, typical
+from torchlsdem.posterior.replay import Replay, batches, randomness, rescheduled, whole_number
+
+if TYPE_CHECKING:
+    from torchlsdem.posterior.fit import Fit
+
+NETWORK_WIDTH = 32  # a guess at the numbers that a drift holds for each state, to size batches
+CANDIDATES = 200  # draws among which one is sought that suits new covariates
+
+
+@torch.no_grad()
+def drift(fit: Fit, states: Any, t: Any = None, covariates: Covariates = None) -> Tensor:
+    """Draws of the drift at `states`, [n, q] on the model's scale, as a tensor [draw, n, q].
+
+    Args:
+        t: Model time since a subject's first row: one number, or one for each state. By default 0.
+        covariates: One value, or one for each state, by column. `daytime` (1 or 0) and `hour` may be
+            among them. Those left out are a typical subject's by day, and random effects are zero.
+    """
+    replay = Replay(fit)
+    problem, evaluator = replay.problem, replay.evaluator
+    x = _states(problem, states)
+    frame = _situation(problem, len(x), t, covariates)
+    sites = evaluator.sites(["dynamics"], frame, frame, np.zeros(len(x), int))
+    theta = replay.theta(np.arange(len(replay.draws)))
+    result, strays = x.new_empty(len(theta), *x.shape), set()
+    for batch in batches(len(theta), x.numel() * NETWORK_WIDTH):
+        count = len(theta[batch])
+        values = evaluator(theta[batch], theta.new_zeros(count, 1, len(problem.effects)))
+        points = x.expand(count, 1, -1, -1)
+        result[batch] = values.equation(sites).drift(points).expand_as(points)[:, 0]
+        strays |= {name for name, outside in out_of_range(values, sites).items() if outside.any()}
+    if strays:
+        warnings.warn(
+            f"At these covariates, some draws put {', '.join(sorted(strays))} outside its range. No fitted "
+            "subject is like this one, so the drift is an extrapolation.",
+            InputWarning,
+            stacklevel=3,
+        )
+    return result
+
+
+def _states(problem: Problem, states: Any) -> Tensor:
+    q = len(problem.factors)
+    try:
+        x = torch.tensor(np.array(states.detach().cpu() if isinstance(states, Tensor) else states, float))
+    except (TypeError, ValueError):
+        raise InputError(f"`states` must be numbers in an array of shape [n, {q}].") from None
+    if x.ndim < 2:
+        x = x.reshape(-1, 1) if q == 1 else x.reshape(1, -1)
+    if x.ndim > 2 or x.shape[1] != q or not len(x):
+        raise InputError(
+            f"`states` has shape {list(x.shape)}. It must be [n, {q}], with a column for each factor: "
+            f"{', '.join(problem.factors)}."
+        )
+    if (outside := ~((x > problem.lower) & (x < problem.upper)).all(1)).any():
+        raise InputError(f"The state {x[outside][0].tolist()} is not finite, or not in the dynamics' domain.")
+    return x
+
+
+def _situation(problem: Problem, count: int, t: Any, covariates: Covariates) -> pd.DataFrame:
+    """What the formulas and the dynamics see at each state."""
+    panel, daytime = problem.panel, problem.dynamics.daytime
+    extras = ["daytime"] * (daytime is not None) + ["hour"] * (panel.clock is not None)
+    given = given_covariates(problem, covariates, count, extras)
+    try:
+        time = np.broadcast_to(np.asarray(0.0 if t is None else t, dtype=float).ravel(), count)
+    except (TypeError, ValueError):
+        time = np.array([np.nan])
+    if not np.isfinite(time).all():
+        raise InputError(f"`t` is model time: one number, or one for each of the {count} states, not {t!r}.")
+    usual = typical(problem) | {"t": time}
+    if panel.clock is not None and panel.time_unit is not None:
+        since_start = np.median(panel.clock[problem.first_rows]) + time * panel.time_unit / 3600
+        usual["hour"] = 12.0 if t is None else since_start % 24
+    if isinstance(daytime, str):
+        usual[daytime if daytime in panel.columns else "daytime"] = 1.0
+    elif daytime is not None and "hour" not in given:  # Given an hour, the bed and rise times decide.
+        usual["daytime"] = 1.0
+    return pd.DataFrame(usual | dict(given.items()), range(count))
+
+
+@torch.no_grad()
+def simulate(
+    fit: Fit, subjects: int | None = None, covariates: Covariates = None, *, seed: int = 0
+) -> pd.DataFrame:
+    """A simulated cohort in the data's own units, from one draw of the posterior, as a table for `read`.
+
+    By default it has the fitted cohort's ids, times, covariates and missing readings. Paths, random effects
+    and estimated nights are always drawn afresh.
+
+    Args:
+        subjects: How many new subjects to draw. They take the fitted subjects' schedules in turn.
+        covariates: One value, or one for each new subject, by column. A column that is left out comes
+            with the schedule.
+    """
+    replay, rng = Replay(fit), randomness(seed)
+    problem = replay.problem
+    if subjects is not None or covariates is not None:
+        count = None if subjects is None else whole_number("subjects", subjects, 1)
+        problem = _newcomers(problem, given_covariates(problem, covariates, count))
+    target = replay.target(problem)
+    theta = replay.theta(rng.uniform(len(replay.draws)).argsort()[:CANDIDATES].numpy())
+    values = replay.evaluator(theta, theta.new_zeros(len(theta), 1, len(problem.effects)))
+    usable = torch.ones(len(theta), dtype=torch.bool)
+    for sites in (target.step_sites, target.first_sites, target.reading_sites):
+        for name, outside in out_of_range(values, sites).items():
+            usable &= ~outside
+            if usable.sum() < len(theta) / 2:
+                raise InputError(
+                    f"At these covariates, most draws put {name} outside its range. Use values nearer to the "
+                    f'fitted ones, or fit a positive parameter on the log scale: log = ["{name}"].'
+                )
+    _, readings = draw_cohorts(target, theta[usable][:1], rng)
+    return problem.panel.to_frame(by_row(target, readings)[0])
+
+
+def _newcomers(problem: Problem, given: pd.DataFrame) -> Problem:
+    panel = problem.panel
+    models = np.arange(len(given)) % len(panel.ids)
+    sizes = np.bincount(panel.subject)[models]
+    subject = np.repeat(np.arange(len(given)), sizes)
+    rows = np.arange(len(subject)) + (problem.first_rows[models] - (sizes.cumsum() - sizes))[subject]
+    columns = panel.columns.iloc[rows].reset_index(drop=True)
+    columns[list(given)] = given.iloc[subject].reset_index(drop=True)
+    other = rescheduled(problem, rows, subject, panel.time[rows], columns)
+
+    # A part of a compound id that is also a covariate, such as the visit, must show the value that was used.
+    names, firsts = panel.id_columns or ("id",), columns.iloc[other.first_rows]
+    labels = [f"new{number + 1}" for number in range(len(given))]
+    parts = zip(*(firsts[name].tolist() if name in firsts else labels for name in names), strict=True)
+    other.panel = replace(other.panel, ids=tuple(labels), id_columns=names, id_parts=tuple(parts))
+    return other

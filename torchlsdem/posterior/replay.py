@@ -1,0 +1,121 @@
+"""A fit's draws, turned back into the model that gave them, on the data's schedule or on another one."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import replace
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchlsdem.errors import InputError
+from torchlsdem.model.problem import Problem
+from torchlsdem.model.record import Record
+from torchlsdem.model.sites import Evaluator
+from torchlsdem.paths.grid import Grid
+from torchlsdem.paths.randomness import Randomness
+from torchlsdem.paths.target import Target
+
+if TYPE_CHECKING:
+    from torchlsdem.posterior.fit import Fit
+
+CPU = torch.device("cpu")
+BATCH_NUMBERS = 2**23  # in the largest tensor of a batch of draws
+
+
+class Replay:
+    """Works on the CPU, so that a seed gives one answer wherever the run was sampled."""
+
+    def __init__(self, fit: Fit, dtype: torch.dtype = torch.float64) -> None:
+        self.fit, self.problem = fit, fit.problem
+        self.evaluator = Evaluator(self.problem, CPU, dtype)
+        self.draws = fit.draws.reshape(-1, fit.draws.shape[-1])  # chain after chain
+
+    def theta(self, places: np.ndarray) -> Tensor:
+        """[place, coordinate], for places among `draws`."""
+        return Record(self.evaluator).theta(torch.tensor(self.draws[places]))
+
+    def spaced(self, count: int) -> np.ndarray:
+        """The places of so many evenly spaced draws. They repeat if the run has fewer."""
+        return np.arange(count) * len(self.draws) // count
+
+    def places(self, record: dict[str, np.ndarray]) -> np.ndarray:
+        """The places of a thinned record's values, once its chains are put end to end."""
+        chains, count, _ = self.fit.draws.shape
+        return (count * np.arange(chains)[:, None] + record["draw"]).ravel()
+
+    def record(self, name: str) -> dict[str, np.ndarray]:
+        if name not in self.fit.records:
+            raise InputError(
+                f"The run in {self.fit.folder} was saved without its record of {name}. Fit it again to get one."
+            )
+        return self.fit.records[name]
+
+    def grid(self, problem: Problem | None = None) -> Grid:
+        """With the Euler step of the run's finest resolution."""
+        panel, step = self.problem.panel, self.fit.settings.step
+        length = panel.median_gap / 4 if step is None else panel.duration(step)
+        return Grid.build((problem or self.problem).panel, length, self.fit.resolution)
+
+    def target(self, problem: Problem | None = None) -> Target:
+        """`problem` comes from `rescheduled`. θ keeps the meaning that it has on the fitted data."""
+        evaluator = copy.copy(self.evaluator)
+        evaluator.problem = problem or self.problem
+        return Target(evaluator, self.grid(problem))
+
+
+def rescheduled(
+    problem: Problem, rows: np.ndarray, subject: np.ndarray, time: np.ndarray, columns: pd.DataFrame
+) -> Problem:
+    """The same model for other subjects and times. Each new row is patterned on one of the data's `rows`."""
+    panel, other = problem.panel, copy.copy(problem)
+    vars(other).pop("rows", None)
+    other.first_rows = np.flatnonzero(np.diff(subject, prepend=-1))
+    models = panel.subject[rows[other.first_rows]]
+    clock = None
+    if panel.clock is not None and panel.time_unit is not None:
+        clock = panel.clock[rows] + (time - panel.time[rows]) * panel.time_unit / 3600
+    other.panel = replace(
+        panel,
+        ids=tuple(panel.ids[model] for model in models),
+        id_parts=tuple(panel.id_parts[model] for model in models),
+        subject=subject,
+        time=time,
+        clock=clock,
+        columns=columns.reset_index(drop=True),
+        values=panel.values[rows],
+        timeline=panel.timeline.take(rows),
+        source_rows=panel.source_rows[rows],
+    )
+    other.y, other.known, other.measured = problem.y[rows], problem.known[rows], problem.measured[rows]
+    if problem.calendar:
+        endless = replace(problem.calendar, origin=problem.calendar.origin[models], days=2**31)
+        days = max(int(endless.day(subject, time).max()) + 1, problem.calendar.days)
+        other.calendar = replace(endless, days=days)
+    return other
+
+
+def batches(count: int, numbers_each: int) -> list[slice]:
+    """Slices of `count` items, of about equal size, that hold a bounded amount of memory."""
+    parts = min(max(-(-count * numbers_each // BATCH_NUMBERS), 1), count)
+    return [slice(k * count // parts, (k + 1) * count // parts) for k in range(parts)]
+
+
+def path_size(grid: Grid, problem: Problem) -> int:
+    """The numbers in one draw's path or readings, whichever are more."""
+    q, p = len(problem.factors), len(problem.panel.indicators)
+    return grid.knots * q * max(grid.positions + 1, len(grid.readings) * p)
+
+
+def randomness(seed: int) -> Randomness:
+    return Randomness.seeded(whole_number("seed", seed, 0), CPU)
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) < 2**63:
+        raise InputError(f"`{name}` must be a whole number, {least} or more, not {value!r}.")
+    return int(value)
