@@ -1,0 +1,130 @@
+"""Each move alone leaves the joint law of parameters, paths and readings as it is."""
+
+import pytest
+import torch
+
+from tests.support.geweke import geweke, give_each_chain_its_known_states, move_of, replicates
+from torchlsdem.model.space import Space
+from torchlsdem.moves import effects
+from torchlsdem.moves.nights import NightsMove
+from torchlsdem.paths.belief import Belief
+from torchlsdem.paths.bridge import RegularizedBridge
+from torchlsdem.paths.tridiagonal import Tridiagonal
+from torchlsdem.paths.windows import Windows
+
+PATH_CASES = ["walls", "coupled", "coupled_with_only_single_steps", "partly_exact", "exact", "student"]
+PATH_CASES += ["walls_with_single_steps", "stationary", "network", "effects", "nights"]
+PARAMETER_CASES = ["walls", "coupled", "partly_exact", "exact", "effects", "student", "network", "stationary"]
+
+
+@pytest.fixture(autouse=True)
+def known_states_by_chain(monkeypatch):
+    give_each_chain_its_known_states(monkeypatch)
+
+
+@pytest.mark.parametrize("move", ["rbbs_step", "rbbs_block", "whole_path"])
+@pytest.mark.parametrize("case", PATH_CASES)
+def test_path_moves(case, move, device):
+    geweke(case, move, device).check()
+
+
+@pytest.mark.parametrize(("case", "colours"), [("walls", 2), ("walls_with_single_steps", 3)])
+def test_the_cases_cover_both_colourings(case, colours, device):
+    assert len(move_of(replicates(case, device).target, "rbbs_block").colours) == colours
+
+
+@pytest.mark.parametrize("move", ["rbbs_step", "rbbs_block"])
+def test_bridges_without_regularization(move, device):
+    geweke("coupled", move, device, alpha=0.0).check()
+
+
+@pytest.mark.parametrize("case", ["walls", "coupled", "partly_exact"])
+def test_whole_paths_with_a_short_stride(case, device):
+    geweke(case, "whole_path", device, stride=0.6).check()
+
+
+@pytest.mark.parametrize(("move", "step"), [("scales", 0.3), ("drift", 0.5), ("whitened", 0.3)])
+@pytest.mark.parametrize("case", PARAMETER_CASES)
+def test_parameter_moves(case, move, step, device):
+    geweke(case, move, device, step=step).check()
+
+
+@pytest.mark.parametrize("case", ["coupled_with_only_single_steps", "nights"])
+def test_whitened_parameters(case, device):
+    geweke(case, "whitened", device).check()
+
+
+@pytest.mark.parametrize(
+    ("move", "method"), [("effects", "auto"), ("effects", "paper"), ("population", "auto")]
+)
+def test_random_effects(move, method, device):
+    geweke("effects", move, device, method, rounds=8, step=0.6 if move == "effects" else 0.3).check()
+
+
+def test_nights(device):
+    geweke("nights", "nights", device).check()
+
+
+def without_jacobian(space, theta, log_prior=Space.log_prior):
+    return log_prior(space, theta) - (theta * space._one_sided).sum(1)
+
+
+def nothing_like(method):
+    return lambda *arguments: torch.zeros_like(method(*arguments))
+
+
+FAULTS = {
+    "the proposal of a knot": ("walls", "rbbs_step", Belief, "log_density", nothing_like(Belief.log_density)),
+    "the proposal of a block": (
+        "walls",
+        "rbbs_block",
+        RegularizedBridge,
+        "log_proposal",
+        nothing_like(RegularizedBridge.log_proposal),
+    ),
+    "the proposal of a cell": (
+        "exact",
+        "whole_path",
+        RegularizedBridge,
+        "log_proposal",
+        nothing_like(RegularizedBridge.log_proposal),
+    ),
+    "the Jacobian of a logarithm": ("stationary", "scales", Space, "log_prior", without_jacobian),
+    "the Jacobian of whitening": (
+        "stationary",
+        "whitened",
+        Tridiagonal,
+        "log_det",
+        nothing_like(Tridiagonal.log_det),
+    ),
+    "a subject's Jacobian": (
+        "effects",
+        "effects",
+        Tridiagonal,
+        "log_dets",
+        nothing_like(Tridiagonal.log_dets),
+    ),
+    "the Jacobian of centring": (
+        "effects",
+        "population",
+        effects.algebra,
+        "log_det",
+        nothing_like(effects.algebra.log_det),
+    ),
+    "the nights' paths": (
+        "nights",
+        "nights",
+        NightsMove,
+        "_prices",
+        lambda *_: lambda ends: 0 * ends[..., 0],
+    ),
+    "the nights' population": ("nights", "nights", Windows, "log_prior", nothing_like(Windows.log_prior)),
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_dropped_term_is_noticed(fault, device, monkeypatch):
+    case, move, *patch = FAULTS[fault]
+    monkeypatch.setattr(*patch)
+    outcome = geweke(case, move, device, **({"rounds": 8, "step": 0.6} if move == "effects" else {}))
+    assert outcome.errors > outcome.bound

@@ -1,0 +1,32 @@
+"""Short fits that the tests of predictions share. Most are far from converged, and need not be."""
+
+import warnings
+from functools import cache
+
+import torchlsdem as lsdem
+from tests.support import linear
+from tests.support.problems import CASES
+
+
+def quick_fit(model, data, **keys):
+    keys = {"resolutions": 1, "chains": 8, "warmup": 2, "draws": 4, "compile": False, "device": "cpu"} | keys
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", lsdem.InputWarning)
+        return lsdem.fit(model, data, progress=False, **keys)
+
+
+@cache
+def case_fit(name):
+    return quick_fit(*CASES[name].build(), step=CASES[name].step)
+
+
+@cache
+def pinned_fit(name):
+    """A linear case whose priors hold every parameter at the case's typical value, and that value as matrices."""
+    case = linear.LINEAR_CASES[name]
+    values = case.typical()
+    priors = {label: ("Normal", float(value[0]), 1e-4) for label, value in values.items()}
+    model = linear.LinearCase(case.matrices, priors, case.options).model()
+    data = linear.linear_problem(name).panel
+    fit = quick_fit(model, data, step=linear.STEP, chains=400, warmup=25, draws=2, dtype="float64")
+    return fit, case.matrices(values)

@@ -1,0 +1,188 @@
+"""The small problems that the tests share. All data are simulated, and all priors proper and fixed."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pyro.distributions as dist
+import torch
+from torch.distributions import constraints
+
+from torchlsdem import DualOU, Dynamics, Model, Neural, Parameter, read
+from torchlsdem.model.problem import Problem
+from torchlsdem.model.sites import Evaluator
+from torchlsdem.paths.grid import Grid
+from torchlsdem.paths.target import Target
+
+LANE = 4
+# Two readings at one time, a subject with one reading, and a gap that takes two cells.
+TIMES = {"a": [0.0, 0.5, 0.5, 1.25], "b": [0.0], "c": [0.0, 1.5, 2.0], "d": [0.0, 0.75]}
+DISTINCT = {name: sorted(set(times)) for name, times in TIMES.items()}
+MEASUREMENT = {
+    "intercept": "Normal(0, 0.4)",
+    "loading": "Normal(0.8, 0.3)",
+    "noise_var": "LogNormal(-1.5, 0.4)",
+}
+INITIAL = {"initial_mean": "Normal(0.3, 0.4)", "initial_var": "LogNormal(-1, 0.4)"}
+LINEAR = {"rate": "LogNormal(0, 0.4)", "level": "Normal(0, 0.6)", "diffusion_var": "LogNormal(-0.7, 0.4)"}
+MATRIX_RATE = dist.Normal(torch.tensor([[1.0, 0.4], [-0.4, 0.8]]), 0.2)
+DUAL = {
+    **dict.fromkeys(["day_rate", "night_rate"], "LogNormal(0, 0.4)"),
+    **dict.fromkeys(["day_power", "night_power"], "LogNormal(-0.1, 0.25)"),
+    "day_level": "Normal(1, 0.5)",
+    "night_level": "Normal(-1, 0.5)",
+    "diffusion_var": "LogNormal(-0.7, 0.4)",
+}
+
+
+class Coupled(Dynamics):
+    """Two positive states with a drift that follows the time, and a full S that follows the states."""
+
+    states, noise, domain = 2, "full", constraints.positive
+
+    rate = Parameter(dist.LogNormal(0.0, 0.3))
+    pull = Parameter(dist.Normal(0.5, 0.3))
+    volatility = Parameter(dist.LogNormal(-0.7, 0.3))
+    mixing = Parameter(dist.Uniform(-0.6, 0.8))
+
+    def drift(self, x, p, inputs):
+        seen, hidden = x.split(1, dim=-1)
+        return torch.cat(
+            [p.rate * (1 - seen) + p.pull * hidden.sin(), (3 * inputs.t).cos() - seen * hidden / 2], -1
+        )
+
+    def diffusion(self, x, p, inputs):
+        seen, hidden = x.split(1, dim=-1)
+        rows = (0.1 + seen).sqrt(), p.mixing * hidden.tanh(), p.mixing * seen.tanh(), 0.3 + 0.6 * hidden
+        return (p.volatility * torch.cat(rows, -1)).unflatten(-1, (2, 2))
+
+
+def table(times=TIMES, centre=0.0):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame([(name, t) for name, ts in times.items() for t in ts], columns=["id", "time"])
+    for name in "uvw":
+        frame[name] = centre + 0.5 * rng.normal(size=len(frame))
+    frame.loc[1::4, "v"] = np.nan
+    frame["dose"] = np.cos(2.0 * pd.factorize(frame["id"])[0]).round(2)
+    frame["effort"] = np.sin(5 * frame["time"] + 3 * frame["dose"]).round(2)
+    frame["awake"] = (frame["time"] * 4 + (frame["dose"] > 0)) % 3 < 1.5
+    return frame
+
+
+def panel(frame=None, indicators="uv", **options):
+    options = {"id": "id", "time": "time", "standardize": False} | options
+    return read(table() if frame is None else frame, indicators=list(indicators), **options)
+
+
+def walls():
+    priors = {
+        "day_rate": {"Intercept": "Normal(0.5, 0.6)", "dose": "Normal(0, 0.6)"},
+        "diffusion_var": {"Intercept": "Normal(0.5, 0.12)", "dose": "Normal(0, 0.1)"},
+        "noise_var": {"Intercept": "Normal(0.3, 0.08)", "effort": "Uniform(-0.05, 0.1)"},
+        "day_level": {"Intercept": "Normal(1, 0.5)", "effort": "Normal(0, 0.5)"},
+    }
+    formulas = {name: list(prior)[1] for name, prior in priors.items()}
+    return Model(DualOU("awake"), formulas=formulas, priors=DUAL | MEASUREMENT | INITIAL | priors), panel()
+
+
+def coupled(**options):
+    priors = MEASUREMENT | {"initial_mean": "Normal(1, 0.2)", "initial_var": "LogNormal(-2, 0.3)"}
+    factors = {"seen": ["u", "v"], "hidden": []}
+    return Model(Coupled(), factors=factors, priors=priors, **options), panel(table(centre=1.0))
+
+
+def partly_exact():
+    frame = table(DISTINCT)
+    frame.loc[2::4, "u"] = np.nan
+    priors = LINEAR | INITIAL | {"rate": MATRIX_RATE, "noise_var": {"v": MEASUREMENT["noise_var"]}}
+    model = Model("ou", factors={"f": ["u"], "g": ["v"]}, fixed={"noise_var": {"u": 0}}, priors=priors)
+    return model, panel(frame)
+
+
+def exact():
+    priors = {
+        "rate": "LogNormal(0, 0.3)",
+        "level": "LogNormal(0, 0.3)",
+        "diffusion_var": "LogNormal(-1, 0.3)",
+    }
+    priors |= {"initial_mean": "Normal(1, 0.2)", "initial_var": "LogNormal(-2, 0.3)"}
+    return Model("cox_ingersoll_ross", fixed={"noise_var": 0}, priors=priors), panel(
+        table(DISTINCT, 2.0), "u"
+    )
+
+
+def effects():
+    priors = {
+        "rate": {"Intercept": "Normal(0, 0.3)", "dose": "Normal(0, 0.2)"},
+        "level": {"Intercept": "Normal(0, 0.5)", "dose": "Normal(0, 0.5)", "effort": "Normal(0, 0.5)"},
+        "diffusion_var": "Normal(-0.7, 0.3)",
+        "rate_sd": "LogNormal(-1.4, 0.3)",
+        "level_sd": "LogNormal(-0.5, 0.4)",
+        "diffusion_var_sd": "LogNormal(-1, 0.3)",
+    }
+    model = Model(
+        "ou",
+        random=["rate", "level", "diffusion_var"],
+        correlated=True,
+        log=["rate", "diffusion_var"],
+        formulas={"rate": "dose", "level": "dose + effort"},
+        priors=MEASUREMENT | INITIAL | priors,
+    )
+    return model, panel()
+
+
+def student():
+    priors = LINEAR | MEASUREMENT | {"noise_df": "LogNormal(1.2, 0.3)"}
+    return Model("ou", noise="student_t", initial="factor_score", priors=priors), panel()
+
+
+def network():
+    priors = MEASUREMENT | INITIAL | {"diffusion_var": LINEAR["diffusion_var"], "layers": "Normal(0, 0.3)"}
+    return Model(Neural(2, covariates=["dose"]), priors=priors), panel()
+
+
+def stationary():
+    return Model("ou", initial="stationary", priors=LINEAR | MEASUREMENT), panel()
+
+
+def nights():
+    frame = table()
+    frame["time"] = pd.Timestamp("2024-03-01 20:00") + pd.to_timedelta(
+        frame["time"] * 14 + frame["dose"], "h"
+    )
+    model = Model(
+        DualOU("estimated"), priors=DUAL | MEASUREMENT | INITIAL | {"diffusion_var": "LogNormal(-2, 0.3)"}
+    )
+    return model, panel(frame, time_unit="14h")
+
+
+@dataclass(frozen=True)
+class Case:
+    build: object
+    step: float = 0.25
+
+
+CASES = {
+    "walls": Case(walls),
+    "walls_with_single_steps": Case(walls, 0.5),
+    "coupled": Case(coupled),
+    "coupled_with_only_single_steps": Case(coupled, 2.0),
+    "partly_exact": Case(partly_exact),
+    "exact": Case(exact),
+    "effects": Case(effects),
+    "student": Case(student),
+    "network": Case(network),
+    "stationary": Case(stationary),
+    "nights": Case(nights, 0.125),
+}
+
+
+@cache
+def problem_of(name):
+    return Problem(*CASES[name].build())
+
+
+def target_of(problem, step=0.25, resolution=1, device="cpu", dtype=torch.float64, cell=4):
+    grid = Grid.build(problem.panel, step, resolution, cell).padded(LANE)
+    return Target(Evaluator(problem, torch.device(device), dtype), grid)

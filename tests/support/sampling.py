@@ -1,0 +1,24 @@
+"""Driving a Sampler without the scheduler."""
+
+import torch
+
+from torchlsdem.model.problem import Problem
+from torchlsdem.sampling.sampler import Sampler
+from torchlsdem.sampling.settings import Settings
+
+
+def started(problem, **settings):
+    problem = problem if isinstance(problem, Problem) else Problem(*problem)
+    return Sampler.start(problem, Settings(**{"compile": False, "device": "cpu", "chains": 2} | settings))
+
+
+def run(sampler, warmup, draws):
+    """[draw, chain, label]."""
+    sampler.plan(warmup, draws)
+    for iteration in range(warmup):
+        sampler.warm(iteration)
+    kept = []
+    for iteration in range(draws):
+        sampler.sweep(iteration)
+        kept.append(sampler.draw())
+    return torch.stack(kept).cpu().numpy()
