@@ -5,6 +5,7 @@ each column of its formula. A cell of the table is either fixed or one coordinat
 """
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -111,8 +112,8 @@ def cells(given: Any, what: str, declared: Declaration, terms: Sequence[str]) ->
         for key, inner in value.items():
             if named := _entries_named(key, entries, rows):
                 found |= spread(inner, named, column)
-            elif key in terms:
-                found |= spread(inner, rows, terms.index(key))
+            elif columns := _terms_named(key, terms):
+                found |= {cell: v for column in columns for cell, v in spread(inner, rows, column).items()}
             else:
                 choices = [entries[row] for row in rows if entries[row]] + list(terms)
                 raise unknown(f"entry or term in {what}.{declared.name}:", key, choices)
@@ -132,6 +133,11 @@ def _entries_named(key: str, entries: list[str], rows: list[int]) -> list[int]:
         if found := [row for row in rows if matches(entries[row])]:
             return found
     return []
+
+
+def _terms_named(key: str, terms: Sequence[str]) -> list[int]:
+    """A term, or every category of a column: "Sex" names "Sex[T.M]"."""
+    return [k for k, term in enumerate(terms) if key in (term, re.sub(r"\[[^]]*\]", "", term))]
 
 
 def _one_each(value: Any, what: str, declared: Declaration) -> Sequence[Any]:
@@ -178,7 +184,9 @@ def _constants(
 
 
 def _names_a_term(given: Any, terms: Sequence[str]) -> bool:
-    return isinstance(given, Mapping) and any(k in terms or _names_a_term(v, terms) for k, v in given.items())
+    return isinstance(given, Mapping) and any(
+        _terms_named(k, terms) or _names_a_term(v, terms) for k, v in given.items()
+    )
 
 
 def build_block(

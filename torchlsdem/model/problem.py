@@ -39,6 +39,8 @@ class Problem:
         self.factors = self.structure.factors
         self.centre, self.scale = self._standardization()
         self.y = (panel.values - self.centre) / self.scale  # [row, indicator]
+        # For simulation studies: [chain, row, indicator] gives each chain readings of its own in place of y.
+        self.replicates: np.ndarray | None = None
         self.lower, self.upper = (end.expand(len(self.factors)) for end in bounds_of(self.dynamics.domain))
         self.scales = self._scales()
         self.calendar: nights.Calendar | None = None  # where nights are estimated
@@ -85,9 +87,21 @@ class Problem:
         block = self.blocks[name]
         if block.design is None:
             return np.ones((len(self.first_rows), 1))
-        matrix = block.design.matrix(self.rows) - block.offset
+        matrix, subject = self.design_rows(name)
         firsts = matrix[self.first_rows]
-        return np.where((matrix == firsts[self.panel.subject]).all(0), firsts, np.nan)
+        return np.where((matrix == firsts[subject]).all(0), firsts, np.nan)
+
+    def design_rows(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """A design as θ sees it, at every row and, if it follows the time, between rows. Also whose each is."""
+        block, panel = self.blocks[name], self.panel
+        assert block.design is not None
+        frames, subjects = [self.rows], [panel.subject]
+        row = np.flatnonzero(np.diff(panel.subject) == 0)
+        for share in (0.19, 0.38, 0.62, 0.81, 1.0) if block.design.uses_time and len(row) else ():
+            frames.append(self.frame(row, panel.time[row] + share * panel.gaps[row + 1]))
+            subjects.append(panel.subject[row])
+        matrix = np.concatenate([block.design.matrix(frame) for frame in frames])
+        return matrix - block.offset, np.concatenate(subjects)
 
     def _check_columns(self, names: list[str]) -> None:
         for name in names:

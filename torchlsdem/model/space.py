@@ -162,7 +162,7 @@ class Space:
     def _walls(self) -> Walls:
         rows = [np.zeros((0, self.size + 1))]
         for block in [block for block in self.problem.blocks.values() if block.walled]:
-            design = np.unique(self._design_rows(block), axis=0)
+            design = np.unique(self.problem.design_rows(block.name)[0], axis=0)
             cells = [(k, coefficient) for k, (owner, coefficient) in enumerate(self.cells) if owner is block]
             for entry in sorted({coefficient.entry for _, coefficient in cells}):
                 value = np.zeros((len(design), self.size + 1))
@@ -174,16 +174,6 @@ class Space:
                 rows += _between(np.eye(1, self.size + 1, position), coefficient)
         walls = self.tensor(np.concatenate(rows))
         return Walls(walls[:, :-1].contiguous(), walls[:, -1].contiguous())
-
-    def _design_rows(self, block: Block) -> np.ndarray:
-        assert block.design is not None
-        problem, panel = self.problem, self.problem.panel
-        frames = [problem.rows]
-        if block.design.uses_time:
-            row = np.flatnonzero(np.diff(panel.subject) == 0)
-            gaps = panel.time[row + 1] - panel.time[row]
-            frames += [problem.frame(row, panel.time[row] + share * gaps) for share in (0.25, 0.5, 0.75, 1.0)]
-        return np.concatenate([block.design.matrix(frame) for frame in frames]) - block.offset
 
 
 def _between(value: np.ndarray, ends: Block | Coefficient) -> list[np.ndarray]:

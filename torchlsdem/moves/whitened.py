@@ -28,17 +28,17 @@ class Whitening:
 
     def hold(self, state: State, tuning: Tuning, rng: Randomness) -> tuple[Reference, Lanes, Noise]:
         reference = Reference(tuning["mean"], tuning["spread"])
-        return reference, *self._whiten(state, reference, rng.integer(self.lane_length))
+        lanes = Lanes.build(self.target.grid.knots, self.lane_length, rng.integer(self.lane_length))
+        return reference, lanes, self._whiten(state, reference, lanes)
 
     def points(self, state: State, held: tuple[Reference, Lanes, Noise]) -> tuple[Point, Point]:
         """As a density of θ, by chain, and as one of the effects, by subject."""
         path, of_theta, of_effects = self._evaluate(state._replace(path=state.knots), *held)
         return Point(*of_theta, path), Point(*of_effects, path)
 
-    def _noise_of(self, state: State, reference: Reference, offset: Tensor) -> tuple[Lanes, Noise]:
-        lanes = Lanes.build(self.target.grid.knots, self.lane_length, offset)
+    def _noise_of(self, state: State, reference: Reference, lanes: Lanes) -> Noise:
         surrogate = Surrogate.build(self.target.given_parameters(state), reference, lanes, state.knots)
-        return lanes, surrogate.whiten(state.path)
+        return surrogate.whiten(state.path)
 
     @torch.enable_grad()  # type: ignore[no-untyped-call]
     def _points(

@@ -23,11 +23,13 @@ class WholePathMove:
         self.target, self.lane_length, self.update = target, lane_length, compiler(self._update)
 
     def __call__(self, state: State, tuning: Tuning, rng: Randomness) -> tuple[State, Info]:
-        reference, offset = Reference(tuning["mean"], tuning["spread"]), rng.integer(self.lane_length)
-        uniform = rng.uniform(2, len(state.path), 1, self.target.grid.knots // self.lane_length)
-        path, probability = self.update(
-            state, reference, tuning["stride"], offset, rng.normal(state.path[:, :-1]), uniform
+        knots, length = self.target.grid.knots, self.lane_length
+        reference, lanes = (
+            Reference(tuning["mean"], tuning["spread"]),
+            Lanes.build(knots, length, rng.integer(length)),
         )
+        normal, uniform = rng.normal(state.path[:, :-1]), rng.uniform(2, len(state.path), 1, knots // length)
+        path, probability = self.update(state, reference, tuning["stride"], lanes, normal, uniform)
         return state._replace(path=path), Info(probability.mean(), {"probability": probability})
 
     def _update(
@@ -35,11 +37,10 @@ class WholePathMove:
         state: State,
         reference: Reference,
         stride: Tensor,
-        offset: Tensor,
+        lanes: Lanes,
         normal: Tensor,
         uniform: Tensor,
     ) -> tuple[Tensor, Tensor]:
-        lanes = Lanes.build(self.target.grid.knots, self.lane_length, offset)
         surrogate = Surrogate.build(self.target.given_parameters(state), reference, lanes, state.knots)
         current = surrogate.whiten(state.path)
         fresh = surrogate.fresh(normal[:, 0].reshape(current.knots.shape), normal[:, 1:])
@@ -53,7 +54,8 @@ class WholePathMove:
         gain = lanes.fold(surrogate.log_weight(path) - surrogate.log_weight(state.path))
         gain = gain + 0.5 * (noise.knots.square() - current.knots.square()).sum(-1)
         accepted, probability = metropolis(gain.sum(1, keepdim=True), uniform[1])
-        return choose(lanes.spread(accepted), path, state.path), lanes.spread(probability)
+        moved = lanes.spread(accepted.to(path.dtype)) > 0  # Floats gather faster than flags.
+        return choose(moved, path, state.path), lanes.spread(probability)
 
 
 def _mix(current: Tensor, fresh: Tensor, stride: Tensor) -> Tensor:

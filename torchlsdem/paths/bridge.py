@@ -147,5 +147,5 @@ class BrownianBridge:
 
 def plain_bridge(cells: Cells, equation: Equation, like: Tensor) -> Bridge:
     """The bridge with α = 0. S is the same along a cell if it ignores an axis of positions."""
-    root = equation.root(like[:, :1].expand(-1, cells.positions, -1, -1))
+    root = equation.root(like[:, :1].expand(-1, max(cells.positions, 2), -1, -1))
     return BrownianBridge(cells, equation, root) if root.shape[1] == 1 else RegularizedBridge(cells, equation)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchlsdem.model import algebra
 from torchlsdem.model.equation import Equation
 from torchlsdem.paths.grid import Grid
+from torchlsdem.paths.shift import following
 
 
 @dataclass(frozen=True)
@@ -61,13 +62,3 @@ class Cells:
         """[chain, 1, cell]."""
         steps = self.log_step(equation, path[:, :-1], path[:, 1:])
         return torch.where(self.left[:-1, :, 0] > 0, steps, 0).sum(1, keepdim=True)
-
-
-def following(tensor: Tensor) -> Tensor:
-    """Along the knots of [chain, position, knot, ...], each one's successor. The last keeps its own."""
-    return torch.cat([tensor[:, :, 1:], tensor[:, :, -1:]], 2)
-
-
-def preceding(tensor: Tensor) -> Tensor:
-    """Each knot's predecessor, and zero for the first."""
-    return torch.nn.functional.pad(tensor[:, :, :-1], (0, 0) * (tensor.ndim - 3) + (1, 0))

@@ -14,20 +14,19 @@ from torch import Tensor
 class Lanes(NamedTuple):
     knot: Tensor  # [slot, lane]
     place: Tensor  # [knot]: its index among the flattened slots and lanes
+    lane: Tensor  # [knot]
+    held: Tensor  # [knot, 1]: whether it starts a lane
 
     @classmethod
     def build(cls, knots: int, length: int, offset: Tensor) -> "Lanes":
+        """`offset` is the knot, below `length`, at which the first lane starts."""
         index, count = torch.arange(knots, device=offset.device), knots // length
-        rank = (index - offset) % knots
-        return cls(
-            ((index + offset) % knots).view(count, length).T.contiguous(),
-            rank % length * count + rank // length,
-        )
-
-    @property
-    def held(self) -> Tensor:
-        """[knot, 1]: whether it starts a lane."""
-        return (self.place < self.knot.shape[1])[:, None]
+        # Turning the knots round by the offset is a gather from two copies, which needs no slow division.
+        ahead, behind = index + offset, index + (knots - offset)
+        knot = index.repeat(2)[ahead].view(count, length).T.contiguous()
+        place = index.view(length, count).T.flatten().repeat(2)[behind]
+        lane = index[:count, None].expand(count, length).flatten().repeat(2)[behind]
+        return cls(knot, place, lane, (place < count)[:, None])
 
     def fold(self, tensor: Tensor) -> Tensor:
         """From [chain, 1, knot, ...] to [chain, slot, lane, ...]."""
@@ -35,7 +34,7 @@ class Lanes(NamedTuple):
 
     def spread(self, by_lane: Tensor) -> Tensor:
         """From [chain, 1, lane] to [chain, 1, knot]."""
-        return by_lane[:, 0].index_select(1, self.place % self.knot.shape[1])[:, None]
+        return by_lane[:, 0].index_select(1, self.lane)[:, None]
 
     def unfold(self, tensor: Tensor) -> Tensor:
         return _permute(tensor.flatten(1, 2), self.place, self.knot.flatten())[:, None]

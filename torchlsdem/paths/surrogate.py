@@ -24,8 +24,8 @@ from torchlsdem.model.algebra import matmul, matvec
 from torchlsdem.model.equation import Equation
 from torchlsdem.paths.belief import cut_loose
 from torchlsdem.paths.bridge import Bridge, plain_bridge
-from torchlsdem.paths.cells import following, preceding
 from torchlsdem.paths.lanes import Lanes
+from torchlsdem.paths.shift import following, preceding
 from torchlsdem.paths.target import Conditional
 from torchlsdem.paths.tridiagonal import Tridiagonal
 

@@ -59,8 +59,10 @@ class Target:
         read = problem.frame(rows.ravel())
         self.reading_sites = evaluator.sites(["measurement"], read, read, subject)
         seen = problem.measured[rows] & is_row
-        y = np.where(seen, problem.y[rows], 0.0)
-        self.readings = Readings(*(tensor(a.swapaxes(1, 2)[None].astype(float)) for a in (y, seen)))
+        y = np.where(
+            seen, (problem.y[None] if problem.replicates is None else problem.replicates)[:, rows], 0.0
+        )
+        self.readings = Readings(tensor(y.swapaxes(2, 3)), tensor(seen[None].swapaxes(2, 3).astype(float)))
 
         known = np.fmax.reduce(np.where(is_row, problem.known[rows], np.nan), axis=0)
         self.known = tensor(~np.isnan(known) | grid.spare[:, None])  # [knot, q]: states that never move

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchlsdem.model.algebra import cholesky, invert_root, log_det, matmul, matvec
+from torchlsdem.paths.shift import following, preceding
 
 
 class Level(NamedTuple):
@@ -26,7 +27,7 @@ class Level(NamedTuple):
     after: Tensor
 
     def pull(self, even: Tensor) -> Tensor:
-        return self.centre - matvec(self.before, even) - matvec(self.after, _next(even))
+        return self.centre - matvec(self.before, even) - matvec(self.after, following(even, 1))
 
 
 @dataclass(frozen=True)
@@ -49,8 +50,8 @@ class Tridiagonal:
                 matmul(inverse, odd_link),
             )
             levels.append(Level(root, inverse, centre, before, after))
-            diagonal = diagonal - matmul(before.mT, before) - _previous(matmul(after.mT, after))
-            shift = shift - matvec(before.mT, centre) - _previous(matvec(after.mT, centre))
+            diagonal = diagonal - matmul(before.mT, before) - preceding(matmul(after.mT, after), 1)
+            shift = shift - matvec(before.mT, centre) - preceding(matvec(after.mT, centre), 1)
             link = -matmul(before.mT, after)
         return cls(levels)
 
@@ -95,11 +96,3 @@ def _weave(parts: list[Tensor]) -> Tensor:
     for odd in reversed(parts):
         whole = _merge(whole, odd)
     return whole
-
-
-def _previous(tensor: Tensor) -> Tensor:
-    return torch.nn.functional.pad(tensor[:, :-1], (0, 0) * (tensor.ndim - 2) + (1, 0))
-
-
-def _next(tensor: Tensor) -> Tensor:
-    return torch.nn.functional.pad(tensor[:, 1:], (0, 0) * (tensor.ndim - 2) + (0, 1))

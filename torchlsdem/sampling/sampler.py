@@ -19,9 +19,11 @@ from torchlsdem.paths.surrogate import Reference
 from torchlsdem.paths.target import State, Target
 from torchlsdem.sampling import start
 from torchlsdem.sampling.adaptation import adapt_reference
-from torchlsdem.sampling.layout import REVIEWS, Layout, step_advice
+from torchlsdem.sampling.costs import repays_compiling
+from torchlsdem.sampling.layout import REVIEWS, Layout
 from torchlsdem.sampling.pool import Pool
 from torchlsdem.sampling.settings import Settings
+from torchlsdem.sampling.stability import step_advice
 from torchlsdem.sampling.sweep import Stage, build_sweep
 
 SETTLING_SWEEPS = 4  # of the paths alone, before any parameter is asked to explain them
@@ -102,7 +104,9 @@ class Sampler:
         settings, plan = self.settings, self.schedule
         plan.warmup = warmup
         plan.compile = (
-            self._repays_compiling(warmup + draws) if settings.compile == "auto" else settings.compile
+            repays_compiling(self.target, settings, warmup + draws)
+            if settings.compile == "auto"
+            else settings.compile
         )
         if (
             settings.method == "paper"
@@ -111,11 +115,6 @@ class Sampler:
         ):
             # Two pools are alive at once: the one being read and the one being filled.
             self.pool = Pool.sized(self.target, self.state, draws, settings.pool_memory / 2)
-
-    def _repays_compiling(self, iterations: int) -> bool:
-        """From rough costs in seconds. A clock would make the choice, and so the draws, vary between runs."""
-        saved = 0.03 + 3e-7 * self.state.path.numel()
-        return iterations * saved > 75
 
     def warm(self, iteration: int) -> dict[str, Tensor]:
         is_first = self.resolution == 1
