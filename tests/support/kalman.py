@@ -76,7 +76,7 @@ def _backward(model, nodes):
 
 
 def smooth(model, subjects):
-    """Each node's mean [batch, node, q], covariance, and covariance with the next node [batch, node, q, q]."""
+    """Each node's mean [batch, node, q], covariance, and covariance with the next [batch, node, q, q]."""
     found = []
     for nodes in reversed(subjects):
         mean, variance = np.zeros_like(model.push), np.zeros_like(model.rate)
