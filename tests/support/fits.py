@@ -22,7 +22,7 @@ def case_fit(name):
 
 @cache
 def pinned_fit(name):
-    """A linear case whose priors hold every parameter at the case's typical value, and that value as matrices."""
+    """A linear case whose priors hold every parameter at its typical value, and those as matrices."""
     case = linear.LINEAR_CASES[name]
     values = case.typical()
     priors = {label: ("Normal", float(value[0]), 1e-4) for label, value in values.items()}

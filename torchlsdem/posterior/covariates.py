@@ -1,7 +1,7 @@
 """Covariate values that a user asks about: checked, completed, and kept inside the parameters' ranges."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from torchlsdem.model.names import unknown
 from torchlsdem.model.problem import Problem
 from torchlsdem.model.sites import Sites, Values
 
-Covariates = Mapping[str, Any] | pd.DataFrame | None
+Covariates: TypeAlias = Mapping[str, Any] | pd.DataFrame | None
 
 
 def typical(problem: Problem) -> dict[str, Any]:
@@ -31,7 +31,7 @@ def typical(problem: Problem) -> dict[str, Any]:
 def given_covariates(
     problem: Problem, covariates: Covariates, count: int | None, extras: Sequence[str] = ()
 ) -> pd.DataFrame:
-    """A row for each of `count` cases, or for as many as are given, under the model's names for the columns."""
+    """A row for each of `count` cases, or for as many as are given, under the model's column names."""
     if not isinstance(covariates, Mapping | pd.DataFrame | None):
         raise InputError(f"`covariates` is a DataFrame or a table such as {{'age': 40}}, not {covariates!r}.")
     columns, daytime = problem.panel.columns, problem.dynamics.daytime

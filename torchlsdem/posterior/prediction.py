@@ -16,9 +16,12 @@ from torchlsdem.model.problem import Problem
 from torchlsdem.paths.simulate import by_row, draw_cohorts
 from torchlsdem.posterior.covariates import Covariates, given_covariates, out_of_range, typical
 from torchlsdem.posterior.replay import Replay, batches, randomness, rescheduled, whole_number
+from torchlsdem.posterior.trajectories import forecast, paths
 
 if TYPE_CHECKING:
     from torchlsdem.posterior.fit import Fit
+
+__all__ = ["drift", "forecast", "paths", "simulate"]
 
 NETWORK_WIDTH = 32  # a guess at the numbers that a drift holds for each state, to size batches
 CANDIDATES = 200  # draws among which one is sought that suits new covariates
@@ -59,7 +62,7 @@ def drift(fit: Fit, states: Any, t: Any = None, covariates: Covariates = None) -
 def _states(problem: Problem, states: Any) -> Tensor:
     q = len(problem.factors)
     try:
-        x = torch.tensor(np.array(states.detach().cpu() if isinstance(states, Tensor) else states, float))
+        x = torch.tensor(np.array(states.tolist() if isinstance(states, Tensor) else states, float))
     except (TypeError, ValueError):
         raise InputError(f"`states` must be numbers in an array of shape [n, {q}].") from None
     if x.ndim < 2:

@@ -51,7 +51,7 @@ class Replay:
     def record(self, name: str) -> dict[str, np.ndarray]:
         if name not in self.fit.records:
             raise InputError(
-                f"The run in {self.fit.folder} was saved without its record of {name}. Fit it again to get one."
+                f"The run in {self.fit.folder} was saved without its record of {name}. Fit it again."
             )
         return self.fit.records[name]
 

@@ -1,0 +1,84 @@
+import copy
+import io
+
+import numpy as np
+import pytest
+import torch
+
+from tests.support.problems import problem_of
+from torchlsdem.paths.grid import Grid
+from torchlsdem.paths.target import State, Target
+from torchlsdem.sampling.path_recorder import EVERY, DiscrepancyRecorder, EndingRecorder, PathRecorder
+from torchlsdem.sampling.sampler import Sampler
+from torchlsdem.sampling.settings import Settings
+
+
+@pytest.fixture(scope="module")
+def sampler():
+    return Sampler.start(
+        problem_of("effects"), Settings(step=0.25, chains=3, compile=False, device="cpu")
+    ).refined()
+
+
+def saved(recorder):
+    torch.save(recorder.state_dict(), file := io.BytesIO())
+    return file.getvalue()
+
+
+def feed(recorder, sampler, draws):
+    """Shifted paths stand in for sweeps, which are slow."""
+    state = sampler.state
+    for draw in draws:
+        sampler.state = state._replace(path=state.path + np.sin(draw))
+        recorder.record(sampler, draw)
+    sampler.state = state
+    return recorder
+
+
+def test_moments_are_those_of_the_paths_seen(sampler):
+    draws = range(0, 5 * EVERY, EVERY)
+    arrays = feed(PathRecorder(), sampler, draws).arrays()
+    position, _ = sampler.target.grid.nodes()
+    nodes = sampler.target.to_nodes(sampler.state.path)[:, position % 2 == 0, 0].numpy()
+    seen = np.concatenate([nodes + np.sin(draw) for draw in draws])
+    np.testing.assert_allclose(arrays["mean"][:, 0], seen.mean(0), atol=1e-5)
+    np.testing.assert_allclose(arrays["sd"][:, 0], seen.std(0, ddof=1), atol=1e-5)
+
+
+@pytest.mark.parametrize("kind", [PathRecorder, DiscrepancyRecorder, EndingRecorder])
+def test_a_checkpoint_changes_nothing(sampler, kind):
+    generator, resumed = sampler.rng.generator.get_state(), kind()
+    resumed.load_state_dict(
+        torch.load(io.BytesIO(saved(feed(kind(), sampler, range(13)))), weights_only=True)
+    )
+    np.testing.assert_equal(
+        feed(resumed, sampler, range(13, 40)).arrays(), feed(kind(), sampler, range(40)).arrays()
+    )
+    assert torch.equal(sampler.rng.generator.get_state(), generator)
+
+
+@pytest.mark.parametrize("kind", [PathRecorder, EndingRecorder])
+def test_memory_does_not_grow_with_the_draws(sampler, kind):
+    assert len(saved(feed(kind(), sampler, range(2000)))) <= len(saved(feed(kind(), sampler, range(250))))
+
+
+@pytest.mark.parametrize("kind", [PathRecorder, DiscrepancyRecorder, EndingRecorder])
+def test_shards_of_the_subjects_add_up_to_the_whole(sampler, kind):
+    state, parts = sampler.state, []
+    nodes, owner = (
+        sampler.target.to_nodes(state.path),
+        sampler.target.grid.subject[sampler.target.grid.nodes()[1]],
+    )
+    for subjects in (range(2), range(2, 4)):
+        shard = copy.copy(sampler)
+        shard.target = Target(
+            sampler.evaluator, Grid.build(sampler.problem.panel, 0.25, 2, subjects=subjects)
+        )
+        path = shard.target.from_nodes(nodes[:, np.isin(owner, subjects)])
+        shard.state = State(state.theta, state.effects[:, subjects], path, state.nights[:, subjects])
+        parts.append(feed(kind(), shard, range(3)).arrays())
+    merged, whole = kind().merge(parts), feed(kind(), sampler, range(3)).arrays()
+    for key, expected in whole.items():
+        # Each shard draws fresh readings of its own.
+        same = (..., 0) if (kind, key) == (DiscrepancyRecorder, "values") else ...
+        np.testing.assert_allclose(merged[key][same], expected[same], rtol=1e-5, atol=1e-6)

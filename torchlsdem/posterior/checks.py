@@ -1,0 +1,163 @@
+"""Posterior predictive checks: does the fitted model give data like these?
+
+The paper's χ² check redraws only the noise about the fitted paths, so its p-value is near 0.5 for almost any
+model whose noise is estimated. The others redraw whole cohorts, with new paths, random effects and nights.
+
+Among so many checks some would fall outside their 95% ranges by chance. So a check is flagged only if it is
+further out than the worst check of 95% of the simulated cohorts is (Westfall and Young's maximum statistic).
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchlsdem.errors import InputError, InputWarning
+from torchlsdem.model.nights import ESTIMATED, given_daytime
+from torchlsdem.paths.simulate import by_row, draw_cohorts
+from torchlsdem.posterior.replay import Replay, batches, path_size, randomness, whole_number
+
+if TYPE_CHECKING:
+    from torchlsdem.posterior.fit import Fit
+
+COLUMNS = ["check", "indicator", "observed", "low", "high", "p_value", "flagged"]
+LAGS = (1, 4, 16)  # readings
+FEWEST = 10  # values that a statistic must rest on
+FALSE_ALARMS = 0.05  # the share of fits of a true model that may get any flag
+NIGHT_HOURS, DAY_HOURS = (0, 6), (10, 20)  # the narrow clock windows of blood pressure research
+DAY_NIGHT = "day-night difference"
+
+
+@torch.no_grad()
+def checks(fit: Fit, *, cohorts: int = 200, seed: int = 0) -> pd.DataFrame:
+    """A row for each check and indicator, in the indicator's own units.
+
+    `observed` is the data's value, `low` and `high` hold 95% of the simulated values, and `p_value` is the
+    share of those above the data's: near 0 or near 1 is a misfit.
+    """
+    replay, rng = Replay(fit), randomness(seed)
+    panel, target, contrasts = replay.problem.panel, replay.target(), _contrasts(replay)
+    theta = replay.theta(replay.spaced(whole_number("cohorts", cohorts, 40)))
+
+    def measure(values: np.ndarray) -> pd.DataFrame:
+        found = {
+            (check, indicator): statistic
+            for indicator, column in zip(panel.indicators, np.moveaxis(values, 2, 0), strict=True)
+            for check, statistic in _statistics(column, panel.subject, contrasts)
+        }
+        return pd.DataFrame(found)
+
+    simulated = pd.concat(
+        measure(by_row(target, draw_cohorts(target, theta[batch], rng)[1]))
+        for batch in batches(cohorts, path_size(target.grid, replay.problem))
+    )
+    return pd.DataFrame(
+        [*_chi_squared(replay), *_judged(measure(panel.values[None]), simulated)], columns=COLUMNS
+    )
+
+
+def _chi_squared(replay: Replay) -> Iterator[tuple]:
+    if "discrepancy" in replay.fit.records and replay.problem.measured.any():
+        observed, fresh = replay.record("discrepancy")["values"].reshape(-1, 2).T.astype(float)
+        p_value = float(np.mean(fresh > observed))
+        # Counting the data as one more draw keeps a short run from raising a flag by chance.
+        tail = (min(p_value, 1 - p_value) * len(fresh) + 1) / (len(fresh) + 1)
+        low, high = np.quantile(fresh, [0.025, 0.975])
+        yield "chi-squared", "", observed.mean(), low, high, p_value, tail < FALSE_ALARMS / 2
+
+
+def _judged(observed: pd.DataFrame, simulated: pd.DataFrame) -> Iterator[tuple]:
+    if observed.empty:
+        return
+    data, replicates = observed.to_numpy()[0], simulated.to_numpy()
+    low, middle, high = np.quantile(replicates, [0.025, 0.5, 0.975], axis=0)
+
+    def distance(values: np.ndarray) -> np.ndarray:  # 1 at either end of the 95% range
+        reach = np.where(values > middle, high - middle, middle - low)
+        return np.asarray(np.abs(values - middle) / np.maximum(reach, 1e-9 * np.abs(middle) + 1e-300))
+
+    limit = max(np.quantile(distance(replicates).max(1), 1 - FALSE_ALARMS), 1.0)
+    p_value = (replicates > data).mean(0) + (replicates == data).mean(0) / 2
+    for names, *values in zip(observed, data, low, high, p_value, distance(data) > limit, strict=True):
+        yield *names, *values
+
+
+def _statistics(
+    values: np.ndarray, subject: np.ndarray, contrasts: dict[str, np.ndarray]
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Each check's name and values, [cohort], from one indicator's [cohort, row]. All have the same gaps."""
+    seen = ~np.isnan(values[0])
+    y, subject = values[:, seen], subject[seen]
+    for lag in LAGS:
+        if len(pairs := np.flatnonzero(subject[lag:] == subject[:-lag])) >= FEWEST:
+            changes = np.abs(y[:, pairs + lag] - y[:, pairs])
+            yield f"increments at lag {lag}", changes.mean(1)
+            if lag == 1:
+                yield "largest increments", np.quantile(changes, 0.99, axis=1)
+    for name, sides in contrasts.items():
+        ones, zeros = (_means(y, subject, sides[seen] == side) for side in (1, 0))
+        if len(both := ones.index.intersection(zeros.index)):
+            yield name, (ones.loc[both] - zeros.loc[both]).to_numpy().mean(0)
+        side = sides[seen][:-1]
+        steps = np.flatnonzero((subject[1:] == subject[:-1]) & ~np.isnan(side))
+        if np.bincount(side[steps].astype(int), minlength=2).min() >= FEWEST:
+            yield (
+                f"{name} in increments",
+                _adjusted_difference(y[:, steps], y[:, steps + 1], side[steps] == 1),
+            )
+    if len(means := _means(y, subject, subject >= 0)) > 2:
+        yield "spread between subjects", means.to_numpy().std(0, ddof=1)
+    if len(subject) >= FEWEST:
+        yield from zip(("lower tail", "upper tail"), np.quantile(y, [0.01, 0.99], axis=1), strict=True)
+
+
+def _adjusted_difference(before: np.ndarray, after: np.ndarray, side: np.ndarray) -> np.ndarray:
+    """How much higher the next reading is on one side than on the other, from an equal reading: [cohort].
+
+    A slow drift down from the first state can mimic a difference in means, but not this one.
+    """
+    gaps, centred = [], []
+    for y in (before, after):
+        one, other = (y[:, rows].mean(1, keepdims=True) for rows in (side, ~side))
+        gaps.append((one - other)[:, 0])
+        centred.append(y - np.where(side, one, other))
+    slope = (centred[0] * centred[1]).sum(1) / np.maximum((centred[0] ** 2).sum(1), 1e-300)
+    return np.asarray(gaps[1] - slope * gaps[0])
+
+
+def _means(y: np.ndarray, subject: np.ndarray, rows: np.ndarray) -> pd.DataFrame:
+    """[subject, cohort]."""
+    return pd.DataFrame(y[:, rows].T).groupby(subject[rows]).mean()
+
+
+def _contrasts(replay: Replay) -> dict[str, np.ndarray]:
+    """Ways to split the rows in two, [row]: 1, 0 or neither.
+
+    A model that ignores the night must be checked against it all the more, so this looks beyond the model's
+    own columns. Estimated nights are not used: they were placed where these data are lowest.
+    """
+    problem, daytime = replay.problem, replay.problem.dynamics.daytime
+    rows, panel = problem.rows, problem.panel
+    if daytime not in (None, ESTIMATED):
+        return {DAY_NIGHT: given_daytime(daytime, rows, rows)}
+    contrasts = {}
+    if "hour" in rows:
+        day, night = (rows["hour"].between(*hours, "left") for hours in (DAY_HOURS, NIGHT_HOURS))
+        contrasts[DAY_NIGHT] = np.select([day, night], [1.0, 0.0], np.nan)
+    everything = replay.fit.panel
+    for name, column in everything.columns.items():
+        if column.dropna().isin((0, 1)).all() and column.groupby(everything.subject).nunique().max() > 1:
+            try:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore", InputWarning)
+                    filled = everything.select([str(name)])
+            except InputError:
+                continue  # The model does not use the column, so its faults are no reason to stop.
+            by_source = filled.columns[name].set_axis(filled.source_rows)
+            contrasts[f"difference by {name}"] = by_source.reindex(panel.source_rows).to_numpy(float)
+    return contrasts

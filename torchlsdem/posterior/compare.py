@@ -1,0 +1,188 @@
+"""Which model best predicts a subject that it has not seen?
+
+Leave-one-subject-out cross-validation, approximated from a single fit by Pareto-smoothed importance sampling
+(Vehtari, Gelman and Gabry 2017). A subject's own path, effects and nights are integrated out of its
+likelihood: given them, the subject would not have been left out at all.
+"""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import torch
+import xarray as xr
+from scipy import special
+
+from torchlsdem.errors import InputError, InputWarning
+from torchlsdem.posterior.marginal import counted, marginal_likelihoods
+from torchlsdem.posterior.replay import Replay, randomness, whole_number
+from torchlsdem.sampling.diagnostics import arviz
+
+if TYPE_CHECKING:
+    from torchlsdem.posterior.fit import Fit
+
+FEWEST_DRAWS = 30  # below this, too few are in the tail to fit a Pareto distribution
+MAX_PARETO_K = 0.7
+# Noise of this size in a subject's log likelihoods lowers its elpd by about the square.
+MAX_LIKELIHOOD_ERROR = 0.5
+
+
+def leave_one_out(fit: Fit, *, draws: int = 400, particles: int = 16, seed: int = 0) -> pd.DataFrame:
+    """A row for each subject: how well the other subjects predict it, and whether that figure is reliable.
+
+    `elpd` is the log predictive density of its `readings` in the data's own units, and `p_loo` how much
+    higher that is with the subject left in. It is `reliable` unless `pareto_k` is too high for the number of
+    `draws`, or `likelihood_error`, the Monte Carlo SD of a log likelihood, is over 0.5. More `particles`
+    lower the latter.
+    """
+    replay = Replay(fit, getattr(torch, fit.settings.dtype))
+    panel, count = replay.problem.panel, min(whole_number("draws", draws, FEWEST_DRAWS), len(replay.draws))
+    if len(panel.ids) < 2:
+        raise InputError("Leaving a subject out needs at least two subjects, and these data have one.")
+    if count < FEWEST_DRAWS:
+        raise InputError(f"Leaving subjects out needs {FEWEST_DRAWS} draws or more. This run has {count}.")
+    theta = replay.theta(replay.spaced(count))
+    log_likelihood, variance = marginal_likelihoods(
+        replay, theta, whole_number("particles", particles, 4), randomness(seed)
+    )
+    for subject in np.flatnonzero(~np.isfinite(log_likelihood).all(0))[:1]:
+        raise InputError(
+            f"For some draws, every particle of subject {panel.ids[subject]!r} overflowed or left "
+            "the domain. Raise `particles`, or fit with a shorter `step`."
+        )
+    elpd, pareto_k = _smoothed(log_likelihood)
+    error = np.sqrt(variance.mean(0))
+    limit = min(1 - 1 / math.log10(count), MAX_PARETO_K)
+    return pd.DataFrame(
+        {
+            "id": panel.ids,
+            "readings": np.bincount(panel.subject, counted(replay.problem).any(1)).astype(int),
+            "elpd": elpd,
+            "p_loo": special.logsumexp(log_likelihood, 0, 1 / count) - elpd,
+            "pareto_k": pareto_k,
+            "likelihood_error": error,
+            "reliable": (pareto_k <= limit) & (error <= MAX_LIKELIHOOD_ERROR),
+        }
+    )
+
+
+def compare(
+    fits: Mapping[str, Fit] | Iterable[Fit], *, draws: int = 400, particles: int = 16, seed: int = 0
+) -> pd.DataFrame:
+    """Rank fits of the same readings by the sum of `leave_one_out`'s `elpd`, best first.
+
+    `elpd_diff` is the shortfall from the best, and `diff_se` its standard error over subjects. `pareto_k` and
+    `likelihood_error` are the worst subject's, and `unreliable` counts the subjects that fail on either.
+    """
+    named = _named(fits)
+    _check_same_data(named)
+    tables = {
+        name: leave_one_out(fit, draws=draws, particles=particles, seed=seed).set_index("id")
+        for name, fit in named.items()
+    }
+    ranked = sorted(tables, key=lambda name: -tables[name]["elpd"].sum())
+    rows = []
+    for rank, name in enumerate(ranked, 1):
+        table = tables[name]
+        difference, root = table["elpd"] - tables[ranked[0]]["elpd"], math.sqrt(len(table))
+        rows.append(
+            {
+                "model": name,
+                "rank": rank,
+                "elpd": table["elpd"].sum(),
+                "se": root * table["elpd"].std(),
+                "elpd_diff": difference.sum(),
+                "diff_se": root * difference.std(),
+                "p_loo": table["p_loo"].sum(),
+                "pareto_k": table["pareto_k"].max(),
+                "likelihood_error": table["likelihood_error"].max(),
+                "unreliable": int((~table["reliable"]).sum()),
+                "converged": named[name].converged,
+            }
+        )
+        if rows[-1]["unreliable"]:
+            warnings.warn(_doubt(name, table), InputWarning, stacklevel=2)
+    return pd.DataFrame(rows)
+
+
+def _smoothed(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each subject's elpd and Pareto k. The draws were thinned, and are taken as independent."""
+    group = xr.Dataset({"readings": (("chain", "draw", "subject"), log_likelihood[None])})
+    data = xr.DataTree.from_dict({"posterior": group, "log_likelihood": group})
+    is_old = arviz.__version__.startswith("0.")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # A high k is reported in the table, with the subject's id.
+        result = arviz.loo(
+            arviz.InferenceData.from_datatree(data) if is_old else data, pointwise=True, reff=1.0
+        )
+    return np.asarray(result.loo_i if is_old else result.elpd_i), np.asarray(result.pareto_k)
+
+
+def _doubt(name: str, table: pd.DataFrame) -> str:
+    doubtful = table[~table["reliable"]]
+    advice = (
+        "A high Pareto k means that the fit leans on that subject, and flatters the model: raise `draws`."
+    )
+    if (doubtful["likelihood_error"] > MAX_LIKELIHOOD_ERROR).any():
+        advice = "Their likelihoods are noisy, which counts against the model: raise `particles`."
+    ids = ", ".join(doubtful.index[:10]) + ", ..." * (len(doubtful) > 10)
+    return f"The elpd of {name} is unreliable for {len(doubtful)} of {len(table)} subjects ({ids}). {advice}"
+
+
+def _named(fits: Mapping[str, Fit] | Iterable[Fit]) -> dict[str, Fit]:
+    from torchlsdem.posterior.fit import Fit
+
+    listed = list(fits.values() if isinstance(fits, Mapping) else fits if isinstance(fits, Iterable) else [])
+    if len(listed) < 2 or not all(isinstance(fit, Fit) for fit in listed):
+        raise InputError(
+            "`compare` takes two or more fits, in a list or a table by name. Open runs with `load`."
+        )
+    numbered = [f"fit {number + 1}" for number in range(len(listed))]
+    choices = [[str(name) for name in fits]] if isinstance(fits, Mapping) else []
+    if folders := [fit.folder for fit in listed if fit.folder]:
+        choices += [[folder.name for folder in folders], [str(folder) for folder in folders]]
+    names = next(names for names in [*choices, numbered] if len(set(names)) == len(listed))
+    return dict(zip(names, listed, strict=True))
+
+
+def _check_same_data(named: dict[str, Fit]) -> None:
+    """Covariates, units of time and standardizing belong to the model, and may differ."""
+    (first, fit), *others = named.items()
+    for name, other in others:
+        for part in ("ids", "indicators"):
+            if odd := sorted(set(getattr(fit.panel, part)) ^ set(getattr(other.panel, part))):
+                raise InputError(
+                    f"{first} and {name} are fits of different data: only one has {odd[0]!r} among its "
+                    f"{part}. Fit the models to the same readings."
+                )
+        if not _readings(fit, False).equals(_readings(other, False)):
+            raise InputError(
+                f"{first} and {name} are fits of different data: their readings differ. Fit the models to "
+                "the same file, with the same `missing`."
+            )
+        if not _readings(fit, True).equals(_readings(other, True)):
+            raise InputError(
+                f"{first} and {name} do not predict the same readings. initial = 'factor_score' takes each "
+                "subject's first as given, and noise_var = 0 ignores repeats. Use them in both or neither."
+            )
+
+
+def _readings(fit: Fit, only_counted: bool) -> pd.DataFrame:
+    panel = fit.problem.panel
+    row, column = np.nonzero(counted(fit.problem) if only_counted else ~np.isnan(panel.values))
+    table = pd.DataFrame(
+        {
+            "id": np.array(panel.ids)[panel.subject[row]],
+            "time": panel.timeline.stamps[row],
+            "indicator": np.array(panel.indicators)[column],
+            "value": panel.values[row, column],
+        }
+    )
+    # The order of the times is all that two ways of writing them have in common.
+    table["time"] = table.groupby("id")["time"].rank(method="dense")
+    return table.sort_values(list(table), ignore_index=True)

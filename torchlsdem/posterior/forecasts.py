@@ -1,0 +1,161 @@
+"""Forecasts: each subject's path simulated onward from joint draws of its last state and its parameters."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchlsdem.errors import InputError, InputWarning
+from torchlsdem.model.problem import Problem
+from torchlsdem.paths.randomness import Randomness
+from torchlsdem.paths.simulate import draw_paths, draw_readings
+from torchlsdem.paths.target import Conditional, State, Target
+from torchlsdem.posterior.covariates import out_of_range
+from torchlsdem.posterior.replay import Replay, batches, path_size, rescheduled
+
+PATHS = 1000  # simulated for each subject
+ATTEMPTS = 10
+RUNAWAY = 1e6  # of a state's SD in the data: an Euler path that gets so far is on its way to overflowing
+LOST_SHARE = 0.01  # of the paths, above which the user is told
+DAY = 86400.0
+
+
+@dataclass(frozen=True)
+class _Onward(Conditional):
+    """The law of paths that start from given states."""
+
+    start: Tensor  # [chain, subject, q]
+
+    @property
+    def initial(self) -> tuple[Tensor, Tensor]:  # type: ignore[override]
+        mean = self.start.index_select(1, self.target.step_sites.subject)[:, None]
+        return mean, mean.new_zeros(1, 1, 1, mean.shape[-1], mean.shape[-1])
+
+
+def last_rows(problem: Problem) -> np.ndarray:
+    return np.bincount(problem.panel.subject).cumsum() - 1
+
+
+@torch.no_grad()
+def forecast_bands(
+    replay: Replay, subject: np.ndarray, time: np.ndarray, given: pd.DataFrame, level: float, rng: Randomness
+) -> np.ndarray:
+    """[mean low high, point, factor + indicator] on the model's scale.
+
+    The points are distinct, sorted, and after their subjects' last rows. `given` has a row for each of the
+    panel's subjects, with the columns that are to be set.
+    """
+    problem, people = replay.problem, np.unique(subject)
+    bands = np.empty((3, len(time), len(problem.factors) + len(problem.panel.indicators)))
+    lost = 0.0
+    for group in batches(len(people), PATHS * bands[0].size // len(people)):
+        points = np.isin(subject, people[group])
+        values = _simulate(replay, subject[points], time[points], given, rng)
+        lost = max(lost, float(values.isnan().double().mean(0).max()))
+        ends = np.nanquantile if values.isnan().any() else np.quantile
+        bands[0, points] = values.nanmean(0).numpy()
+        bands[1:, points] = ends(values.numpy(), [0.5 - level / 2, 0.5 + level / 2], axis=0)
+    if lost > LOST_SHARE:
+        warnings.warn(
+            f"Up to {lost:.0%} of a subject's forecast paths overflowed or left the dynamics' domain, and "
+            "the forecast leaves them out. Look less far ahead, or fit with a shorter `step`.",
+            InputWarning,
+            stacklevel=4,
+        )
+    return bands
+
+
+def _simulate(
+    replay: Replay, subject: np.ndarray, time: np.ndarray, given: pd.DataFrame, rng: Randomness
+) -> Tensor:
+    """[path, point, factor + indicator]: states and noisy readings, or NaN for a path that was lost."""
+    future, asked = _future(replay.problem, subject, time, given)
+    target, record, people = replay.target(future), replay.record("endings"), np.unique(subject)
+    knots = torch.tensor(np.flatnonzero(target.grid.readings[0] >= 0)[asked])
+    places = replay.places(record)
+    chosen = np.arange(PATHS) * len(places) // PATHS
+    theta = replay.theta(places[chosen])
+    endings = torch.tensor(record["values"][:, :, people].reshape(len(places), len(people), -1)[chosen])
+    q, effects = len(future.factors), len(future.effects)
+    parts, strays = [], 0
+    for batch in batches(PATHS, path_size(target.grid, future)):
+        start, own_effects, nights = endings[batch].tensor_split([q, q + effects], 2)
+        state = target.new_subjects(theta[batch], rng)._replace(effects=own_effects)
+        state.nights.flatten(2)[..., : nights.shape[2]] = nights  # Later nights come from the population.
+        law = _law(target, state, start)
+        path, values = _surviving_paths(law, rng), law.values
+        readings = draw_readings(law, path, rng)[:, 0].mT
+        drawn = torch.cat([path[:, 0], readings], 2)[:, knots]
+        outside = out_of_range(values, target.step_sites) | out_of_range(values, target.reading_sites)
+        for rows in outside.values():
+            drawn[rows] = torch.nan
+        strays += int(torch.stack([*outside.values()]).any(0).sum()) if outside else 0
+        parts.append(drawn)
+    if strays > PATHS / 2:
+        raise InputError(
+            f"At these covariates and times, most draws put one of {', '.join(outside)} outside its range. "
+            "Stay nearer to the fitted values, or fit a positive parameter on the log scale with `log`."
+        )
+    return torch.cat(parts)
+
+
+def _law(target: Target, state: State, start: Tensor) -> _Onward:
+    return _Onward(target, target.given_parameters(state).values, state.nights, start)
+
+
+def _surviving_paths(law: _Onward, rng: Randomness) -> Tensor:
+    """A subject who leaves the domain gets a new path, and after a few attempts NaN."""
+    target, scales = law.target, law.target.problem.scales
+    lower = torch.maximum(target.domain.lower, scales.centre - RUNAWAY * scales.spread)
+    upper = torch.minimum(target.domain.upper, scales.centre + RUNAWAY * scales.spread)
+    path, lost = target.given.new_full((1, 1, 1, 1), torch.nan), torch.ones(1, 1, 1, 1, dtype=torch.bool)
+    for _ in range(ATTEMPTS):
+        path = torch.where(lost, draw_paths(law, len(law.start), rng), path)
+        strayed = ~((path > lower) & (path < upper)).all((1, 3))
+        lost = (target.by_subject(strayed[:, None]) > 0)[:, None, target.step_sites.subject, None]
+        if not lost.any():
+            break
+    return path.masked_fill(lost, torch.nan)
+
+
+def _future(
+    problem: Problem, subject: np.ndarray, time: np.ndarray, given: pd.DataFrame
+) -> tuple[Problem, np.ndarray]:
+    """The problem from each subject's last row onward, and which of its rows are the points asked for."""
+    panel, last, daytime = problem.panel, last_rows(problem), problem.dynamics.daytime
+    people = np.unique(subject)
+    tables = [
+        pd.DataFrame({"subject": people, "time": panel.time[last[people]], "asked": False, "day": np.nan}),
+        pd.DataFrame({"subject": subject, "time": time, "asked": True, "day": np.nan}),
+    ]
+    repeats = isinstance(daytime, str) and daytime in panel.columns and daytime not in given
+    if repeats and panel.time_unit is not None:
+        tables.append(_repeated_days(problem, tables[1].groupby("subject")["time"].max()))
+    table = pd.concat(tables).groupby(["subject", "time"], as_index=False).max()
+    owner = table["subject"].to_numpy()
+    columns = panel.columns.iloc[last[owner]].reset_index(drop=True)
+    columns[list(given)] = given.iloc[owner].reset_index(drop=True)
+    if repeats:
+        columns[daytime] = table.groupby("subject")["day"].ffill().fillna(columns[daytime])
+    place = np.searchsorted(people, owner)
+    future = rescheduled(problem, last[owner], place, table["time"].to_numpy(), columns)
+    return future, table["asked"].to_numpy(bool)
+
+
+def _repeated_days(problem: Problem, until: pd.Series) -> pd.DataFrame:
+    """The turns between day and night in each subject's last 24 hours, repeated daily up to `until`."""
+    panel = problem.panel
+    assert panel.time_unit is not None
+    period, day = DAY / panel.time_unit, panel.columns[problem.dynamics.daytime].to_numpy()
+    ends = panel.time[last_rows(problem)][panel.subject]
+    limit = until.reindex(panel.subject).to_numpy()
+    is_turn = (np.diff(day, prepend=np.nan) != 0) | (np.diff(panel.subject, prepend=-1) != 0)
+    rows = np.flatnonzero(is_turn & (panel.time > ends - period) & ~np.isnan(limit))
+    counts = ((limit[rows] - panel.time[rows]) // period).astype(int)
+    nth = 1 + np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
+    rows = np.repeat(rows, counts)
+    time = panel.time[rows] + nth * period
+    return pd.DataFrame({"subject": panel.subject[rows], "time": time, "asked": False, "day": day[rows]})

@@ -1,0 +1,119 @@
+"""p(a subject's readings | θ), with its path, random effects and nights integrated out.
+
+Each draw of θ gets several independent particle filters, and each filter its own effects and nights. Their
+mean estimates the likelihood, and their spread its Monte Carlo error. Nights come from their population,
+since one subject's readings say little of them. Effects come mostly from near their posterior.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlsdem.model import algebra
+from torchlsdem.model.problem import Problem
+from torchlsdem.paths.randomness import Randomness
+from torchlsdem.paths.surrogate import Reference
+from torchlsdem.paths.target import Target
+from torchlsdem.posterior.particles import log_likelihoods
+from torchlsdem.posterior.replay import Replay, batches, path_size
+from torchlsdem.posterior.trajectories import path_moments
+
+FEWEST_PARTICLES = 2  # in a filter
+FILTERS = 2  # where only the path is unknown. With effects or nights, many small filters do better
+FROM_POPULATION = 8  # one filter in so many draws effects from their population, which bounds the weights
+INFLATION = 1.2  # of the effects' posterior SD
+LEAST_SPREAD = 0.05  # of a state's SD in the data: the narrowest secant of the drift
+
+
+@dataclass(frozen=True)
+class EffectsProposal:
+    """A normal law for each subject's standardized effects, whose mean is regressed on θ."""
+
+    coordinates: Tensor  # of θ: those of the random parameters and of their SDs
+    origin: Tensor  # [coordinate]
+    slopes: Tensor  # [1 + coordinate, subject, effect]
+    root: Tensor  # [subject, effect, effect]
+
+    @classmethod
+    def learn(cls, replay: Replay) -> "EffectsProposal":
+        problem, record = replay.problem, replay.record("endings")
+        q, size, places = len(problem.factors), len(problem.effects), replay.places(record)
+        effects = torch.tensor(record["values"][..., q : q + size]).flatten(0, 1)
+        names = [name + suffix for name in problem.model.random for suffix in ("", "_sd")]
+        coordinates = replay.evaluator.space.where(names.__contains__)
+        coordinates = coordinates if len(places) > 5 * len(coordinates) else coordinates[:0]
+        theta = replay.theta(places)[:, coordinates]
+        design = torch.nn.functional.pad(theta - theta.mean(0), (1, 0), value=1.0)
+        slopes = torch.tensordot(torch.linalg.pinv(design), effects, 1)
+        residual = (effects - torch.tensordot(design, slopes, 1)).permute(1, 2, 0)
+        # As if one more draw had come from the population, so that a short run still gives a usable law.
+        covariance = (residual @ residual.mT + torch.eye(size)) / (len(places) - len(coordinates))
+        return cls(coordinates, theta.mean(0), slopes, INFLATION * algebra.cholesky(covariance))
+
+    def draw(self, theta: Tensor, normal: Tensor, plain: Tensor, share: float) -> tuple[Tensor, Tensor]:
+        """Effects and their log weights. The `plain` chains, a `share` of all, keep the population's draw."""
+        design = torch.nn.functional.pad(theta[:, self.coordinates] - self.origin, (1, 0), value=1.0)
+        mean = torch.tensordot(design, self.slopes, 1)
+        effects = torch.where(plain[:, None, None], normal, mean + algebra.matvec(self.root, normal))
+        population = algebra.normal_log_density(effects, algebra.identity(effects))
+        ratio = algebra.normal_log_density(effects - mean, self.root) - population
+        return effects, -torch.logaddexp(ratio + math.log1p(-share), ratio.new_tensor(math.log(share)))
+
+
+@torch.no_grad()
+def marginal_likelihoods(
+    replay: Replay, theta: Tensor, particles: int, rng: Randomness
+) -> tuple[np.ndarray, np.ndarray]:
+    """The logs, in the data's own units, and their Monte Carlo variances. Both are [draw, subject]."""
+    problem, target = replay.problem, replay.target()
+    reference = _reference(replay, target)
+    filters = max(particles // FEWEST_PARTICLES, FILTERS) if problem.effects or problem.calendar else FILTERS
+    proposal = EffectsProposal.learn(replay) if problem.effects else None
+    is_plain = torch.arange(filters) % FROM_POPULATION == 0
+    theta, plain = theta.repeat_interleave(filters, 0), is_plain.repeat(len(theta))
+    each, q = particles // filters, len(problem.factors)
+    size = max(q * path_size(target.grid, problem), each * target.subjects * q * len(problem.scale))
+    estimates = theta.new_empty(len(theta), target.subjects)
+    for batch in batches(len(theta), size):
+        state, log_weight = target.new_subjects(theta[batch], rng), torch.zeros(())
+        if proposal:
+            share = float(is_plain.double().mean())
+            effects, log_weight = proposal.draw(state.theta, state.effects, plain[batch], share)
+            state = state._replace(effects=effects)
+        estimates[batch] = log_weight + log_likelihoods(target.given_parameters(state), reference, each, rng)
+    estimates = estimates.unflatten(0, (-1, filters))
+    variance = (filters * estimates.softmax(1)).var(1) / filters
+    return (estimates.logsumexp(1) - math.log(filters)).numpy() - _log_units(problem), variance.numpy()
+
+
+def counted(problem: Problem) -> np.ndarray:
+    """[row, indicator]: the readings that the likelihood is a density of."""
+    panel, mask = problem.panel, problem.measured.copy()
+    moment = np.cumsum((np.diff(panel.subject, prepend=-1) != 0) | (panel.gaps > 0))
+    is_scored = (panel.time == 0) & (problem.model.initial == "factor_score")
+    for indicator in problem.exact:  # Repeats of an exact reading say nothing more.
+        rows = np.flatnonzero(~np.isnan(problem.y[:, indicator]) & ~is_scored)
+        mask[rows[np.unique(moment[rows], return_index=True)[1]], indicator] = True
+    return mask
+
+
+def _log_units(problem: Problem) -> np.ndarray:
+    """[subject]: the log Jacobian from the model's scale to the data's. An exact reading is a state."""
+    unit = problem.scale.copy()
+    for indicator, (_, _, loading) in problem.exact.items():
+        unit[indicator] *= abs(loading)
+    return np.bincount(problem.panel.subject, counted(problem) @ np.log(unit))
+
+
+def _reference(replay: Replay, target: Target) -> Reference:
+    """The posterior of the paths at the start of every step."""
+    grid, problem = target.grid, replay.problem
+    moments = path_moments(replay, np.tile(grid.subject, grid.positions), grid.times().ravel())
+    mean, sd = (
+        part[:, : len(problem.factors)].reshape(1, grid.positions, grid.knots, -1) for part in moments
+    )
+    spread = np.maximum(sd, LEAST_SPREAD * problem.scales.spread.numpy())
+    return Reference(target.evaluator.tensor(mean), target.evaluator.tensor(spread))

@@ -1,0 +1,98 @@
+"""How much the estimates owe to the priors: the paper's three variants, refitted."""
+
+from __future__ import annotations
+
+import copy
+import math
+import warnings
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import pyro.distributions as dist
+import torch
+
+from torchlsdem.errors import InputError, InputWarning
+from torchlsdem.model.model import Model
+from torchlsdem.sampling.diagnostics import KEYS
+from torchlsdem.sampling.start import examine
+
+if TYPE_CHECKING:
+    from torchlsdem.posterior.fit import Fit
+
+# Each variant's prior means, as multiples of the fit's estimates.
+VARIANTS = {"means_zero": 0.0, "means_doubled": 2.0, "means_halved": 0.5}
+
+
+def prior_sensitivity(
+    fit: Fit, *, variance: float = 10.0, progress: bool = True, **sampler_keys: Any
+) -> pd.DataFrame:
+    """Fit the model three more times, and put the posterior means side by side.
+
+    Every coefficient of the drift, the intercepts and the loadings gets a normal prior with this `variance`,
+    centred at zero, at twice its estimate, and at half of it. Other priors stay. `largest_shift` is the
+    furthest that a variant moves the mean, and `shift_mcse` its Monte Carlo error, both in posterior SDs.
+    The sampler's settings are the fit's own, at its resolution, unless they are given.
+    """
+    from torchlsdem.posterior.fit import fit as refit
+
+    if not (isinstance(variance, Real) and 0 < variance < math.inf):
+        raise InputError(f"`variance` must be a positive number, not {variance!r}.")
+    for key in sampler_keys.keys() & {"out", "resume", "overwrite"}:
+        raise InputError(f"The variants are not saved, so `prior_sensitivity` takes no `{key}`.")
+    models = {name: variant(fit, multiple, variance) for name, multiple in VARIANTS.items()}
+    original = fit.summary().set_index(KEYS)
+    summaries = {}
+    for name, model in models.items():
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", InputWarning)  # They would not say which variant they mean.
+            result = refit(model, fit.panel, progress=progress, **_settings(fit, sampler_keys))
+        summaries[name] = result.summary().set_index(KEYS).loc[original.index]
+        if not result.converged:
+            warnings.warn(
+                f"The variant {name} has not converged, so its shifts may be noise. Raise `draws`.",
+                InputWarning,
+                stacklevel=2,
+            )
+    means, errors = (
+        pd.DataFrame({k: s[column] for k, s in summaries.items()}) for column in ("mean", "mcse")
+    )
+    shifts = means.sub(original["mean"], axis=0).to_numpy()
+    worst = np.arange(len(shifts)), np.abs(shifts).argmax(1)
+    table = pd.concat([original[["mean", "sd"]], means], axis=1)
+    table["largest_shift"] = shifts[worst] / original["sd"]
+    table["shift_mcse"] = np.hypot(errors.to_numpy()[worst], original["mcse"]) / original["sd"]
+    return table.reset_index()
+
+
+def variant(fit: Fit, multiple: float, variance: float) -> Model:
+    """The fit's model, with normal priors centred at a multiple of the estimates."""
+    problem = fit.problem
+    labels = fit.labels[KEYS].itertuples(index=False, name=None)
+    estimates = dict(zip(labels, fit.draws.mean((0, 1)), strict=True))
+    chosen = {*examine(problem), "intercept", "loading"} - set(problem.covariances)
+    priors: dict[str, Any] = {}
+    for block in [block for name, block in problem.blocks.items() if name in chosen]:
+        for coefficient in block.coefficients:
+            centre = torch.tensor(multiple * estimates[block.label(coefficient)], dtype=torch.float64)
+            entry = priors.setdefault(block.name, {}).setdefault(
+                block.declaration.entries[coefficient.entry], {}
+            )
+            entry[block.terms[coefficient.term]] = dist.Normal(centre, math.sqrt(variance))
+    if not priors:
+        raise InputError("This model has no free coefficient of the drift, intercept or loading to vary.")
+    model = copy.copy(problem.model)
+    model.priors = model.priors | priors
+    return model
+
+
+def _settings(fit: Fit, given: dict[str, Any]) -> dict[str, Any]:
+    own = fit.settings.describe() | {"resolutions": fit.resolution, "device": "auto"}
+    if fit.settings.device == "cpu":
+        own["device"] = "cpu"
+    if isinstance(own["draws"], list) and "resolutions" in given:
+        own["draws"] = own["draws"][-1]
+    if isinstance(given.get("draws"), list | tuple):
+        own["resolutions"] = "auto"
+    return own | given
