@@ -115,8 +115,8 @@ FAULTS = {
         "nights",
         "nights",
         NightsMove,
-        "_prices",
-        lambda *_: lambda ends: 0 * ends[..., 0],
+        "_price",
+        lambda move, running, ends: 0 * ends[..., 0],
     ),
     "the nights' population": ("nights", "nights", Windows, "log_prior", nothing_like(Windows.log_prior)),
 }

@@ -29,6 +29,12 @@ DataFile = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Read this table in place of the study's own.")
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the run that DIR holds.")]
+RunFolder = Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a finished run.")]
+OwnDynamics = Annotated[
+    list[str] | None,
+    typer.Option(metavar="module:Class", help="Your own dynamics, if a run used it. May be repeated."),
+]
+Seed = Annotated[int, typer.Option(metavar="N", help="Fixes the random numbers.")]
 
 
 def _print_version(wanted: bool) -> None:
@@ -88,6 +94,7 @@ def fit(
     data: DataFile = None,
     resume: Annotated[bool, typer.Option("--resume", help="Continue or extend the run in DIR.")] = False,
     overwrite: Overwrite = False,
+    report: Annotated[bool, typer.Option(help="Write report.html at the end.")] = True,
     **options: str | None,
 ) -> None:
     """Fit a study's model to its data, save the run, and print the estimates."""
@@ -97,11 +104,70 @@ def fit(
     loaded = Study.load(study, data)
     keys = loaded.sampler_keys(sampler_overrides(options))
     result = torchlsdem.fit(
-        loaded.model(), loaded.panel(), out=out, resume=resume, overwrite=overwrite, **keys
+        loaded.model(), loaded.panel(), out=out, resume=resume, overwrite=overwrite, report=report, **keys
     )
     if os.environ.get("RANK", "0") == "0":  # under torchrun, one process speaks for all
         print(estimates_text(result.summary()))
-        print(f"The run is saved in {out}.", file=sys.stderr)
+        page = out / "report.html"
+        print(f"The run is saved in {out}." + f" Open {page} in a browser." * page.exists(), file=sys.stderr)
+
+
+@app.command()
+def report(
+    folder: RunFolder,
+    against: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="DIR", help="Another fit of these data, to be compared with. May be repeated."),
+    ] = None,
+    prior_sensitivity: Annotated[
+        bool, typer.Option("--prior-sensitivity", help="Fit three more times, under other priors.")
+    ] = False,
+    dynamics: OwnDynamics = None,
+) -> None:
+    """Rebuild report.html and the tables from a saved run."""
+    from torchlsdem.cli.saved import open_runs, rebuild
+
+    run, *others = open_runs([folder, *(against or [])], dynamics or [])
+    print(rebuild(run, others, prior_sensitivity))
+
+
+@app.command()
+def simulate(
+    folder: RunFolder,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The CSV file to write.")],
+    subjects: Annotated[
+        int | None, typer.Option(metavar="N", help="How many new subjects; by default the fitted design.")
+    ] = None,
+    covariate: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=VALUE", help="Give every subject this. May be repeated.")
+    ] = None,
+    seed: Seed = 0,
+    dynamics: OwnDynamics = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace FILE if it exists.")] = False,
+) -> None:
+    """Draw a new cohort from a fitted model, as a table that `fit` reads."""
+    from torchlsdem.cli.saved import open_runs, write_cohort
+
+    (run,) = open_runs([folder], dynamics or [])
+    cohort = write_cohort(run, out, subjects, covariate or [], seed, overwrite)
+    print(f"Wrote {len(cohort)} simulated rows to {out}.", file=sys.stderr)
+
+
+@app.command()
+def compare(
+    folders: Annotated[list[Path], typer.Argument(metavar="DIR DIR...", help="Fits of the same data.")],
+    draws: Annotated[int, typer.Option(metavar="N", help="Posterior draws to use from each fit.")] = 400,
+    particles: Annotated[int, typer.Option(metavar="N", help="More give a less noisy likelihood.")] = 16,
+    seed: Seed = 0,
+    dynamics: OwnDynamics = None,
+) -> None:
+    """Rank fits of the same data by how well they predict a subject who is left out."""
+    if len(folders) < 2:
+        raise InputError("Name at least two runs to compare: torchlsdem compare DIR DIR.")
+    from torchlsdem.cli.saved import open_runs, ranking_text
+
+    runs = open_runs(folders, dynamics or [])
+    print(ranking_text(torchlsdem.compare(runs, draws=draws, particles=particles, seed=seed)))
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -120,4 +186,4 @@ def main(arguments: Sequence[str] | None = None) -> None:
         except (InputError, OSError) as error:
             print(f"Error: {error}", file=sys.stderr)
             is_fault = isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EIO)
-            sys.exit(1 if is_fault else 2)
+            sys.exit(1 if is_fault or isinstance(error, ConnectionError) else 2)

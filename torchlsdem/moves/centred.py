@@ -15,7 +15,7 @@ from torchlsdem.paths.target import State, Target
 
 
 class CentredMove:
-    """`drift_only` says that the coordinates enter nothing but the drift, which spares the readings' terms."""
+    """`drift_only` says that the coordinates enter only the drift, which spares the readings' terms."""
 
     def __init__(
         self, target: Target, coordinates: Tensor, compiler: Compiler, drift_only: bool = False
@@ -34,10 +34,10 @@ class CentredMove:
     def _density(self, state: State) -> Point:
         target, theta = self.target, state.theta.detach().requires_grad_()
         law = target.given_parameters(state._replace(theta=theta))
-        terms = (
-            target.cells.log_density(law.equation, state.path)
-            if self.steps_only
-            else law.log_density(state.path)
-        )
-        log_density = terms.sum((1, 2), dtype=torch.float64) + target.space.log_prior(theta)
+        if self.steps_only:
+            root = law.equation.root(state.path[:, :-1]).detach()
+            terms = target.cells.log_girsanov(law.equation, state.path, root)
+        else:
+            terms = law.log_density(state.path)
+        log_density = terms.sum((1, 2), dtype=torch.float64) + target.log_prior(theta)
         return Point(log_density.detach(), *gradients(log_density, theta), theta.new_empty(0))

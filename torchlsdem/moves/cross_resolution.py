@@ -28,8 +28,9 @@ class CrossResolutionMove:
 
     def __call__(self, state: State, coarse: State, rng: Randomness) -> tuple[State, Info]:
         proposed = self.refine(coarse, rng)
-        log_ratio = self.log_weight(proposed) - self.log_weight(state)
-        accepted, probability = metropolis(log_ratio, rng.uniform(len(log_ratio)))
+        shard = self.target.shard
+        (log_ratio,) = shard.total(self.log_weight(proposed) - self.log_weight(state))
+        accepted, probability = shard.decide(*metropolis(log_ratio, rng.uniform(len(log_ratio))))
         chosen = State(*(choose(accepted, new, old) for new, old in zip(proposed, state, strict=True)))
         return chosen, Info(probability.mean(), {"accepted": accepted})
 

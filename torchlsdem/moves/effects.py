@@ -81,5 +81,5 @@ class PopulationMove:
         mean, root = self._population(theta)
         effects = algebra.matvec(algebra.invert_root(root), own - mean)
         log_density = (-0.5 * effects.square().sum(2) - algebra.log_det(root)).sum(1)
-        log_density = log_density + self.target.space.log_prior(theta)
+        log_density = log_density + self.target.log_prior(theta)
         return Point(log_density.detach(), *gradients(log_density, theta), effects.detach())

@@ -80,22 +80,28 @@ def hamiltonian(
 
 
 class ThetaBlock:
-    """Hamiltonian updates of some coordinates of θ, between whichever walls they can reach."""
+    """Hamiltonian updates of some coordinates of θ, between whichever walls they can reach.
+
+    Among several ranks only rank 0's trajectory and tuning count. The others evaluate their shares of the
+    density where it tells them to, and take its decision.
+    """
 
     def __init__(self, target: Target, coordinates: Tensor, compiler: Compiler) -> None:
-        self.coordinates, self.walls = coordinates, target.space.walls
+        self.coordinates, self.walls, self.shard = coordinates, target.space.walls, target.shard
         self._has_walls = bool(len(self.walls.offset))
         self._fly_between = compiler(fly_between)
 
     def update(
         self, state: State, density: Density, tuning: Tuning, rng: Randomness
     ) -> tuple[Tensor, Tensor, Tensor, Info]:
-        """As `hamiltonian`, with a `density` of the whole of θ."""
-        index, theta = self.coordinates, state.theta
+        """As `hamiltonian`, with this rank's share of a `density` of the whole of θ."""
+        index, theta, shard = self.coordinates, state.theta, self.shard
+        tuning = {**tuning, "leaps": shard.agree(tuning["leaps"])}
 
         def restricted(position: Tensor) -> Point:
-            point = density(theta.index_copy(1, index, position))
-            return point._replace(force=point.force.index_select(1, index))
+            point = density(theta.index_copy(1, index, *shard.decide(position)))
+            log_density, force = shard.total(point.log_density, point.force.index_select(1, index))
+            return Point(log_density, force, point.path)
 
         flight: Flight = fly
         if self._has_walls:
@@ -112,6 +118,10 @@ class ThetaBlock:
         position, accepted, path, info = hamiltonian(
             theta.index_select(1, index), restricted, tuning, rng, flight
         )
+        position, accepted, acceptance, *details = shard.decide(
+            position, accepted, info.acceptance, *info.details.values()
+        )
+        info = Info(acceptance, dict(zip(info.details, details, strict=True)))
         return theta.index_copy(1, index, position), accepted, path, info
 
 

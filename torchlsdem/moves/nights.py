@@ -36,49 +36,46 @@ class NightsMove:
         assert target.problem.calendar is not None
         days = target.problem.calendar.days
         self.bases = space.tensor(SPACING * np.arange(target.subjects * days).reshape(-1, days, 1))
-        self.update = compiler(self._update)
+        self.redraw, self.held, self.carried = map(compiler, (self._redraw, self._held, self._carried))
 
     def __call__(self, state: State, tuning: Tuning, rng: Randomness) -> tuple[State, Info]:
         chains, shape = len(state.theta), state.nights.shape[1:]
-        for_windows = (
+        nights, running, moved = self.redraw(
+            state,
             rng.normal(state.nights[:, None].expand(-1, CANDIDATES, *shape)),
             rng.uniform(chains, CANDIDATES + 1, *shape),
         )
-        like = state.theta.new_empty(2, chains, CANDIDATES + 1, len(self.coordinates))
-        for_theta = rng.normal(like), rng.uniform(2, chains, CANDIDATES + 2)
-        theta, nights, moved = self.update(state, for_windows, for_theta)
-        return state._replace(theta=theta, nights=nights), Info(moved)
-
-    def _update(
-        self, state: State, for_windows: tuple[Tensor, Tensor], for_theta: tuple[Tensor, Tensor]
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        windows, price = self.windows, self._prices(state)
-        theta, nights = state.theta, state.nights
-        mean, spread = windows.population(theta)
-        drawn = mean[:, None] + spread[:, None] * for_windows[0]
-        for side in range(2):
-            is_side = torch.arange(2, device=theta.device) == side
-            candidates = torch.cat([nights[:, None], torch.where(is_side, drawn, nights[:, None])], 1)
-            nights = _select(candidates, price(candidates), for_windows[1][..., side])
-        moved = (nights != state.nights).double().mean()
-
-        def held(thetas: Tensor) -> Tensor:
-            return windows.log_prior(thetas, nights.repeat_interleave(CANDIDATES + 1, 0))
-
-        theta = self._population(theta, held, REACH["held"], for_theta[0][0], for_theta[1][0])
-        mean, spread = windows.population(theta)
+        theta = self._population(state.theta, lambda thetas: self.held(thetas, nights), REACH["held"], rng)
+        mean, spread = self.windows.population(theta)
         standard = (nights - mean) / spread
+        theta = self._population(
+            theta, lambda thetas: self.carried(thetas, standard, running), REACH["carried"], rng
+        )
+        mean, spread = self.windows.population(theta)
+        return state._replace(theta=theta, nights=mean + spread * standard), Info(moved)
 
-        def carried(thetas: Tensor) -> Tensor:
-            means, spreads = (part.unflatten(0, (len(theta), -1)) for part in windows.population(thetas))
-            return price(means + spreads * standard[:, None]).sum((2, 3)).flatten()
+    def _redraw(self, state: State, normal: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The new windows, the running sums that price any others, and the share of ends that moved."""
+        running, nights = self._running(state), state.nights
+        mean, spread = self.windows.population(state.theta)
+        drawn = mean[:, None] + spread[:, None] * normal
+        for side in range(2):
+            is_side = torch.arange(2, device=nights.device) == side
+            candidates = torch.cat([nights[:, None], torch.where(is_side, drawn, nights[:, None])], 1)
+            nights = _select(candidates, self._price(running, candidates), uniform[..., side])
+        return nights, running, (nights != state.nights).double().mean()
 
-        theta = self._population(theta, carried, REACH["carried"], for_theta[0][1], for_theta[1][1])
-        mean, spread = windows.population(theta)
-        return theta, mean + spread * standard, moved
+    def _held(self, thetas: Tensor, nights: Tensor) -> Tensor:
+        repeated = nights.repeat_interleave(CANDIDATES + 1, 0)
+        return self.windows.log_prior(thetas, repeated) + self.target.log_prior(thetas)
 
-    def _prices(self, state: State) -> Callable[[Tensor], Tensor]:
-        """The log density of the paths, up to a constant, for windows [chain, candidate, subject, day, 2]."""
+    def _carried(self, thetas: Tensor, standard: Tensor, running: Tensor) -> Tensor:
+        means, spreads = (part.unflatten(0, (len(standard), -1)) for part in self.windows.population(thetas))
+        prices = self._price(running, means + spreads * standard[:, None])
+        return prices.sum((2, 3)).flatten() + self.target.log_prior(thetas)
+
+    def _running(self, state: State) -> Tensor:
+        """[chain, step + 1]: cumulative sums of what each step's log density gains by night."""
         cells, equation, path = self.target.cells, self.target.given_parameters(state).equation, state.path
         by_night, by_day = (
             cells.log_step(
@@ -92,30 +89,26 @@ class NightsMove:
             .index_select(1, self.steps)
         )
         # A step that is impossible one way must still leave the sums after it finite.
-        running = torch.nn.functional.pad(gains.double().nan_to_num(0).clamp(-1e6, 1e6).cumsum(1), (1, 0))
+        return torch.nn.functional.pad(gains.double().nan_to_num(0).clamp(-1e6, 1e6).cumsum(1), (1, 0))
 
-        def price(nights: Tensor) -> Tensor:
-            ends = torch.stack([nights[..., 0], nights.amax(-1)], -1).clamp(-SPACING / 4, SPACING / 2)
-            before = torch.searchsorted(self.keys, (self.bases + ends).flatten(1))
-            return running.gather(1, before).view(nights.shape).diff(dim=-1)[..., 0]
-
-        return price
+    def _price(self, running: Tensor, nights: Tensor) -> Tensor:
+        """The paths' log density, up to a constant, for windows [chain, candidate, subject, day, 2]."""
+        ends = torch.stack([nights[..., 0], nights.amax(-1)], -1).clamp(-SPACING / 4, SPACING / 2)
+        before = torch.searchsorted(self.keys, (self.bases + ends).flatten(1))
+        return running.gather(1, before).view(nights.shape).diff(dim=-1)[..., 0]
 
     def _population(
-        self,
-        theta: Tensor,
-        log_density: Callable[[Tensor], Tensor],
-        reach: float,
-        normal: Tensor,
-        uniform: Tensor,
+        self, theta: Tensor, log_density: Callable[[Tensor], Tensor], reach: float, rng: Randomness
     ) -> Tensor:
         """Candidates scatter about a centre that scatters about θ, at a scale that is itself random."""
-        scale = reach / math.sqrt(self.target.subjects + 8) * (2 * uniform[:, :1, None] - 1.2).exp()
-        jumps = scale * (normal - normal[:, :1])
+        shard, subjects = self.target.shard, len(self.target.problem.panel.ids)
+        normal = rng.normal(theta.new_empty(len(theta), CANDIDATES + 1, len(self.coordinates)))
+        uniform = rng.uniform(len(theta), CANDIDATES + 2)
+        scale = reach / math.sqrt(subjects + 8) * (2 * uniform[:, :1, None] - 1.2).exp()
+        (jumps,) = shard.decide(scale * (normal - normal[:, :1]))
         thetas = theta[:, None].repeat(1, CANDIDATES + 1, 1).index_add(2, self.coordinates, jumps)
-        flat = thetas.flatten(0, 1)
-        log_weights = log_density(flat) + self.target.space.log_prior(flat)
-        return _select(thetas, log_weights.view(thetas.shape[:2]), uniform[:, 1:])
+        (log_weights,) = shard.total(log_density(thetas.flatten(0, 1)))
+        return shard.decide(_select(thetas, log_weights.view(thetas.shape[:2]), uniform[:, 1:]))[0]
 
 
 def _select(candidates: Tensor, log_weights: Tensor, uniform: Tensor) -> Tensor:

@@ -55,7 +55,7 @@ class Whitening:
             parts = target.by_subject(weights) - 0.5 * effects.square().sum(2)
         else:
             parts = (weights.sum((1, 2), dtype=torch.float64) - surrogate.chain.log_det())[:, None]
-        log_density = parts.sum(1) + target.space.log_prior(theta)
+        log_density = parts.sum(1) + target.log_prior(theta)
         theta_force, effects_force = gradients(log_density, theta, effects)
         return path.detach(), (log_density.detach(), theta_force), (parts.detach(), effects_force)
 

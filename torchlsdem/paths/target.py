@@ -22,6 +22,7 @@ from torchlsdem.paths.cells import Cells
 from torchlsdem.paths.grid import Grid
 from torchlsdem.paths.randomness import Randomness
 from torchlsdem.paths.readings import Measurement, Readings
+from torchlsdem.paths.shard import ALONE, Shard
 from torchlsdem.paths.windows import Windows
 
 
@@ -40,8 +41,8 @@ class State(NamedTuple):
 class Target:
     """Whatever is given per knot has a position axis of length 1, so that it broadcasts against paths."""
 
-    def __init__(self, evaluator: Evaluator, grid: Grid) -> None:
-        self.evaluator, self.grid = evaluator, grid
+    def __init__(self, evaluator: Evaluator, grid: Grid, shard: Shard = ALONE) -> None:
+        self.evaluator, self.grid, self.shard = evaluator, grid, shard
         self.problem, self.space, self.domain = evaluator.problem, evaluator.space, evaluator.domain
         problem, tensor = self.problem, evaluator.tensor
         self.cells = Cells.build(grid, tensor)
@@ -71,12 +72,17 @@ class Target:
     def given_parameters(self, state: State) -> "Conditional":
         return Conditional(self, self.evaluator(state.theta, state.effects), state.nights)
 
+    def log_prior(self, theta: Tensor) -> Tensor:
+        """This rank's share of θ's, so that a sum over the ranks counts the prior once."""
+        log_prior = self.space.log_prior(theta)
+        return log_prior if self.shard.ranks == 1 else log_prior / self.shard.ranks
+
     def log_joint(self, state: State) -> Tensor:
-        """[chain]: of the data, the paths and the parameters."""
+        """[chain]: of the data, the paths and the parameters. It is this rank's share of the whole."""
         log_density = self.given_parameters(state).log_density(state.path).sum((1, 2), dtype=torch.float64)
         if self.windows:
             log_density = log_density + self.windows.log_prior(state.theta, state.nights)
-        return log_density + self.space.log_prior(state.theta) - 0.5 * state.effects.square().sum((1, 2))
+        return log_density + self.log_prior(state.theta) - 0.5 * state.effects.square().sum((1, 2))
 
     def new_subjects(self, theta: Tensor, rng: Randomness, shrink: float = 1.0) -> State:
         """Effects and nights from their populations, or nearer to their means, and as yet no path."""

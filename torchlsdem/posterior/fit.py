@@ -1,4 +1,4 @@
-"""`fit` samples a model's posterior, `load` opens a saved one, and both return a `Fit`."""
+"""Sampling, saving and opening a run. `torchlsdem.results` adds the findings, figures and report to it."""
 
 import os
 import warnings
@@ -15,6 +15,7 @@ from torchlsdem.data.panel import Panel
 from torchlsdem.errors import InputError, InputWarning
 from torchlsdem.model.model import Model
 from torchlsdem.model.problem import Problem
+from torchlsdem.paths.shard import Shard
 from torchlsdem.posterior import storage
 from torchlsdem.posterior.spreadsheet import write_csv
 from torchlsdem.posterior.tables import levels_table, summary_table
@@ -24,6 +25,7 @@ from torchlsdem.sampling.folder import (
     DATA,
     FORMAT,
     MANIFEST,
+    RESULTS,
     locked,
     read_manifest,
     reporting_damage,
@@ -119,8 +121,8 @@ class Fit:
         return [diagnostics.statistics(self.labels, self.draws_at(k + 1)) for k in range(self.resolution)]
 
 
-# A table that does not apply to a fit returns None. Its file's name also belongs in `folder.RESULTS`.
-TABLES: dict[str, Callable[[Fit], pd.DataFrame | None]] = {
+# The tables that need only the draws.
+TABLES: dict[str, Callable[[Fit], pd.DataFrame]] = {
     "summary.csv": Fit.summary,
     "levels.csv": Fit.levels,
 }
@@ -137,38 +139,33 @@ def fit(
     progress: bool = True,
     **sampler_keys: Any,
 ) -> Fit:
-    """Sample the posterior of `model` given `data`, which comes from `read`.
-
-    With `out`, the run is saved in that folder as it goes. `resume` continues or extends the run there, with
-    its own settings where none are given; `overwrite` replaces it. The other keywords are those of a study
-    file's [sampler] table: `method`, `step`, `resolutions`, `chains`, `warmup`, `draws`, `seed`, `device`...
-    """
+    """The part of `torchlsdem.fit` that samples, and saves the draws with their summary."""
     watchers: list[Monitor] = [monitors] if isinstance(monitors, Monitor) else list(monitors)
     _check_arguments(model, data, watchers, out is not None, resume, overwrite)
     Settings.from_keys(sampler_keys)
     if progress:
         watchers.append(ProgressBar())
     problem, cautions = _bind(model, data)
+    shard = Shard.join()
     if out is None:
-        result = _conclude(sample_in_memory(problem, sampler_keys, watchers), data, cautions, None)
+        result = _conclude(sample_in_memory(problem, sampler_keys, watchers, shard), data, cautions, None)
     else:
         folder = Path(out).expanduser().absolute()
-        with locked(folder):
+        with locked(folder, shard.rank):
             scheduler = sample_into(
-                folder, problem, data, sampler_keys, watchers, resume=resume, overwrite=overwrite
+                folder, problem, data, sampler_keys, watchers, shard, resume=resume, overwrite=overwrite
             )
             result = _conclude(scheduler, data, cautions, folder)
-            _save(result, folder)
-    for message in result.warnings[len(cautions) :]:
-        warnings.warn(message, InputWarning, stacklevel=2)
+            with shard.together():
+                if shard.leads:
+                    _save(result, folder)
+    for message in result.warnings[len(cautions) :] if shard.leads else ():
+        warnings.warn(message, InputWarning, stacklevel=3)
     return result
 
 
 def load(folder: str | os.PathLike[str], dynamics: Any = None) -> Fit:
-    """Open a saved run. Nothing in it is imported or executed.
-
-    The tables need nothing more. To compute with the equations of your own `Dynamics`, pass it as `dynamics`.
-    """
+    """Nothing in the folder is imported or executed."""
     folder = Path(folder).expanduser().absolute()
     run = read_manifest(folder)
     with reporting_damage(folder / MANIFEST):
@@ -186,8 +183,7 @@ def load(folder: str | os.PathLike[str], dynamics: Any = None) -> Fit:
 
 def write_tables(result: Fit, folder: Path) -> None:
     for name, build in TABLES.items():
-        if (table := build(result)) is not None:
-            write_csv(table, folder / name)
+        write_csv(build(result), folder / name)
 
 
 def _labels(run: dict[str, Any]) -> pd.DataFrame:
@@ -218,7 +214,7 @@ def _bind(model: Model, data: Panel) -> tuple[Problem, list[str]]:
         problem = Problem(model, data)
     storage.check_names(problem.labels)
     for warning in caught:
-        warnings.warn(warning.message, stacklevel=3)
+        warnings.warn(warning.message, stacklevel=4)
     return problem, [str(warning.message) for warning in caught if issubclass(warning.category, InputWarning)]
 
 
@@ -234,7 +230,7 @@ def _conclude(scheduler: Scheduler, data: Panel, cautions: list[str], folder: Pa
         "labels": problem.labels[[*diagnostics.KEYS, "role"]].to_dict("list"),
     }
     run["warnings"] = [*cautions, *run["warnings"]]
-    records = {recorder.name: recorder.arrays() for recorder in scheduler.recorders}
+    records = scheduler.records()
     if len(levels) > 1:
         records[_COARSER] = {str(level.resolution): level.draws for level in levels[:-1]}
     result = Fit(run, data, levels[-1].draws, records, folder, problem)
@@ -248,4 +244,6 @@ def _save(result: Fit, folder: Path) -> None:
     storage.write_posterior(folder, result.posterior)
     storage.write_records(folder, result.records)
     write_tables(result, folder)
+    for name in set(RESULTS) - {storage.POSTERIOR, storage.RECORDS, *TABLES}:
+        (folder / name).unlink(missing_ok=True)  # it would describe the run as it was before it was extended
     write_manifest(folder, result.run)

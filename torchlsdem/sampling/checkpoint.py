@@ -1,5 +1,10 @@
-"""checkpoint.pt: when it is written, and how it is read without running anything in it."""
+"""checkpoint.pt: when it is written, and how it is read without running anything in it.
 
+checkpoint.pt holds rank 0's state. Any other ranks write theirs first, to new files, and checkpoint.pt then
+names that generation. Only after that do the older files go, so a kill at any moment leaves a whole set.
+"""
+
+import secrets
 import time
 import zipfile
 from pathlib import Path
@@ -7,7 +12,17 @@ from typing import Any
 
 import torch
 
-from torchlsdem.sampling.folder import CHECKPOINT, FORMAT, check_format, replacing, reporting_damage
+from torchlsdem.paths.shard import ALONE, Shard
+from torchlsdem.sampling.folder import (
+    CHECKPOINT,
+    FORMAT,
+    RANK_CHECKPOINT,
+    check_format,
+    remove_rank_checkpoints,
+    replacing,
+    reporting_damage,
+    reporting_failure,
+)
 
 INTERVAL = 8.0  # seconds; with the batch that is under way, at most 10 pass between checkpoints
 SHARE = 0.02  # of the run's time, at most, goes to checkpoints within a resolution
@@ -17,24 +32,42 @@ START_AGAIN = "Restore it from a copy, or start again with --overwrite (overwrit
 class Checkpoints:
     """Writes a run's state beside its `identity`: the settings, model and data that the state belongs to."""
 
-    def __init__(self, folder: Path, identity: dict[str, Any]) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, identity: dict[str, Any], shard: Shard = ALONE) -> None:
+        self.folder, self._shard = folder, shard
         self._identity = identity
         self._next = time.monotonic() + INTERVAL
 
     def due(self) -> bool:
-        return time.monotonic() >= self._next
+        return self._shard.agree(time.monotonic() >= self._next)
 
     def write(self, state: dict[str, Any]) -> None:
-        began = time.monotonic()
-        with replacing(self.folder / CHECKPOINT) as partial, partial.open("wb") as file:
-            torch.save({"format": FORMAT, **self._identity, "state": state}, file)
+        began, shard = time.monotonic(), self._shard
+        generation = shard.agree(
+            secrets.randbits(48)
+        )  # so that no earlier run's file can pass for this one's
+        path = _path(self.folder, shard.rank, generation)
+        saved = {"format": FORMAT, **self._identity, "state": state}
+        if shard.ranks > 1:
+            saved |= {"ranks": shard.ranks, "generation": generation}
+        for is_my_turn in (not shard.leads, shard.leads):
+            with shard.together():
+                if is_my_turn:
+                    with replacing(path) as partial, partial.open("wb") as file:
+                        torch.save(saved, file)
+        if not shard.leads:
+            with reporting_failure(self.folder):
+                remove_rank_checkpoints(self.folder, shard.rank, keep=path)
         ended = time.monotonic()
         self._next = ended + max(INTERVAL, (ended - began) / SHARE)
 
 
-def read_checkpoint(folder: Path) -> dict[str, Any]:
-    path = folder / CHECKPOINT
+def _path(folder: Path, rank: int, generation: int) -> Path:
+    return folder / (RANK_CHECKPOINT.format(rank=rank, generation=int(generation)) if rank else CHECKPOINT)
+
+
+def read_checkpoint(folder: Path, rank: int = 0, generation: int = 0) -> dict[str, Any]:
+    """Rank 0's gives the `generation` of the others'."""
+    path = _path(folder, rank, generation)
     with reporting_damage(path, START_AGAIN):
         # torch.load skips the archive's checksums, and would take a flipped bit for a draw.
         with zipfile.ZipFile(path) as archive:

@@ -16,6 +16,7 @@ from torchlsdem.sampling.events import remove_events
 FORMAT = 1
 MANIFEST = "run.json"
 CHECKPOINT = "checkpoint.pt"
+RANK_CHECKPOINT = "checkpoint-rank{rank}-{generation}.pt"
 DATA = "data.nc"
 EVENTS = "tensorboard"
 LOCK = ".torchlsdem.lock"
@@ -33,12 +34,16 @@ RESULTS = (
 
 
 @contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """Create the folder and keep other runs out. The system frees the lock even if the process is killed."""
+def locked(folder: Path, rank: int = 0) -> Iterator[None]:
+    """Create the folder and keep other runs out. The system frees the lock even if the process is killed.
+
+    Rank 0 holds the lock for its whole job.
+    """
     lock = FileLock(folder / LOCK)
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire(timeout=0)
+        if rank == 0:
+            lock.acquire(timeout=0)
     except Timeout:
         raise InputError(
             f"Another run is writing to {folder}. Wait for it, or choose another folder."
@@ -74,7 +79,16 @@ def begin(folder: Path, manifest: dict[str, Any]) -> None:
         write_manifest(folder, manifest)
         for name in (DATA, *RESULTS):
             (folder / name).unlink(missing_ok=True)
+        remove_rank_checkpoints(folder)
         remove_events(folder / EVENTS)
+
+
+def remove_rank_checkpoints(folder: Path, rank: int | None = None, keep: Path | None = None) -> None:
+    """Those of one rank or of all, and any that a kill left half written."""
+    name = RANK_CHECKPOINT.format(rank="[0-9]*" if rank is None else rank, generation="[0-9]*")
+    for path in [*folder.glob(name), *folder.glob(f".{name}.partial")]:
+        if path != keep:
+            path.unlink(missing_ok=True)
 
 
 def write_manifest(folder: Path, manifest: dict[str, Any]) -> None:

@@ -27,17 +27,6 @@ class Interrupts:
         for number, handler in self._previous.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
-    def leave(self, folder: Path) -> NoReturn:
-        """End as the signal would have, now that the run is saved."""
-        print(
-            f"Stopped, and saved in {folder}. To continue, repeat the command with --resume "
-            "(resume=True in Python).",
-            file=sys.stderr,
-        )
-        if self.received == signal.SIGINT:
-            raise KeyboardInterrupt
-        raise SystemExit(128 + signal.SIGTERM)
-
     def _note(self, number: int, frame: FrameType | None) -> None:
         if self.received is None:
             self.received = number
@@ -46,3 +35,15 @@ class Interrupts:
                 os.write(2, b"\nSaving after this iteration. Press Ctrl-C to stop without waiting.\n")
         elif number == signal.SIGINT:
             raise KeyboardInterrupt
+
+
+def leave(number: int, folder: Path) -> NoReturn:
+    """End as the signal would have, now that the run is saved."""
+    print(
+        f"Stopped, and saved in {folder}. To continue, repeat the command with --resume "
+        "(resume=True in Python).",
+        file=sys.stderr,
+    )
+    if number == signal.SIGINT:
+        raise KeyboardInterrupt
+    raise SystemExit(128 + signal.SIGTERM)

@@ -14,6 +14,7 @@ from torchlsdem.model.problem import Problem
 from torchlsdem.paths.grid import Grid
 from torchlsdem.paths.lanes import Lanes
 from torchlsdem.paths.randomness import Randomness
+from torchlsdem.paths.shard import ALONE, Shard
 from torchlsdem.paths.surrogate import Reference, Surrogate
 from torchlsdem.paths.target import State, Target
 from torchlsdem.sampling.costs import check_memory
@@ -31,10 +32,10 @@ class Layout:
     cell: int | None = None  # the most steps in a cell at resolution 1; None for the least work
     lane: int = 16  # knots
 
-    def grid(self, problem: Problem, settings: Settings, resolution: int) -> Grid:
+    def grid(self, problem: Problem, settings: Settings, resolution: int, shard: Shard = ALONE) -> Grid:
         panel = problem.panel
         step = panel.median_gap / 4 if settings.step is None else panel.duration(settings.step)
-        grid = Grid.build(panel, step, resolution, self.cell)
+        grid = Grid.build(panel, step, resolution, self.cell, shard.subjects(panel, step))
         # Whole vectors of lanes leave the compiled loops no remainder to handle.
         grid = grid.padded(self.lane * (VECTOR if grid.knots > 2 * VECTOR * self.lane else 1))
         check_memory(grid, problem, settings)

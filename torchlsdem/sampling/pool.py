@@ -23,7 +23,7 @@ class Pool:
     @classmethod
     def sized(cls, target: Target, state: State, draws: int, gibibytes: float) -> "Pool":
         size = sum(tensor.nbytes for tensor in state._replace(path=target.to_nodes(state.path)))
-        capacity = max(1, int(gibibytes * 2**30 / size))
+        capacity = max(1, int(gibibytes * 2**30 / max(target.shard.poll(size))))
         return cls(capacity, max(1, -(-draws // capacity)))
 
     def offer(self, target: Target, state: State, draw: int) -> None:

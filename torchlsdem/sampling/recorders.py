@@ -32,6 +32,10 @@ class Recorder(ABC):
         """The result, as numeric arrays."""
 
     @abstractmethod
+    def merge(self, parts: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+        """The result for all subjects, from the `arrays` of several ranks, in the order of their subjects."""
+
+    @abstractmethod
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain values, for the checkpoint."""
 
@@ -71,6 +75,16 @@ class ThinnedRecorder(Recorder):
         values = torch.stack(self._values, dim=1).cpu().numpy()
         return {"values": values, "draw": self._stride * np.arange(len(self._values))}
 
+    def merge(self, parts: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+        # A rank with more subjects may have thinned further. The others have all the draws that it kept.
+        draws = min((part["draw"] for part in parts), key=len)
+        values = [part["values"][:, np.isin(part["draw"], draws)] for part in parts]
+        return {"values": self.combine(values), "draw": draws}
+
+    def combine(self, values: list[np.ndarray]) -> np.ndarray:
+        """The ranks' `values` as one array. Override this unless the subjects lie along axis 2."""
+        return np.concatenate(values, axis=2)
+
     def state_dict(self) -> dict[str, Any]:
         return {
             "stride": self._stride,
@@ -100,7 +114,9 @@ class NightsRecorder(ThinnedRecorder):
 
 
 def recorders_for(problem: Problem) -> list[Recorder]:
+    from torchlsdem.sampling.path_recorder import DiscrepancyRecorder, EndingRecorder, PathRecorder
+
     recorders: list[Recorder] = [EffectsRecorder()] if len(problem.effect_labels) else []
     if problem.calendar:
         recorders.append(NightsRecorder())
-    return recorders
+    return [*recorders, PathRecorder(), DiscrepancyRecorder(), EndingRecorder()]

@@ -31,8 +31,10 @@ def identity(problem: Problem, settings: Settings) -> dict[str, Any]:
     return {"settings": settings.describe(), "model": model, "data": problem.panel.fingerprint()}
 
 
-def reopen(folder: Path, problem: Problem, keys: Mapping[str, Any]) -> tuple[Settings, dict[str, Any] | None]:
-    """The saved settings with `keys` laid over them, and the scheduler's state if any was saved."""
+def reopen(
+    folder: Path, problem: Problem, keys: Mapping[str, Any], ranks: int
+) -> tuple[Settings, dict[str, Any]]:
+    """The saved settings with `keys` laid over them, and the checkpoint, which is empty if none was saved."""
     # Only a run that was killed before its first checkpoint may lack one.
     unsaved = not (folder / CHECKPOINT).exists() and not read_manifest(folder).get("levels")
     saved = read_manifest(folder) if unsaved else read_checkpoint(folder)
@@ -46,17 +48,24 @@ def reopen(folder: Path, problem: Problem, keys: Mapping[str, Any]) -> tuple[Set
         )
     if now["data"] != data:
         raise InputError(f"The data differ from those of the run in {folder}. {_NEW_RUN}")
-    if "state" in saved:
-        _check_nothing_is_dropped(settings, saved["state"]["levels"][-1], folder)
-    return settings, saved.get("state")
+    if "state" not in saved:
+        return settings, {}
+    if (writers := saved.get("ranks", 1)) != ranks:
+        how = "without torchrun" if writers == 1 else f"under torchrun with {writers} processes in all"
+        raise InputError(
+            f"The run in {folder} was made by {writers} process(es), each with its own subjects, and cannot "
+            f"be continued by {ranks}. Resume it {how}. {_NEW_RUN}"
+        )
+    _check_nothing_is_dropped(settings, saved["state"]["levels"][-1], folder)
+    return settings, saved
 
 
 def check_equations(sampler: Sampler, state: dict[str, Any], folder: Path) -> None:
     """A class's name does not show an edit to its code. The density of the saved state does."""
     now, before = sampler.log_density().cpu(), state["log_density"]
     # Wide enough for float32 rounding on another device, which grows as a random walk over the steps.
-    rounding = 1e-3 * math.sqrt(sampler.steps)
-    if not torch.allclose(now, before, rtol=1e-6, atol=rounding, equal_nan=True):
+    rounding = 1e-3 * math.sqrt(state["levels"][-1]["steps"])
+    if not sampler.shard.agree(torch.allclose(now, before, rtol=1e-6, atol=rounding, equal_nan=True)):
         raise InputError(
             f"The model differs from that of the run in {folder}: the saved state's density has changed, so "
             f"the drift, the diffusion or a prior was edited. {_NEW_RUN}"

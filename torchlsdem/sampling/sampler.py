@@ -1,5 +1,6 @@
 """All chains at one resolution: their state, their moves and the moves' tuning."""
 
+import os
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -15,6 +16,7 @@ from torchlsdem.model.sites import Evaluator
 from torchlsdem.moves.compiler import Compiler
 from torchlsdem.moves.cross_resolution import CrossResolutionMove
 from torchlsdem.paths.randomness import Randomness
+from torchlsdem.paths.shard import ALONE, Shard
 from torchlsdem.paths.surrogate import Reference
 from torchlsdem.paths.target import State, Target
 from torchlsdem.sampling import start
@@ -41,11 +43,13 @@ class Plan:
 class Sampler:
     state: State
 
-    def __init__(self, problem: Problem, settings: Settings, resolution: int, layout: Layout) -> None:
+    def __init__(
+        self, problem: Problem, settings: Settings, resolution: int, layout: Layout, shard: Shard = ALONE
+    ) -> None:
         self.problem, self.settings, self.resolution = problem, settings, resolution
-        self.device = choose_device(settings.device)
+        self.shard, self.device = shard, choose_device(settings.device, shard)
         self.evaluator = Evaluator(problem, self.device, getattr(torch, settings.dtype))
-        self.rng = Randomness.seeded(settings.seed, self.device)
+        self.rng = Randomness.seeded(shard.seed(settings.seed), self.device)
         self.compiler, self.in_drift, self.record = Compiler(), start.examine(problem), Record(self.evaluator)
         self.least_spread = self.evaluator.tensor(1e-3 * problem.scales.spread.numpy())
         self.tunings: dict[str, dict[str, Any]] = {}
@@ -55,21 +59,26 @@ class Sampler:
 
     def _lay_out(self, layout: Layout) -> None:
         settings, self.layout = self.settings, layout
-        self.target = Target(self.evaluator, layout.grid(self.problem, settings, self.resolution))
+        self.target = self._target(self.resolution)
         self.stages = build_sweep(self.target, settings, layout.lane, self.in_drift, self.compiler)
         if self.resolution > 1:
             self.cross = CrossResolutionMove(self.target, settings.cross_alpha)
         if self.resolution > 1 and settings.method == "paper":
-            self.coarse = Target(self.evaluator, layout.grid(self.problem, settings, self.resolution - 1))
+            self.coarse = self._target(self.resolution - 1)
+
+    def _target(self, resolution: int) -> Target:
+        grid = self.layout.grid(self.problem, self.settings, resolution, self.shard)
+        return Target(self.evaluator, grid, self.shard)
 
     @classmethod
-    def start(cls, problem: Problem, settings: Settings) -> "Sampler":
+    def start(cls, problem: Problem, settings: Settings, shard: Shard = ALONE) -> "Sampler":
         problem.panel.check_indicators()
         if not problem.labels.size:
             raise InputError("Every parameter is fixed, so there is nothing to estimate.")
-        if settings.resolutions != "auto":  # Refuses now what would not fit in memory hours later.
-            Layout().grid(problem, settings, settings.resolutions)
-        sampler = cls(problem, settings, 1, Layout())
+        with shard.together():
+            if settings.resolutions != "auto":  # Refuses now what would not fit in memory hours later.
+                Layout().grid(problem, settings, settings.resolutions, shard)
+            sampler = cls(problem, settings, 1, Layout(), shard)
         sampler.begin(start.dispersed_start(sampler.target, settings.chains, sampler.rng))
         start.check_start(sampler.target, sampler.state)
         for _ in range(SETTLING_SWEEPS):
@@ -90,7 +99,7 @@ class Sampler:
         self.tunings.setdefault("reference", {"mean": state.knots.clone(), "spread": spread})
 
     def refined(self) -> "Sampler":
-        finer = Sampler(self.problem, self.settings, self.resolution + 1, self.layout)
+        finer = Sampler(self.problem, self.settings, self.resolution + 1, self.layout, self.shard)
         finer.rng, finer.source, finer.tunings = self.rng, self.pool, dict(self.tunings)
         finer.compiler.failed = self.compiler.failed
         finer.schedule.counts = {
@@ -103,7 +112,7 @@ class Sampler:
     def plan(self, warmup: int, draws: int) -> None:
         settings, plan = self.settings, self.schedule
         plan.warmup = warmup
-        plan.compile = (
+        plan.compile = self.shard.agree(
             repays_compiling(self.target, settings, warmup + draws)
             if settings.compile == "auto"
             else settings.compile
@@ -190,6 +199,7 @@ class Sampler:
 
     @property
     def steps(self) -> int:
+        """Of this rank's subjects."""
         return self.target.grid.steps
 
     @property
@@ -205,7 +215,7 @@ class Sampler:
         return self.evaluator(self.state.theta, self.state.effects).deviations
 
     def log_density(self) -> Tensor:
-        return self.target.log_joint(self.state)
+        return self.shard.total(self.target.log_joint(self.state))[0]
 
     def notes(self) -> dict[str, Any]:
         tunings = self.tunings.items()
@@ -216,11 +226,13 @@ class Sampler:
             "leapfrog_steps": {name: tuning["leaps"] for name, tuning in tunings if "leaps" in tuning},
             "steps_per_cell": self.target.grid.positions,
             "knots_per_lane": self.layout.lane,
+            "ranks": self.shard.ranks,
             **(self.source.notes() if self.source.states else {}),
         }
 
     def advice(self) -> list[str]:
-        return step_advice(self.target, self.state, Reference(**self.tunings["reference"]))
+        own = step_advice(self.target, self.state, Reference(**self.tunings["reference"]))
+        return max(self.shard.poll(own), key=len)
 
     def state_dict(self) -> dict[str, Any]:
         return {
@@ -234,8 +246,10 @@ class Sampler:
         }
 
     @classmethod
-    def restore(cls, problem: Problem, settings: Settings, saved: dict[str, Any]) -> "Sampler":
-        sampler = cls(problem, settings, saved["resolution"], Layout(**saved["layout"]))
+    def restore(
+        cls, problem: Problem, settings: Settings, saved: dict[str, Any], shard: Shard = ALONE
+    ) -> "Sampler":
+        sampler = cls(problem, settings, saved["resolution"], Layout(**saved["layout"]), shard)
         moved = tree_map_only(Tensor, lambda tensor: tensor.to(sampler.device), saved)
         sampler.state, sampler.tunings = State(*moved["state"]), moved["tunings"]
         sampler.schedule = Plan(**moved["schedule"])
@@ -250,13 +264,25 @@ class Sampler:
         return sampler
 
 
-def choose_device(name: str) -> torch.device:
-    if name == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    device = torch.device(name)
-    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+def choose_device(name: str, shard: Shard = ALONE) -> torch.device:
+    """Among several ranks, each takes the GPU that has its number on its machine."""
+    device = torch.device(("cuda" if torch.cuda.is_available() else "cpu") if name == "auto" else name)
+    if device.type != "cuda":
+        return device
+    gpus = torch.cuda.device_count()
+    if (device.index or 0) >= gpus:
         raise InputError(
-            f'device = "{name}", but torch sees {torch.cuda.device_count()} GPU(s). Use device = "cpu", or '
+            f'device = "{name}", but torch sees {gpus} GPU(s). Use device = "cpu", or '
             "install a CUDA build of torch."
         )
+    if shard.ranks > 1:
+        neighbours = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
+        if neighbours > (gpus if device.index is None else 1):
+            raise InputError(
+                f'{neighbours} processes on this machine would share GPUs with device = "{name}", and each '
+                f'needs its own. Start at most {gpus} with device = "cuda", or use device = "cpu".'
+            )
+        if device.index is None:
+            device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
+        torch.cuda.set_device(device)
     return device

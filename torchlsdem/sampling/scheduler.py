@@ -2,7 +2,8 @@
 
 Iterations run in batches. Within one, draws and acceptance rates stay on the device; between two, they are
 copied to the host, monitors are told and a checkpoint may be written. The clock and signals can end a batch
-early, but where a batch ends has no effect on any draw.
+early, but where a batch ends has no effect on any draw. Ranks have their own clocks, signals and
+rounding, so they settle every such decision between them.
 """
 
 from __future__ import annotations
@@ -19,8 +20,9 @@ import torch
 from torch import Tensor
 
 from torchlsdem.errors import InputError
+from torchlsdem.paths.shard import ALONE, Shard
 from torchlsdem.sampling.checkpoint import Checkpoints
-from torchlsdem.sampling.interrupts import Interrupts
+from torchlsdem.sampling.interrupts import Interrupts, leave
 from torchlsdem.sampling.level import Level
 from torchlsdem.sampling.monitors import Batch, Monitor, Outset
 from torchlsdem.sampling.recorders import recorders_for
@@ -48,8 +50,9 @@ class Scheduler:
         sampler: Sampler,
         state: dict[str, Any] | None = None,
         began: float | None = None,
+        shard: Shard = ALONE,
     ) -> None:
-        self.problem = problem
+        self.problem, self.shard = problem, shard
         self.schedule = Schedule(settings, settings.last_resolution)
         self.levels: list[Level] = []
         self.refusal: str | None = None  # why "auto" could not have the next resolution
@@ -66,6 +69,7 @@ class Scheduler:
             recorder.load_state_dict(state["recorders"][recorder.name])
 
     def run(self, monitors: Sequence[Monitor] = (), checkpoints: Checkpoints | None = None) -> None:
+        monitors = monitors if self.shard.leads else ()
         with ExitStack() as stack:
             if checkpoints:
                 stack.enter_context(self._interrupts)
@@ -77,7 +81,7 @@ class Scheduler:
             self._charge(warming=True)
             # A restored sampler compiles in its first iteration, which is therefore timed as warm-up.
             settling = self._resumed
-            while not self._interrupts.received and (remaining := self._remaining()):
+            while not (stop := self._signal()) and (remaining := self._remaining()):
                 batch = self._advance(1 if settling else remaining)
                 for monitor in monitors:
                     monitor.update(batch)
@@ -85,10 +89,19 @@ class Scheduler:
                 if checkpoints and (batch.last or checkpoints.due()):
                     checkpoints.write(self.state_dict())
                 settling = False
-            if checkpoints and self._interrupts.received:
+            stop = stop or self._signal()
+            if checkpoints and stop:
                 checkpoints.write(self.state_dict())
-        if checkpoints and self._interrupts.received:
-            self._interrupts.leave(checkpoints.folder)
+        if checkpoints and stop:
+            leave(stop, checkpoints.folder)
+
+    def records(self) -> dict[str, dict[str, np.ndarray]]:
+        """Each recorder's arrays for all subjects. Only rank 0 gets any."""
+        return {
+            recorder.name: parts[0] if len(parts) == 1 else recorder.merge(parts)
+            for recorder in self.recorders
+            if (parts := self.shard.collect(recorder.arrays()))
+        }
 
     def state_dict(self) -> dict[str, Any]:
         return {
@@ -97,6 +110,10 @@ class Scheduler:
             "levels": [level.state_dict() for level in self.levels],
             "recorders": {recorder.name: recorder.state_dict() for recorder in self.recorders},
         }
+
+    def _signal(self) -> int:
+        """The signal that any rank has received, or 0."""
+        return max(self.shard.poll(self._interrupts.received or 0))
 
     def _outset(self) -> Outset:
         level = self.levels[-1]
@@ -108,22 +125,25 @@ class Scheduler:
         warmup = self.schedule.warmup(resolution)
         sampler.plan(warmup, self.schedule.expected_draws(resolution))
         self.sampler = sampler
-        self.levels.append(Level(self.problem.labels, resolution, int(sampler.steps), warmup))
+        steps = sum(self.shard.poll(int(sampler.steps)))
+        self.levels.append(Level(self.problem.labels, resolution, steps, warmup))
         self.recorders = recorders_for(self.problem)
 
     def _planned(self) -> int:
-        return self.levels[-1].warmup + self.schedule.draws_wanted(self.levels)
+        return self.levels[-1].warmup + self.shard.agree(self.schedule.draws_wanted(self.levels))
 
     def _remaining(self) -> int:
         """Iterations up to the next decision, after refining if that is due. Zero ends the run."""
-        if self.levels[-1].iteration == self._planned() and self.schedule.should_refine(self.levels):
+        is_done = self.levels[-1].iteration == self._planned()
+        if is_done and self.shard.agree(self.schedule.should_refine(self.levels)):
             self._refine()
         level = self.levels[-1]
         return (level.warmup if level.warming else self._planned()) - level.iteration
 
     def _refine(self) -> None:
         try:
-            finer = self.sampler.refined()
+            with self.shard.together():
+                finer = self.sampler.refined()
         except InputError as error:
             if self.schedule.settings.resolutions != "auto":
                 raise
@@ -166,9 +186,12 @@ class Scheduler:
             draws.append(sampler.draw())
             for move, rate in accepted.items():
                 rates[move].append(rate)
-            if self._interrupts.received or time.perf_counter() > deadline:
+            if any(self.shard.poll(self._interrupts.received or time.perf_counter() > deadline)):
                 break
-        acceptance = {move: torch.stack(values).tolist() for move, values in rates.items()}
+        totals = self.shard.total(*(torch.stack(values) for values in rates.values()))
+        acceptance = {
+            move: (total / self.shard.ranks).tolist() for move, total in zip(rates, totals, strict=True)
+        }
         return torch.stack(draws, dim=1).detach().cpu().numpy(), acceptance
 
     def _charge(self, warming: bool) -> None:

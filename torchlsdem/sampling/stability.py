@@ -27,7 +27,7 @@ def step_advice(target: Target, state: State, reference: Reference) -> list[str]
     amount = float(f"{enough * (panel.time_unit or 1):.2g}")
     setting = f"{amount:g}" if panel.time_unit is None else f'"{amount:g}s"'
     return [
-        f"The Euler step, {panel.duration_text(float(steps.max()))} at resolution {target.grid.resolution}, is too "
-        f"long to be stable: where the drift is steep, one step covers {worst:.0%} of the way to equilibrium. "
-        f"The estimates are biased. Set step = {setting}, or less."
+        f"The Euler step, {panel.duration_text(float(steps.max()))} at resolution {target.grid.resolution}, "
+        f"is too long to be stable: where the drift is steep, one step covers {worst:.0%} of the way to "
+        f"equilibrium. The estimates are biased. Set step = {setting}, or less."
     ]

@@ -51,7 +51,8 @@ def dispersed_start(target: Target, chains: int, rng: Randomness) -> State:
         )
     knots = target.evaluator.tensor(rough_states(target.problem, grid.subject, grid.time))
     knots = torch.where(target.known, target.given, knots).expand(chains, 1, -1, -1)
-    state = target.new_subjects(guess + jitter, rng, shrink=0.5)._replace(path=knots)
+    (theta,) = target.shard.decide(guess + jitter)
+    state = target.new_subjects(theta, rng, shrink=0.5)._replace(path=knots)
 
     # Straight lines would have no quadratic variation, and drag the diffusion to zero.
     bridge = plain_bridge(target.cells, target.given_parameters(state).equation, knots)
@@ -62,14 +63,14 @@ def dispersed_start(target: Target, chains: int, rng: Randomness) -> State:
 def inside(target: Target, path: Tensor) -> Tensor:
     """The path, with a straight line between the knots in place of any state outside the domain."""
     cells, knots = target.cells, path[:, :1]
-    line = torch.lerp(cells.ends(knots), knots, cells.left / cells.left[0].clamp(min=1))
+    line = cells.line(knots, cells.ends(knots))
     return torch.where(
         ((path > target.domain.lower) & (path < target.domain.upper)).all(-1, keepdim=True), path, line
     )
 
 
 def check_start(target: Target, state: State) -> None:
-    if not state.theta.is_meta and not target.log_joint(state).isfinite().all():
+    if not state.theta.is_meta and not target.shard.total(target.log_joint(state))[0].isfinite().all():
         raise InputError(
             "The model has no finite density at its starting values. Check that the fixed values and the "
             "priors leave every parameter in its range for every subject, and that the dynamics is finite "
@@ -82,12 +83,16 @@ def warm_start(target: Target, state: State, coordinates: Tensor) -> tuple[State
     widths = target.space.guess()[1][coordinates]
     shift = torch.zeros_like(state.theta[:, coordinates], requires_grad=True)
     optimizer, losses, best = torch.optim.Adam([shift], lr=0.2), [], state.theta
+    shard = target.shard
+    steps = max(sum(shard.poll(target.grid.steps)), 1)
     for _ in range(WARM_START_STEPS):
         with torch.enable_grad():  # type: ignore[no-untyped-call]
             theta = state.theta.index_add(1, coordinates, shift * widths)
-            loss = -target.log_joint(state._replace(theta=theta)) / max(target.grid.steps, 1)
-            shift.grad = torch.autograd.grad(loss.sum(), shift)[0].nan_to_num(0, 0, 0)
+            loss = -target.log_joint(state._replace(theta=theta)) / steps
+            loss, slope = shard.total(loss.detach(), *torch.autograd.grad(loss.sum(), shift))
+        shift.grad = slope.nan_to_num(0, 0, 0)
         best = torch.where(loss.isfinite()[:, None], theta.detach(), best)
-        losses.append(loss.detach().mean())
+        losses.append(loss.mean())
         optimizer.step()
+    (best,) = shard.decide(best)
     return state._replace(theta=best), [] if best.is_meta else torch.stack(losses).tolist()
