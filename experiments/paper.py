@@ -116,8 +116,8 @@ def main() -> int:
             show("sensitivity", prior_sensitivity(fit))["largest_shift"].abs().max()
         )
 
+    print()
     log_hparams(given, metrics, data="simulated", method=fit.settings.method, resolution=fit.resolution)
-    print("", *(f"{name}: {value:.4g}" for name, value in metrics.items()), sep="\n")
     if given.as_published:
         print(f"The paper's cross-resolution acceptance, by resolution: {PUBLISHED_ACCEPTANCE}")
     met = metrics["covered"] >= FEWEST_COVERED and SD_RATIOS[0] <= metrics["median_sd_ratio"] <= SD_RATIOS[1]

@@ -98,6 +98,7 @@ def test_paths_pass_through_exact_readings():
 
 
 @pytest.mark.parametrize("name", ["coupled", "partly_exact", "effects", "student", "network", "nights"])
+@pytest.mark.filterwarnings("ignore:Up to .* forecast paths")
 def test_every_kind_of_model_gives_every_result(name):
     fit = case_fit(name)
     q = len(fit.problem.factors)
@@ -176,3 +177,10 @@ def test_a_reloaded_run_and_a_seed_give_the_same_answers(sleepers):
 def test_mistakes_are_explained(sleepers, call, message):
     with pytest.raises(InputError, match=message):
         call(sleepers)
+
+
+def test_a_forecast_says_when_paths_run_away():
+    model = lsdem.Model("ou", fixed={"rate": 100, "diffusion_var": 1})
+    fit = quick_fit(model, problems.panel(problems.table({"a": [0.0, 0.01, 0.02]}), "u"), step=1.0)
+    with pytest.warns(InputWarning, match="100% of a subject's forecast paths overflowed"):
+        assert forecast(fit, 20, points=1)["mean"].isna().all()

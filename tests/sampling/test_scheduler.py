@@ -97,6 +97,12 @@ class Autoregression:
         return self
 
 
+@pytest.fixture(autouse=True)
+def no_path_recorders(monkeypatch):
+    """The stand-in has no paths."""
+    monkeypatch.setattr(scheduling, "recorders_for", lambda problem: [EffectsRecorder()])
+
+
 def run(sampler=None, monitors=(), checkpoints=None, state=None, **keys):
     scheduler = Scheduler(PROBLEM, Settings(**keys), sampler or Autoregression(), state)
     scheduler.run(monitors, checkpoints)

@@ -57,7 +57,8 @@ def forecast_bands(
         lost = max(lost, float(values.isnan().double().mean(0).max()))
         ends = np.nanquantile if values.isnan().any() else np.quantile
         bands[0, points] = values.nanmean(0).numpy()
-        bands[1:, points] = ends(values.numpy(), [0.5 - level / 2, 0.5 + level / 2], axis=0)
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # reported below
+            bands[1:, points] = ends(values.numpy(), [0.5 - level / 2, 0.5 + level / 2], axis=0)
     if lost > LOST_SHARE:
         warnings.warn(
             f"Up to {lost:.0%} of a subject's forecast paths overflowed or left the dynamics' domain, and "
