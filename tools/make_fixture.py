@@ -36,7 +36,7 @@ def make_fixture(folder: Path) -> None:
     with warnings.catch_warnings(action="ignore", category=lsdem.InputWarning):  # far too short to converge
         lsdem.fit(
             model, data, out=folder, step=0.5, resolutions=2, chains=2, warmup=10, draws=10, device="cpu",
-            compile=False, progress=False,
+            compile=False, progress=False, report=False,
         )  # fmt: skip
     remove_events(folder / EVENTS)
     (folder / LOCK).unlink(missing_ok=True)

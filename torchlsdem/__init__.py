@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     from torchlsdem.model.dynamics import Dynamics, Parameter
     from torchlsdem.model.model import Model
     from torchlsdem.paths.simulate import simulate
-    from torchlsdem.posterior.fit import Fit, fit, load
+    from torchlsdem.posterior.compare import compare
+    from torchlsdem.results import Fit, fit, load
     from torchlsdem.sampling.monitors import Monitor
 
 __version__ = "0.1.0"
@@ -38,6 +39,7 @@ __all__ = [
     "Neural",
     "Parameter",
     "__version__",
+    "compare",
     "fit",
     "load",
     "read",
@@ -50,7 +52,8 @@ _EXPORTS = {
     "model.dynamics": ("Dynamics", "Parameter"),
     "model.model": ("Model",),
     "paths.simulate": ("simulate",),
-    "posterior.fit": ("Fit", "fit", "load"),
+    "posterior.compare": ("compare",),
+    "results": ("Fit", "fit", "load"),
     "sampling.monitors": ("Monitor",),
 }
 

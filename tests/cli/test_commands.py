@@ -95,7 +95,7 @@ def test_inspect_reads_what_init_prints_and_warns_in_plain_lines(run, tmp_path):
 
 
 def test_fit_gives_the_draws_of_the_python_spelling_and_guards_its_folder(run):
-    status, out, _ = run("fit study.toml --out run --draws 12 --seed 5")
+    status, out, _ = run("fit study.toml --out run --draws 12 --seed 5 --no-report")
     assert status == 0
     assert "diffusion_var" in out
     data = lsdem.read("readings.csv", id="id", time="time", indicators=["y"])
@@ -111,10 +111,10 @@ def test_fit_gives_the_draws_of_the_python_spelling_and_guards_its_folder(run):
     expected = lsdem.fit(lsdem.Model("ou"), data, progress=False, **keys).summary()
     np.testing.assert_allclose(pd.read_csv("run/summary.csv")["mean"], expected["mean"], rtol=1e-5)
 
-    status, _, err = run("fit study.toml --out run --draws 12 --seed 5")
+    status, _, err = run("fit study.toml --out run --draws 12 --seed 5 --no-report")
     assert status == 2
     assert "--overwrite" in err
-    assert run("fit study.toml --out run --draws 12 --seed 5 --resume")[:2] == (0, out)
+    assert run("fit study.toml --out run --draws 12 --seed 5 --resume --no-report")[:2] == (0, out)
 
 
 def test_the_demo_prints_truth_beside_estimate(run, monkeypatch):

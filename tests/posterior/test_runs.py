@@ -39,7 +39,7 @@ def read(frame=None):
 
 def fit(out=None, model=None, data=None, **keys):
     model = model or lsdem.Model("ou", formulas={"level": "dose"}, random=["level"])
-    return lsdem.fit(model, data or read(), out=out, progress=False, **(KEYS | keys))
+    return lsdem.fit(model, data or read(), out=out, progress=False, report=False, **(KEYS | keys))
 
 
 @pytest.fixture(scope="module")
@@ -156,7 +156,7 @@ def test_resuming_needs_no_settings_and_restores_lost_results(unbroken, saved):
     (saved / "posterior.nc").unlink()
     (saved / "run.json").write_text("{")
     (saved / "data.nc").write_text("damaged")
-    lsdem.fit(unbroken.problem.model, read(), out=saved, resume=True, progress=False)
+    lsdem.fit(unbroken.problem.model, read(), out=saved, resume=True, progress=False, report=False)
     assert_same_run(saved, unbroken)
 
 
@@ -168,7 +168,7 @@ def test_a_kill_before_the_first_checkpoint_is_resumed_from_the_start(unbroken, 
     with pytest.raises(ZeroDivisionError):
         fit(tmp_path, monitors=[Crash()])
     assert not (tmp_path / "checkpoint.pt").exists()
-    lsdem.fit(unbroken.problem.model, read(), out=tmp_path, resume=True, progress=False)
+    lsdem.fit(unbroken.problem.model, read(), out=tmp_path, resume=True, progress=False, report=False)
     assert_same_run(tmp_path, unbroken)
 
 

@@ -20,7 +20,9 @@ def check_opens_and_extends(folder):
         pd.read_csv(folder / "levels.csv")["mean"].tolist()
     )
     assert saved.records["effects"]["values"].shape == (2, 10, 4, 1)
-    longer = lsdem.fit(saved.problem.model, saved.panel, out=folder, resume=True, draws=12, progress=False)
+    longer = lsdem.fit(
+        saved.problem.model, saved.panel, out=folder, resume=True, draws=12, progress=False, report=False
+    )
     assert longer.draws.shape[1] == 12 and (longer.draws[:, :10] == saved.draws).all()
 
 

@@ -12,7 +12,7 @@ def quick_fit(model, data, **keys):
     keys = {"resolutions": 1, "chains": 8, "warmup": 2, "draws": 4, "compile": False, "device": "cpu"} | keys
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", lsdem.InputWarning)
-        return lsdem.fit(model, data, progress=False, **keys)
+        return lsdem.fit(model, data, progress=False, report=False, **keys)
 
 
 @cache

@@ -1,0 +1,82 @@
+"""What the commands that start from a saved run do: `report`, `simulate` and `compare`."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from torchlsdem import results
+from torchlsdem.cli.user_dynamics import import_dynamics
+from torchlsdem.data.cells import number
+from torchlsdem.errors import InputError
+from torchlsdem.posterior import fit as plain
+from torchlsdem.posterior.compare import compare
+from torchlsdem.posterior.spreadsheet import write_csv
+from torchlsdem.report import words
+from torchlsdem.sampling.diagnostics import scalar_names
+from torchlsdem.sampling.folder import locked
+
+
+def open_runs(folders: Sequence[Path], dynamics: Sequence[str]) -> list[results.Fit]:
+    """Each run gets the class among `dynamics` that has the name it recorded, or the only one given."""
+    classes = {kind.__name__: kind for kind in (import_dynamics(name, Path.cwd()) for name in dynamics)}
+    only = next(iter(classes.values())) if len(classes) == 1 else None
+    fits = []
+    for folder in folders:
+        fit = results.load(folder)
+        if name := _own_class(fit.run["model"]["dynamics"]):
+            fit = results.load(folder, classes.get(name, only))
+        fits.append(fit)
+    return fits
+
+
+def _own_class(description: Mapping[str, Any]) -> str | None:
+    base = description["arguments"].get("base")
+    return description.get("class") or (_own_class(base) if isinstance(base, Mapping) else None)
+
+
+def rebuild(fit: results.Fit, others: Sequence[results.Fit], prior_sensitivity: bool) -> Path:
+    assert fit.folder is not None
+    comparison = compare([fit, *others]) if others else None
+    sensitivity = fit.prior_sensitivity() if prior_sensitivity else None
+    twins = [other for other in others if scalar_names(other.labels) == scalar_names(fit.labels)]
+    with locked(fit.folder):
+        plain.write_tables(fit, fit.folder)
+        if _has_equations(fit):
+            results.write_tables(fit, fit.folder)
+        return fit.report(comparison=comparison, sensitivity=sensitivity, other=next(iter(twins), None))
+
+
+def _has_equations(fit: results.Fit) -> bool:
+    """Without them the tables that are there stay as they are, and the report says what it lacks."""
+    try:
+        return fit.problem is not None
+    except InputError:
+        return False
+
+
+def ranking_text(table: pd.DataFrame) -> str:
+    rows = table.set_index("model").rename_axis(None).to_string(float_format="{:.2f}".format)
+    return f"{rows}\n\n{words.ranking(table).text}"
+
+
+def write_cohort(
+    fit: results.Fit, out: Path, subjects: int | None, settings: Sequence[str], seed: int, overwrite: bool
+) -> pd.DataFrame:
+    if out.suffix.lower() != ".csv":
+        raise InputError(f"The cohort is written as CSV, so --out should end in .csv, unlike {out}.")
+    if out.exists() and not overwrite:
+        raise InputError(f"{out} exists. Choose another file, or replace it with --overwrite.")
+    if not out.parent.is_dir():
+        raise InputError(f"There is no folder {out.parent} to write {out.name} in.")
+    covariates = {}
+    for name, equals, value in (setting.partition("=") for setting in settings):
+        if not equals:
+            raise InputError(f"Write --covariate {name!r} as NAME=VALUE, such as age=40.")
+        covariates[name] = value if pd.isna(number(value)) else number(value)
+    if covariates and subjects is None:
+        subjects = len(fit.panel.ids)
+    cohort = fit.simulate(subjects, covariates or None, seed=seed)
+    write_csv(cohort, out)
+    return cohort

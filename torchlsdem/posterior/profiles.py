@@ -1,0 +1,170 @@
+"""Parameter values for each subject, and for an average subject with one covariate set to chosen values.
+
+The average subject has no random effect, and the cohort's mean of every term of a formula, with each
+subject counted once. In a period the mean is over that period's rows, as posture differs at night.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchlsdem.model.equation import Equation
+from torchlsdem.model.formulas import columns_of
+from torchlsdem.model.names import unknown
+from torchlsdem.model.nights import given_daytime
+from torchlsdem.model.record import Record
+from torchlsdem.model.sites import Evaluator, Sites
+from torchlsdem.posterior.fit import Fit
+
+DAY, NIGHT, ALWAYS = "day", "night", "all"
+_MOST_VALUES = 4_000_000  # draws times subjects
+
+
+@dataclass(frozen=True)
+class Profile:
+    covariate: str = ""
+    setting: str = "average"  # or "minimum", "median", "maximum", "category"
+    value: Any = None
+
+    @property
+    def text(self) -> str:
+        return f"{self.value:.6g}" if isinstance(self.value, float) else str(self.value or "")
+
+    @property
+    def keys(self) -> dict[str, str]:
+        return {"covariate": self.covariate, "setting": self.setting, "value": self.text}
+
+
+AVERAGE = Profile()
+
+
+def is_night(fit: Fit, row: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """Whether it is night at times from these rows on. An estimated night is taken at its posterior mean."""
+    problem = fit.problem
+    if problem.calendar is not None:
+        subject = problem.panel.subject[row]
+        day = problem.calendar.day(subject, time)
+        start, end = fit.records["nights"]["values"].mean((0, 1))[subject, day].T
+        hour = problem.calendar.hour(subject, day, time)
+        return np.asarray((start <= hour) & (hour < end))
+    if problem.dynamics.daytime is None:
+        return np.zeros(len(row), bool)
+    frame = problem.frame(row, time)
+    return given_daytime(problem.dynamics.daytime, frame, frame) < 0.5
+
+
+def spread_evenly(count: int, most: int) -> np.ndarray:
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
+class Cohort:
+    """A fit's draws, or at most `most` of them, ready to be evaluated. Arrays lead with the draw."""
+
+    def __init__(self, fit: Fit, most: int = 4000) -> None:
+        self.problem = problem = fit.problem
+        self.panel = panel = problem.panel
+        self.night = is_night(fit, np.arange(len(panel.time)), panel.time)
+        self.periods = [ALWAYS] if problem.dynamics.daytime is None else [DAY, NIGHT]
+        self.evaluator = Evaluator(problem, torch.device("cpu"), torch.float64)
+        effects = fit.records.get("effects")
+        draws = fit.draws if effects is None else fit.draws[:, effects["draw"]]
+        most = min(most, max(_MOST_VALUES // len(panel.ids), 200))
+        kept = spread_evenly(draws.shape[0] * draws.shape[1], most)
+        self.draws = len(kept)
+        theta = Record(self.evaluator).theta(torch.tensor(np.concatenate(list(draws))[kept]))
+        self._average = self.evaluator(theta, theta.new_zeros(len(theta), 1, len(problem.effects)))
+        self._subjects = self._average
+        if effects is not None:
+            deviations = torch.tensor(np.concatenate(list(effects["values"]))[kept], dtype=torch.float64)
+            self._subjects = replace(self._average, deviations=deviations)
+
+    @property
+    def deviations(self) -> np.ndarray:
+        """The random effects, [draw, subject, effect]."""
+        return self._subjects.deviations.numpy()
+
+    def covariates(self, parameters: Iterable[str]) -> list[str]:
+        """The columns in these parameters' formulas, apart from the one that tells day from night."""
+        formulas = self.problem.model.formulas
+        names = [column for name in parameters if name in formulas for column in columns_of(formulas[name])]
+        return [name for name in dict.fromkeys(names) if name != self.problem.dynamics.daytime]
+
+    def profiles(self, covariate: str) -> list[Profile]:
+        """A covariate's categories, or its minimum, median and maximum."""
+        if covariate not in self.panel.columns:
+            raise unknown("covariate", covariate, self.panel.columns)
+        column = self.panel.columns[covariate]
+        terms = [term for block in self.problem.blocks.values() for term in block.terms]
+        coded = any(f"C({covariate}{end}" in term for term in terms for end in ",)")
+        if coded or column.nunique() <= 2 or not pd.api.types.is_numeric_dtype(column):
+            return [Profile(covariate, "category", value) for value in sorted(column.unique().tolist())]
+        median = column.groupby(self.panel.subject).median().median()
+        ends = {"minimum": column.min(), "median": median, "maximum": column.max()}
+        return [Profile(covariate, setting, float(value)) for setting, value in ends.items()]
+
+    def all_profiles(self, parameters: Iterable[str]) -> list[Profile]:
+        return [AVERAGE, *(each for name in self.covariates(parameters) for each in self.profiles(name))]
+
+    def value(self, name: str, period: str = ALWAYS, profile: Profile | None = AVERAGE) -> np.ndarray:
+        """[draw, place, *shape]. The places are the subjects if `profile` is None and they differ, else one.
+
+        One covariate's extreme with the others' means may lie outside the data, where a draw can leave the
+        parameter's range. It is NaN there.
+        """
+        values = self._subjects if profile is None else self._average
+        value = values.at(self._sites([name], period, profile), name)[:, 0].numpy()
+        block = self.problem.blocks[name]
+        if block.walled and name not in self.problem.covariances:
+            return np.where((value >= block.lower) & (value <= block.upper), value, np.nan)
+        return value
+
+    def measurement(self, period: str, profile: Profile | None = AVERAGE) -> tuple[np.ndarray, np.ndarray]:
+        """The intercept and loading that take a state to the indicators' own units."""
+        centre, scale = self.problem.centre, self.problem.scale
+        intercept, loading = (self.value(name, period, profile) for name in ("intercept", "loading"))
+        return centre + scale * intercept, scale[:, None] * loading
+
+    def equation(self, period: str, profile: Profile = AVERAGE) -> Equation:
+        """The average subject's equation, at the period's median time."""
+        frame, rows = self._frame(period, profile), np.flatnonzero(self._rows(period))
+        middle = frame.iloc[rows[np.argsort(self.panel.time[rows], kind="stable")[len(rows) // 2]]]
+        columns = list(self.problem.dynamics.columns)
+        means = self._by_subject(frame[columns].to_numpy(float), period).mean(0)
+        inputs = dict(zip(columns, means, strict=True))
+        inputs |= {name: middle[name] for name in ("t", "hour") if name in frame}
+        if period != ALWAYS:
+            inputs["daytime"] = period == DAY
+        tensors = {name: self.evaluator.tensor(np.full((1,) * 4, float(v))) for name, v in inputs.items()}
+        sites = self._sites(self.evaluator.names("dynamics"), period, profile)
+
+        return self._average.equation(replace(sites, inputs=tensors))
+
+    def _sites(self, names: Iterable[str], period: str, profile: Profile | None) -> Sites:
+        designs = {}
+        for block in (self.problem.blocks[name] for name in names):
+            if block.design is not None:
+                matrix = self._by_subject(block.design.matrix(self._frame(period, profile)), period)
+                matrix = matrix if profile is None else matrix.mean(0, keepdims=True)
+                designs[block.name] = self.evaluator.tensor((matrix - block.offset).T[:, None])
+        return Sites(torch.arange(len(self.panel.ids) if profile is None else 1), designs, {})
+
+    def _frame(self, period: str, profile: Profile | None) -> pd.DataFrame:
+        frame, daytime = self.problem.rows.copy(), self.problem.dynamics.daytime
+        if profile is not None and profile.covariate:
+            frame[profile.covariate] = profile.value
+        if period != ALWAYS and isinstance(daytime, str) and daytime in frame:
+            frame[daytime] = float(period == DAY)
+        return frame
+
+    def _rows(self, period: str) -> np.ndarray:
+        """[row]: those of the period, and all of a subject who has none in it."""
+        inside = (self.night == (period == NIGHT)) | (period == ALWAYS)
+        return np.asarray(inside | (np.bincount(self.panel.subject, inside) == 0)[self.panel.subject])
+
+    def _by_subject(self, matrix: np.ndarray, period: str) -> np.ndarray:
+        weight, first = self._rows(period)[:, None].astype(float), self.problem.first_rows
+        return np.asarray(np.add.reduceat(matrix * weight, first) / np.add.reduceat(weight, first))

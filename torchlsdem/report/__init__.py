@@ -1,0 +1,1 @@
+"""Figures of a fit, and the page that shows them with its tables."""
