@@ -40,7 +40,8 @@ def number(value: Any, digits: int = 3, like: float | None = None) -> str:
         return "∞"
     if value and not 1e-4 <= abs(value) < 1e7:
         return f"{value:.{digits - 1}e}".replace("-", "−")
-    places = max(digits - 1 - math.floor(math.log10(abs(like or value) or 1)), 0)
+    size = like if like and math.isfinite(like) else value
+    places = max(digits - 1 - math.floor(math.log10(abs(size) or 1)), 0)
     return f"{value:z.{places}f}".replace("-", "−")
 
 
@@ -48,7 +49,7 @@ def interval(row: Any, unit: str = "", digits: int = 3) -> str:
     centre = row["mean"] if "mean" in row else row["median"]
     values = centre, row["q2.5"], row["q97.5"]
     size = sorted(map(abs, values))[1]
-    middle, low, high = (number(value, digits, size if math.isfinite(size) else None) for value in values)
+    middle, low, high = (number(value, digits, size) for value in values)
     return f"{middle}{unit}" + (f" ({low} to {high})" if values[1] != values[2] else "")
 
 
