@@ -1,0 +1,195 @@
+"""Two ranks under torchrun. Each test starts this module as a job, which runs one of the `job_` functions."""
+
+import os
+import signal
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import torchlsdem as lsdem
+from tests.exact.test_posteriors import CHAINS, errors_against
+from tests.support import linear, problems
+from tests.support.fits import quick_fit
+from tests.support.geweke import bound
+from torchlsdem.cli.app import main
+from torchlsdem.errors import InputError
+from torchlsdem.moves import hamiltonian
+from torchlsdem.paths.shard import Shard
+from torchlsdem.sampling import checkpoint, start
+
+ROOT = Path(__file__).resolve().parents[2]
+KALMAN = {
+    "random_effects": {"method": "auto", "warmup": 40, "draws": 25},
+    "one_factor": {"method": "paper", "warmup": 40, "draws": 80, "resolutions": 2},
+}
+STUDY = """
+[data]
+file = "simulated.csv"
+id = "id"
+time = "time"
+indicators = ["u", "v"]
+[model]
+dynamics = "ou"
+random = ["level"]
+[sampler]
+step = 0.4
+chains = 2
+warmup = 6
+draws = 10
+resolutions = 2
+device = "cpu"
+compile = false
+"""
+
+
+def torchrun(*arguments):
+    command = [sys.executable, ROOT / "experiments/loopback.py", "--nproc-per-node=2", *arguments]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, cwd=ROOT, env=os.environ | {"OMP_NUM_THREADS": "1"}, **pipes) as job:
+        try:
+            output, errors = job.communicate(timeout=900)
+        finally:
+            job.terminate()  # torchrun passes it on, so that no rank outlives the test
+    return subprocess.CompletedProcess(command, job.returncode, output, errors)
+
+
+def run_job(job, folder):
+    return torchrun("-m", "tests.sampling.test_ranks", job.__name__, folder)
+
+
+def saved_by_ranks(folder, name):
+    return [dict(np.load(folder / f"{name}{rank}.npz")) for rank in range(2)]
+
+
+def save(fit, folder, name, shard):
+    records = {
+        f"{record} {key}": array for record, arrays in fit.records.items() for key, array in arrays.items()
+    }
+    np.savez(folder / f"{name}{shard.rank}.npz", draws=fit.draws, **records)
+
+
+def differ_from_rank_0():
+    """Far worse than another machine's rounding: another step and length for every trajectory of θ."""
+    update = hamiltonian.ThetaBlock.update
+
+    def detuned(block, state, density, tuning, rng):
+        wrong = {"step": 3 * tuning["step"], "leaps": tuning["leaps"] + 1}
+        return update(block, state, density, {**tuning, **wrong}, rng)
+
+    hamiltonian.ThetaBlock.update = detuned
+
+
+def job_kalman(folder, shard):
+    if not shard.leads:
+        differ_from_rank_0()
+    for case, keys in KALMAN.items():
+        problem = linear.linear_problem(case)
+        fit = quick_fit(problem.model, problem.panel, step=linear.STEP, chains=CHAINS, **keys)
+        save(fit, folder, case, shard)
+
+
+def test_two_ranks_match_the_kalman_posterior_and_each_other(tmp_path):
+    job = run_job(job_kalman, tmp_path)
+    assert job.returncode == 0, job.stderr
+    for case, keys in KALMAN.items():
+        first, second = saved_by_ranks(tmp_path, case)
+        np.testing.assert_array_equal(first["draws"], second["draws"])
+        exact = linear.exact_posterior(case, keys.get("resolutions", 1))
+        errors = errors_against(first["draws"].swapaxes(0, 1), *exact)
+        assert np.abs(errors).max() < bound(errors.size), (case, errors.round(1))
+
+
+def nights_fit():
+    model, data = problems.nights()
+    described = model.describe() | {"random": ["day_level"]}
+    return quick_fit(
+        lsdem.Model.from_description(described), data, step=0.125, chains=64, warmup=20, draws=17
+    )
+
+
+def job_nights(folder, shard):
+    save(nights_fit(), folder, "nights", shard)
+    start.WARM_START_STEPS = 5
+    save(quick_fit(*problems.network(), step=0.25, chains=2), folder, "network", shard)
+
+
+def test_two_ranks_record_what_one_process_does(tmp_path):
+    job = run_job(job_nights, tmp_path)
+    assert job.returncode == 0, job.stderr
+    for name in ("network", "nights"):
+        shared, other = saved_by_ranks(tmp_path, name)
+        np.testing.assert_array_equal(shared["draws"], other["draws"])
+    save(nights_fit(), tmp_path, "alone", Shard())
+    alone = dict(np.load(tmp_path / "alone0.npz"))
+    assert {key: array.shape for key, array in shared.items()} == {k: a.shape for k, a in alone.items()}
+    by_chain = [key for key in alone if key == "draws" or key.endswith(" values")]
+    assert {"effects values", "nights values"} < set(by_chain)
+    for key in by_chain:
+        one, two = (arrays[key].mean(1) for arrays in (alone, shared))
+        errors = (one.mean(0) - two.mean(0)) / np.sqrt((one.var(0, ddof=1) + two.var(0, ddof=1)) / len(one))
+        assert np.abs(errors).max() < bound(errors.size * len(by_chain)), key
+
+
+def fit_command(folder, out, *options):
+    return ["fit", str(folder / "study.toml"), "--out", str(folder / out), *options]
+
+
+def job_killed(folder, shard):
+    model, frame = lsdem.Model("ou"), linear.readings()
+    with pytest.raises(InputError, match="2 processes for 1 subject"):
+        quick_fit(model, problems.panel(frame[frame["id"] == "s0"]))
+    with pytest.raises(InputError, match="Ranks 0 and 1 differ in their data"):
+        quick_fit(model, problems.panel(frame[shard.rank :]))
+    with suppress(SystemExit):
+        main(fit_command(folder, "unbroken"))
+    with pytest.raises(InputError, match="already holds a run"):
+        quick_fit(model, problems.panel(frame), out=folder / "unbroken")
+
+    # The worst moment: rank 1's third checkpoint is on the disk, and rank 0's is not.
+    checkpoint.INTERVAL, poll = 1e9, Shard.poll
+
+    def poll_or_die(self, value):
+        if len(list((folder / "killed").glob("checkpoint-rank1-*"))) == 2:
+            (level, *_) = checkpoint.read_checkpoint(folder / "killed")["state"]["levels"]
+            if level["iteration"]:
+                os.kill(os.getpid(), signal.SIGKILL)
+        return poll(self, value)
+
+    if not shard.leads:
+        Shard.poll = poll_or_die
+    main(fit_command(folder, "killed"))
+
+
+def test_a_job_that_loses_a_rank_says_so_and_resumes_with_the_same_draws(tmp_path, capsys):
+    linear.readings().to_csv(tmp_path / "simulated.csv", index=False)
+    (tmp_path / "study.toml").write_text(STUDY)
+    job = run_job(job_killed, tmp_path)
+    assert job.returncode != 0
+    assert "Error: Another process of this job has stopped" in job.stderr, job.stderr
+    assert len(list((tmp_path / "killed").glob("checkpoint-rank1-*"))) == 2
+
+    with pytest.raises(SystemExit, match="2"):
+        main(fit_command(tmp_path, "killed", "--resume"))
+    assert "Resume it under torchrun with 2 processes" in capsys.readouterr().err
+
+    job = torchrun("-m", "torchlsdem", *fit_command(tmp_path, "killed", "--resume"))
+    assert job.returncode == 0, job.stderr
+    assert job.stdout.count("level_sd") == 1
+    assert len(list((tmp_path / "killed").glob("checkpoint-rank1-*"))) == 1
+    resumed, unbroken = (lsdem.load(tmp_path / name) for name in ("killed", "unbroken"))
+    np.testing.assert_equal(resumed.draws, unbroken.draws)
+    np.testing.assert_equal(resumed.records, unbroken.records)
+    assert resumed.records["effects"]["values"].shape == (2, 10, 4, 1)
+    steps = sum(len(nodes) - 1 for nodes in linear.nodes_of())
+    assert [(level["steps"], level["ranks"]) for level in resumed.run["levels"]] == [
+        (steps, 2),
+        (2 * steps, 2),
+    ]
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](Path(sys.argv[2]), Shard.join())
