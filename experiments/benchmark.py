@@ -77,7 +77,15 @@ def run_torchlsdem(data: Path, folder: Path, device: str, settings: dict[str, An
         formulas=cohort.FORMULAS if "age" in panel.columns else {},
     )
     lsdem.fit(
-        model, panel, out=folder, overwrite=True, progress=False, device=device, step=cohort.STEP, **settings
+        model,
+        panel,
+        out=folder,
+        overwrite=True,
+        progress=False,
+        report=False,
+        device=device,
+        step=cohort.STEP,
+        **settings,
     )
 
 

@@ -39,7 +39,7 @@ def peak_gibibytes() -> float:
 
 
 def log_hparams(arguments: argparse.Namespace, metrics: Mapping[str, float], **settings: object) -> None:
-    """Print the final metrics, and record them with the arguments and settings under `arguments.out`/hparams."""
+    """Print the final metrics, and record them with all settings under `arguments.out`/hparams."""
     # Imported here so that a benchmark's peers are not charged for loading torch.
     from torch.utils.tensorboard import SummaryWriter
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import cohort
 import pandas as pd
-from common import argument_parser, log_hparams
+from common import argument_parser, convergence, log_hparams, peak_gibibytes
 
 import torchlsdem as lsdem
 from torchlsdem.posterior.checks import checks
@@ -68,6 +68,7 @@ def parse() -> argparse.Namespace:
     )
     parser.add_argument("--resume", action="store_true", help="continue the runs in OUT, not replace them")
     parser.add_argument("--subjects", type=int, default=179)
+    parser.add_argument("--data", help="a CSV of such a cohort from another simulator, to use instead")
     for key in OVERRIDES:
         parser.add_argument(f"--{key}", type=int, help="overrides the sampler's setting")
     return parser.parse_args()
@@ -75,7 +76,7 @@ def parse() -> argparse.Namespace:
 
 def main() -> int:
     given = parse()
-    readings = cohort.simulate(given.subjects, "dual", given.seed).readings
+    readings = given.data or cohort.simulate(given.subjects, "dual", given.seed).readings
     # The simulated indicators are on the paper's standardized scale already, which is that of the truth.
     data = lsdem.read(
         readings, id="id", time="time", time_unit="12h", indicators=cohort.INDICATORS, standardize=False
@@ -93,16 +94,15 @@ def main() -> int:
         print(table.to_string(index=False, float_format="{:.3f}".format), flush=True)
         return table
 
-    fit = run("simulated")
+    fit, peak = run("simulated"), peak_gibibytes()
     table, checked = show("recovery", recovery(fit)), show("checks", checks(fit, seed=given.seed))
     metrics = {
         "covered": table["covered"].sum(),
         "median_sd_ratio": table["sd_ratio"].median(),
-        "smallest_ess": table["ess_bulk"].min(),
-        "largest_r_hat": table["r_hat"].max(),
+        **convergence(fit),
         "chi_squared_p": checked.loc[checked["check"] == "chi-squared", "p_value"].item(),
         "flagged_checks": checked["flagged"].sum(),
-        "seconds": fit.run["seconds"],
+        "peak_gibibytes": peak,
     }
     for level in fit.run["levels"]:
         if (rate := level["acceptance"].get("cross_resolution")) is not None:

@@ -37,7 +37,7 @@ class OneDevice(TorchDispatchMode):
 def two_resolutions(sampler):
     """Yields sweeps that between them run every move."""
     sampler.plan(0, 1)
-    yield lambda: sampler.sweep(0)
+    yield lambda: sampler.sweep(0) | sampler.sweep(1)
     finer = sampler.refined()
     finer.plan(0, 1)
     yield lambda: finer.cross(finer.state, sampler.state, finer.rng) and finer.sweep(0)

@@ -34,7 +34,7 @@ def test_tracing_freezes_nothing_that_changes_between_calls(case, monkeypatch):
     monkeypatch.setattr(torch, "compile", lambda graph, **options: graph)
     draws, compiler = replicates(case, "cpu", 3), Compiler()
     stages = build_sweep(draws.target, Settings(), LANE, examine(draws.target.problem), compiler)
-    for move in [stage.move for stage in stages if stage.every == 1]:
+    for move in [stage.move for stage in stages if stage.every <= 2]:
         results = []
         for traced, state, seed in (
             (True, draws.other, 0),

@@ -43,15 +43,18 @@ def test_whole_paths_with_a_short_stride(case, device):
     geweke(case, "whole_path", device, stride=0.6).check()
 
 
-@pytest.mark.parametrize(("move", "step"), [("scales", 0.3), ("drift", 0.5), ("whitened", 0.3)])
+@pytest.mark.parametrize(("move", "step"), [("scales", 0.3), ("drift", 0.5), ("whitened_all", 0.3)])
 @pytest.mark.parametrize("case", PARAMETER_CASES)
 def test_parameter_moves(case, move, step, device):
+    if (case, move) == ("network", "whitened_all"):  # A network's weights are never whitened.
+        move = "whitened"
     geweke(case, move, device, step=step).check()
 
 
 @pytest.mark.parametrize("case", ["coupled_with_only_single_steps", "nights"])
-def test_whitened_parameters(case, device):
-    geweke(case, "whitened", device).check()
+@pytest.mark.parametrize("move", ["whitened", "whitened_all"])
+def test_whitened_parameters(case, move, device):
+    geweke(case, move, device).check()
 
 
 @pytest.mark.parametrize(

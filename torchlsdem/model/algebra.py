@@ -114,5 +114,5 @@ def partials_of(correlation: Tensor) -> Tensor:
     """The inverse of `root_from_partials`, from the correlation matrix itself."""
     root = cholesky(correlation)
     left = (root * root).flip(-1).cumsum(-1).flip(-1).sqrt()
-    rows, columns = torch.tril_indices(*root.shape[-2:], offset=-1)
+    rows, columns = torch.tril_indices(root.shape[-1], root.shape[-1], -1)
     return root[..., rows, columns] / left[..., rows, columns]

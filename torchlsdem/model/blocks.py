@@ -162,11 +162,13 @@ def _constants(
     whole = {**dict.fromkeys(declared.absent, 0.0), **declared.preset}
     values = {declared.entries.index(label): value for label, value in whole.items()}
     by_term = {}
-    for (entry, term), value in cells(fixed, "fixed", declared, terms).items():
-        if _names_a_term(fixed, terms):
-            by_term[entry, term] = value
-        else:
-            values[entry] = value
+    is_whole = len(terms) == 1 and INTERCEPT in terms and not log  # Its only term is then its value.
+    for part in [{key: inner} for key, inner in fixed.items()] if isinstance(fixed, Mapping) else [fixed]:
+        for (entry, term), value in cells(part, "fixed", declared, terms).items():
+            if _names_a_term(part, terms) and not is_whole:
+                by_term[entry, term] = value
+            else:
+                values[entry] = value
     for entry, value in values.items():
         if not lower <= value <= upper or (log and value <= 0):
             raise InputError(f"{name} cannot be fixed at {value:g}: its range is {lower:g} to {upper:g}.")

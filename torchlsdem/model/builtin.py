@@ -61,10 +61,10 @@ class DualOU(Dynamics):
     def __init__(self, daytime: Any) -> None:
         super().__init__()
         self.daytime = daytime
-        self.cusp = 0.01
+        self.cusp = 0.05
 
     def prepare(self, scales: Scales) -> None:
-        self.cusp = 0.01 * float(scales.spread[0])
+        self.cusp = 0.05 * float(scales.spread[0])
 
     def drift(self, x: Tensor, p: Named, inputs: Named) -> Tensor:
         day = inputs.daytime > 0.5
@@ -72,12 +72,18 @@ class DualOU(Dynamics):
         power = torch.where(day, p.day_power, p.night_power)
         distance = torch.where(day, p.day_level, p.night_level) - x
         held = distance.detach()
-        log_distance = (held.abs() + 1e-30).log()
-        if distance.requires_grad:
-            # The value stays exact. Only the slope is smoothed, which is infinite at d = 0 for a power
-            # below 1: Hamiltonian moves may follow any force, provided that they accept on exact values.
-            log_distance = log_distance + (distance - held) * (held / (held * held + self.cusp**2))
-        return rate * held.sign() * (power * log_distance).exp()
+        size = held.abs()
+        pull = (power * (size + 1e-30).log()).exp()
+        if not torch.is_grad_enabled():
+            return rate * held.sign() * pull
+        # The value stays exact, but the slope, infinite at d = 0 for a power below 1, is averaged over the
+        # cusp: Hamiltonian moves may follow any force if they accept on exact values. It must be the true
+        # average, or the force is biased in proportion to the length of the data.
+        with torch.no_grad():
+            is_near = (self.cusp - size).clamp(min=0).sign()
+            far = power * pull / size.clamp(min=self.cusp)
+            slope = far + is_near * (((power - 1) * math.log(self.cusp)).exp() - far)
+        return rate * (held.sign() * pull + slope * (distance - held))
 
     def diffusion(self, x: Tensor, p: Named, inputs: Named) -> Tensor:
         return p.diffusion_var.sqrt()

@@ -1,5 +1,6 @@
 """Trying a Dynamics before sampling, so that a mistake in it is explained where it is made."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -24,8 +25,9 @@ def check_dynamics(equation: Equation, x: Tensor) -> set[str]:
     }
     if not equation.root(x).diagonal(dim1=-2, dim2=-1).gt(0).all():
         raise InputError(
-            f"{name}.diffusion leaves a state, or a combination of states, with no noise of its own. An Euler "
-            "step then has no density, so paths cannot be sampled. Give each state some noise, however small."
+            f"{name}.diffusion leaves a state, or a combination of states, with no noise of its own. An "
+            "Euler step then has no density, so paths cannot be sampled. Give each state some noise, "
+            "however small."
         )
     if unused := [key for key in equation.parameters if key not in used["drift"] | used["diffusion"]]:
         raise InputError(
@@ -52,6 +54,7 @@ def _dependencies(equation: Equation, method: str, x: Tensor, label: str) -> set
     _check_value(
         evaluate(given), x, label, is_matrix=method == "diffusion" and equation.dynamics.noise == "full"
     )
+    _check_separate(evaluate, given, label)
     with torch.enable_grad():  # type: ignore[no-untyped-call]
         leaves = {key: tensor.detach().clone().requires_grad_() for key, tensor in given.items()}
         value = evaluate(leaves)
@@ -69,10 +72,30 @@ def _dependencies(equation: Equation, method: str, x: Tensor, label: str) -> set
             evaluate(given | {key: given[key] * 1.01 + 1e-3}), evaluate(given)
         ):
             raise InputError(
-                f"{label} depends on {key}, but its gradient is detached, and the sampler needs it. Use torch "
-                "operations throughout, without .detach(), .item(), NumPy, torch.tensor(...) or no_grad."
+                f"{label} depends on {key}, but its gradient is detached, and the sampler needs it. Use "
+                "torch operations throughout, without .detach(), .item(), NumPy, torch.tensor(...) or "
+                "no_grad."
             )
     return used
+
+
+def _check_separate(
+    evaluate: Callable[[dict[str, Tensor]], Tensor], given: dict[str, Tensor], label: str
+) -> None:
+    """Changing the first chain, position and cell must leave the value at all others as it was."""
+    nudged = {key: tensor.clone(memory_format=torch.contiguous_format) for key, tensor in given.items()}
+    x = nudged["the state"]
+    for part in (*(tensor[0] for tensor in nudged.values()), x[:, 0], x[:, :, 0]):
+        part.mul_(1.01).add_(1e-3)
+    before, after = (
+        value.expand(*x.shape[:3], *value.shape[3:])[1:, 1:, 1:] if value.ndim > 3 else value
+        for value in (evaluate(given), evaluate(nudged))
+    )
+    if not torch.allclose(before, after, rtol=1e-9, atol=1e-12):
+        raise InputError(
+            f"{label} must treat each state on its own, but it mixes the leading axes, which hold chains, "
+            "steps and subjects. Reduce and index over the last axis only, as in x.sum(-1, keepdim=True)."
+        )
 
 
 def _check_value(value: Tensor, x: Tensor, label: str, is_matrix: bool) -> None:
@@ -87,10 +110,11 @@ def _check_value(value: Tensor, x: Tensor, label: str, is_matrix: bool) -> None:
             SHAPES if value.ndim <= x.ndim else "For a whole matrix S, declare noise = 'full' in the class."
         )
         raise InputError(
-            f"{label} gave shape {list(value.shape)} for states of shape {list(x.shape)}. It must be {expected}. {hint}"
+            f"{label} gave shape {list(value.shape)} for states of shape {list(x.shape)}. It must be "
+            f"{expected}. {hint}"
         )
     if not value.isfinite().all():
         raise InputError(
-            f"{label} is not finite at states like the data's, from {x.min():.3g} to {x.max():.3g}. If the states "
-            "must stay in a range, declare it, as in domain = constraints.positive."
+            f"{label} is not finite at states like the data's, from {x.min():.3g} to {x.max():.3g}. If the "
+            "states must stay in a range, declare it, as in domain = constraints.positive."
         )

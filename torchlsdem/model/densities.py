@@ -49,7 +49,7 @@ def entries_of(prior: Distribution, shape: tuple[int, ...], name: str) -> list[D
     """A scalar distribution for each entry of a parameter."""
     while isinstance(prior, distributions.Independent):
         prior = prior.base_dist
-    if prior.event_shape or prior.support.is_discrete:
+    if prior.event_shape or getattr(prior.support, "is_discrete", False):
         raise InputError(f"The prior of {name} must be a continuous distribution of one number at a time.")
     if not prior.batch_shape:
         return [prior] * math.prod(shape)
@@ -63,7 +63,8 @@ def entries_of(prior: Distribution, shape: tuple[int, ...], name: str) -> list[D
             f"The prior of {name} has shape {list(prior.batch_shape)}, which cannot be split over the "
             f"parameter's shape, {list(shape)}. Give one scalar distribution, or a table of them by entry."
         )
-    return [type(prior)(**{key: value[i] for key, value in flat.items()}) for i in range(math.prod(shape))]
+    family: Any = type(prior)
+    return [family(**{key: value[i] for key, value in flat.items()}) for i in range(math.prod(shape))]
 
 
 def on_log_scale(prior: Distribution) -> Distribution:
@@ -91,7 +92,8 @@ def merge(priors: Sequence[Distribution], device: torch.device) -> list[tuple[Di
     for positions in groups.values():
         prior, each = priors[positions[0]], [_arguments(priors[position]) or {} for position in positions]
         if each[0]:
-            prior = type(prior)(**{key: torch.stack([one[key] for one in each]) for key in each[0]})
+            family: Any = type(prior)
+            prior = family(**{key: torch.stack([one[key] for one in each]) for key in each[0]})
         merged.append((_moved(prior, device), torch.tensor(positions, device=device)))
     return merged
 

@@ -116,7 +116,7 @@ class Dynamics(torch.nn.Module):
         return getattr(self, method)(x, p, inputs)  # type: ignore[no-any-return]
 
 
-def bounds_of(support: constraints.Constraint) -> tuple[Tensor, Tensor]:
+def bounds_of(support: Any) -> tuple[Tensor, Tensor]:
     """The ends of an interval constraint, infinite where it has none."""
     while hasattr(support, "base_constraint"):
         support = support.base_constraint

@@ -36,7 +36,8 @@ class Structure:
                 "factor(s). List the states in order in `factors`, each with its indicators, or with [] if "
                 "it has none."
             )
-        pattern, markers = np.zeros((len(indicators), len(factors)), bool), {}
+        pattern = np.zeros((len(indicators), len(factors)), bool)
+        markers: dict[int, int] = {}
         folded = [name.strip().casefold() for name in indicators]
         for factor, names in enumerate(factors.values()):
             for name in names:
@@ -125,7 +126,9 @@ def exact_indicators(
     """The factor, intercept and loading of each indicator whose noise is fixed at zero."""
     exact = {}
     loadings = blocks["loading"].constants.reshape(*structure.pattern.shape, -1)
-    for row in np.flatnonzero((blocks["noise_var"].constants == 0).all(1) & (not blocks["noise_var"].log)):
+    for row in np.flatnonzero(
+        (blocks["noise_var"].constants == 0).all(1) & (not blocks["noise_var"].log)
+    ).tolist():
         intercept, factors = blocks["intercept"].constants[row], np.flatnonzero(loadings[row, :, 0] != 0)
         varying = np.r_[intercept[1:], loadings[row, :, 1:].ravel()]
         if len(factors) != 1 or np.isnan([intercept[0], *loadings[row, :, 0]]).any() or (varying != 0).any():
@@ -164,7 +167,8 @@ def check_identified(structure: Structure, dynamics: Dynamics, blocks: Mapping[s
                 )
         elif "rate" in blocks and not _has_unit(factor, blocks["rate"], len(structure.factors)):
             raise InputError(
-                f"The factor {name!r} has no indicator, so nothing gives it a unit. Fix its effect on another "
+                f"The factor {name!r} has no indicator, so nothing gives it a unit. Fix its effect on "
+                "another "
                 f'factor, as in fixed = {{ rate = {{ "{structure.factors[observed[0]]},{name}" = -1 }} }} '
                 "for a velocity, and its level."
             )

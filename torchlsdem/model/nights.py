@@ -70,7 +70,8 @@ def check_daytime(daytime: Any, panel: Panel, rows: pd.DataFrame) -> None:
     day = given_daytime(daytime, rows, rows)
     for row in np.flatnonzero(~np.isin(day, (0, 1)))[:1]:
         raise InputError(
-            f"{daytime!r} must be 1 by day and 0 by night, but it is {day[row]:g} in {panel.describe_row(row)}."
+            f"{daytime!r} must be 1 by day and 0 by night, but it is {day[row]:g} in "
+            f"{panel.describe_row(row)}."
         )
     for part in [part for part, value in (("night", 0), ("day", 1)) if value not in day]:
         message = f"The data have no {part} readings, so the {part} parameters are only their prior."
@@ -104,8 +105,9 @@ class Calendar:
                 panel.time_unit is None
             )
             warnings.warn(
-                f"The time has no clock, so nights are looked for around {usual[0]:g} to {usual[1]:g} hours into "
-                f"the day, where the first indicator is lowest. Priors on night_start and night_end move them.{guessed}",
+                f"The time has no clock, so nights are looked for around {usual[0]:g} to {usual[1]:g} hours "
+                "into the day, where the first indicator is lowest. Priors on night_start and night_end "
+                f"move them.{guessed}",
                 InputWarning,
                 stacklevel=2,
             )

@@ -92,7 +92,7 @@ class Problem:
         return np.where((matrix == firsts[subject]).all(0), firsts, np.nan)
 
     def design_rows(self, name: str) -> tuple[np.ndarray, np.ndarray]:
-        """A design as θ sees it, at every row and, if it follows the time, between rows. Also whose each is."""
+        """A design as θ sees it, at every row and, if it follows the time, between rows. Also whose."""
         block, panel = self.blocks[name], self.panel
         assert block.design is not None
         frames, subjects = [self.rows], [panel.subject]
@@ -125,7 +125,7 @@ class Problem:
         columns = self.y[:, [markers.get(factor, min(markers.values())) for factor in range(len(lower))]]
         centre, spread = np.nanmean(columns, 0), np.nanstd(columns, 0)
         spread = np.where(spread > 0, spread, 1.0)
-        for factor in np.flatnonzero((centre <= lower) | (centre >= upper)):
+        for factor in np.flatnonzero((centre <= lower) | (centre >= upper)).tolist():
             if factor in markers:
                 raise InputError(
                     f"The mean of {panel.indicators[markers[factor]]} is {centre[factor]:.3g}, outside the "
@@ -227,15 +227,15 @@ class Problem:
                 raise unknown(f"parameter in `{key}`:", name, known)
 
     def _known_states(self) -> tuple[np.ndarray, np.ndarray]:
-        """States that are given, [row, factor] with NaN elsewhere, and the noisy readings, [row, indicator]."""
+        """Given states, [row, factor] with NaN elsewhere, and which readings are noisy, [row, indicator]."""
         panel = self.panel
         known, measured = np.full((len(panel.time), len(self.factors)), np.nan), ~np.isnan(self.y)
         if self.model.initial == "factor_score":
             scores = measurement.bartlett_scores(self.structure, self.blocks, self.y)[self.first_rows]
             for row in self.first_rows[np.isnan(scores).any(1)][:1]:
                 raise InputError(
-                    f"initial = 'factor_score' needs an indicator of every factor in {panel.describe_row(row)}. "
-                    "Use initial = 'estimated'."
+                    "initial = 'factor_score' needs an indicator of every factor in "
+                    f"{panel.describe_row(row)}. Use initial = 'estimated'."
                 )
             # The first reading has been spent on its score, and is not counted again.
             known[self.first_rows], measured[self.first_rows] = scores, False

@@ -40,4 +40,4 @@ class CentredMove:
         else:
             terms = law.log_density(state.path)
         log_density = terms.sum((1, 2), dtype=torch.float64) + target.log_prior(theta)
-        return Point(log_density.detach(), *gradients(log_density, theta), theta.new_empty(0))
+        return Point(log_density.detach(), gradients(log_density, theta)[0], theta.new_empty(0))

@@ -34,7 +34,7 @@ class CentredEffectsMove:
         effects = state.effects.detach().requires_grad_()
         terms = self.target.given_parameters(state._replace(effects=effects)).log_density(state.path)
         log_density = self.target.by_subject(terms) - 0.5 * effects.square().sum(2)
-        return Point(log_density.detach(), *gradients(log_density, effects), effects.new_empty(0))
+        return Point(log_density.detach(), gradients(log_density, effects)[0], effects.new_empty(0))
 
 
 class PopulationMove:
@@ -82,4 +82,4 @@ class PopulationMove:
         effects = algebra.matvec(algebra.invert_root(root), own - mean)
         log_density = (-0.5 * effects.square().sum(2) - algebra.log_det(root)).sum(1)
         log_density = log_density + self.target.log_prior(theta)
-        return Point(log_density.detach(), *gradients(log_density, theta), effects.detach())
+        return Point(log_density.detach(), gradients(log_density, theta)[0], effects.detach())

@@ -3,6 +3,10 @@
 Positions are [..., d] in float64, and each leading entry has its own metric, step and decision. The
 momentum is standard normal and the velocity is `root` times it, so root rootᵀ plays the covariance.
 The force may be any function of the position: only the values at the two ends decide acceptance.
+
+A leapfrog step of ε kicks by tan(ε / 2) and flies for sin ε, in place of ε / 2 and ε. It is as reversible as
+the usual one, and for a Gaussian that matches the metric it is an exact rotation by ε. Most conditionals here
+are nearly that, so one or two long steps do.
 """
 
 from collections.abc import Callable
@@ -60,16 +64,17 @@ def hamiltonian(
     root, batch = tuning["root"], position.shape[:-1]
     jitter, short, uniform = rng.uniform(3, *batch)
     step = (tuning["step"] * (0.8 + 0.4 * jitter) * torch.where(short < SHORT_STEPS, 0.25, 1.0))[..., None]
+    kick, time = (step / 2).tan(), step.sin()
     momentum, point = rng.normal(position), density(position)
     start = point.log_density - 0.5 * momentum.square().sum(-1)
     positions, forces = [position], [point.force]
     for leap in range(tuning["leaps"]):
-        momentum = momentum + (step if leap else step / 2) * (point.force[..., None, :] @ root)[..., 0, :]
-        moved, momentum = flight(positions[-1], momentum, root, step)
+        momentum = momentum + (2 * kick if leap else kick) * (point.force[..., None, :] @ root)[..., 0, :]
+        moved, momentum = flight(positions[-1], momentum, root, time)
         point = density(moved)
         positions.append(moved)
         forces.append(point.force)
-    momentum = momentum + step / 2 * (point.force[..., None, :] @ root)[..., 0, :]
+    momentum = momentum + kick * (point.force[..., None, :] @ root)[..., 0, :]
     accepted, probability = metropolis(point.log_density - 0.5 * momentum.square().sum(-1) - start, uniform)
     details = {
         "probability": probability,

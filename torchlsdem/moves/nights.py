@@ -36,7 +36,8 @@ class NightsMove:
         assert target.problem.calendar is not None
         days = target.problem.calendar.days
         self.bases = space.tensor(SPACING * np.arange(target.subjects * days).reshape(-1, days, 1))
-        self.redraw, self.held, self.carried = map(compiler, (self._redraw, self._held, self._carried))
+        self.redraw = compiler(self._redraw)
+        self.held, self.carried = compiler(self._held), compiler(self._carried)
 
     def __call__(self, state: State, tuning: Tuning, rng: Randomness) -> tuple[State, Info]:
         chains, shape = len(state.theta), state.nights.shape[1:]

@@ -42,7 +42,7 @@ class BlockMove:
         self, law: Conditional, path: Tensor, starts: Tensor, ends: Tensor, alpha: Tensor, rng: Randomness
     ) -> tuple[Tensor, Tensor]:
         target, cells = self.target, self.target.cells.take(starts)
-        equation, current = law.equation.in_cells(starts), path[:, :, starts]
+        equation, current = law.equation.in_cells(starts), path.index_select(2, starts)
         normal, last = rng.normal(current), (cells.count - 1).clamp(min=0)
         entry_mean, entry_root = (tensor[:, :, starts] for tensor in law.arrival(path))
         onward, leaving, after = (

@@ -94,7 +94,7 @@ class RegularizedBridge:
         if self.cells.positions == 1:
             return torch.zeros_like(path[:, :1, :, 0])
         steps = algebra.normal_log_density(*self._inner_steps(path))
-        return torch.where(self.cells.left[:-2, :, 0] > 1, steps, 0).sum(1, keepdim=True)
+        return (steps * self.cells.real[1:-1, :, 0]).sum(1, keepdim=True)
 
     def log_weight(self, path: Tensor) -> Tensor:
         return self.cells.log_density(self.equation, path) - self.log_proposal(path)
@@ -111,14 +111,6 @@ class BrownianBridge:
     equation: Equation
     root: Tensor
 
-    def _line(self, start: Tensor, end: Tensor) -> Tensor:
-        """Exact at both ends, so that known states stay as they were given."""
-        return torch.lerp(end, start, self._share)
-
-    @property
-    def _share(self) -> Tensor:
-        return self.cells.left / self.cells.left[0].clamp(min=1)
-
     def noise(self, normal: Tensor) -> Tensor:
         """A standard bridge is (steps left) times a sum of independent terms, which is a matrix product."""
         left = self.cells.left
@@ -127,21 +119,22 @@ class BrownianBridge:
         return (running @ terms.flatten(2)).unflatten(2, normal.shape[2:]) * (left * self.cells.step.sqrt())
 
     def fill(self, start: Tensor, end: Tensor, noise: Tensor) -> Tensor:
-        return self._line(start, end) + algebra.matvec(self.root, noise)
+        return self.cells.line(start, end) + algebra.matvec(self.root, noise)
 
     def whiten(self, path: Tensor) -> Tensor:
-        return algebra.matvec(algebra.invert_root(self.root), path - self._line(path[:, :1], path[:, -1:]))
+        return algebra.matvec(
+            algebra.invert_root(self.root), path - self.cells.line(path[:, :1], path[:, -1:])
+        )
 
     def log_weight(self, path: Tensor) -> Tensor:
-        cells, x = self.cells, path[:, :-1]
-        drift = self.equation.drift(x)
-        pull = algebra.matvec(algebra.precision_of(self.root), drift)
-        girsanov = algebra.total(
-            pull * ((path[:, 1:] - x) - drift * (0.5 * cells.step * (cells.left[:-1] > 0)))
-        )
-        girsanov = self.equation.domain.confine(girsanov, path[:, 1:]).sum(1, keepdim=True)
+        cells, domain = self.cells, self.equation.domain
+        girsanov = cells.log_girsanov(self.equation, path, self.root)
+        if domain.bounded:
+            girsanov = domain.confine(girsanov, path).amin(1, keepdim=True)
         across = (path[:, -1:] - path[:, :1]) * cells.duration.rsqrt()
-        free = algebra.normal_log_density(across, self.root) - 0.5 * x.shape[-1] * cells.duration.log()[:, 0]
+        free = (
+            algebra.normal_log_density(across, self.root) - 0.5 * path.shape[-1] * cells.duration.log()[:, 0]
+        )
         return girsanov + free * cells.live[:, 0]
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -31,15 +32,33 @@ class Cells:
     def positions(self) -> int:
         return len(self.left) - 1
 
-    @property
+    @cached_property
     def live(self) -> Tensor:
         """[cell, 1]: whether the cell has steps."""
         return self.left[0] > 0
 
-    @property
+    @cached_property
     def duration(self) -> Tensor:
         """[cell, 1], and one harmless step for an empty cell."""
         return self.left[0].clamp(min=1) * self.step
+
+    @cached_property
+    def _shares(self) -> tuple[Tensor, Tensor]:
+        share = self.left / self.left[0].clamp(min=1)
+        return share, 1 - share
+
+    @cached_property
+    def real(self) -> Tensor:
+        """[position + 1, cell, 1]: 1 where a step starts, else 0. A product costs far less than a `where`."""
+        return self.left.clamp(max=1)
+
+    @cached_property
+    def _half_steps(self) -> Tensor:
+        return 0.5 * self.step * self.real[:-1]
+
+    def line(self, start: Tensor, end: Tensor) -> Tensor:
+        """Straight paths. Exact at both ends, so that known states stay as they were given."""
+        return self._shares[0] * start + self._shares[1] * end
 
     def ends(self, knots: Tensor) -> Tensor:
         """The state at which each cell ends."""
@@ -47,7 +66,7 @@ class Cells:
 
     def with_knots(self, path: Tensor, knots: Tensor) -> Tensor:
         """The path with new knots, and the same states between them."""
-        return torch.cat([knots, torch.where(self.left[1:] > 0, path[:, 1:], self.ends(knots))], 1)
+        return torch.cat([knots, self.real[1:] * path[:, 1:] + (1 - self.real[1:]) * self.ends(knots)], 1)
 
     def transition(self, equation: Equation, x: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the root of the covariance one step after x."""
@@ -61,4 +80,16 @@ class Cells:
     def log_density(self, equation: Equation, path: Tensor) -> Tensor:
         """[chain, 1, cell]."""
         steps = self.log_step(equation, path[:, :-1], path[:, 1:])
-        return torch.where(self.left[:-1, :, 0] > 0, steps, 0).sum(1, keepdim=True)
+        return (steps * self.real[:-1, :, 0]).sum(1, keepdim=True)
+
+    def log_girsanov(self, equation: Equation, path: Tensor, root: Tensor) -> Tensor:
+        """The part of `log_density` that holds the drift: the sum of fᵀ (S Sᵀ)⁻¹ (x' − x − f h / 2)."""
+        x, precision = path[:, :-1], algebra.precision_of(root)
+        drift = equation.drift(x)
+        miss = (path[:, 1:] - x) - drift * self._half_steps
+        if precision.shape[1] > 1:
+            return algebra.total(drift * algebra.matvec(precision, miss)).sum(1, keepdim=True)
+        # One S for the whole cell comes out of the sum.
+        return algebra.total(
+            algebra.total(precision * (drift[..., None] * miss[..., None, :]).sum(1, keepdim=True))
+        )

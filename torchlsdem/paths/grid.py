@@ -123,8 +123,8 @@ def _check_size(panel: Panel, rows: np.ndarray, steps: np.ndarray) -> None:
     if steps.sum() > MAX_STEPS:
         worst = int(steps.argmax())
         raise InputError(
-            f"The grid would have {steps.sum():,.0f} Euler steps, and the limit is {MAX_STEPS:,}. The longest "
-            f"gap takes {steps[worst]:,.0f}, from {panel.describe_row(rows[worst + 1] - 1)} to "
+            f"The grid would have {steps.sum():,.0f} Euler steps, and the limit is {MAX_STEPS:,}. The "
+            f"longest gap takes {steps[worst]:,.0f}, from {panel.describe_row(rows[worst + 1] - 1)} to "
             f"{panel.describe_row(rows[worst + 1])}. Use a longer `step` or fewer `resolutions`."
         )
 

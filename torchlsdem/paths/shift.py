@@ -31,6 +31,7 @@ class _Shift(torch.autograd.Function):
 
 
 def _shifted(tensor: Tensor, axis: int, ahead: bool) -> Tensor:
-    zero = tensor.new_zeros(*tensor.shape[:axis], 1, *tensor.shape[axis + 1 :])
-    kept = tensor.narrow(axis, int(ahead), tensor.shape[axis] - 1)
-    return torch.cat([kept, zero] if ahead else [zero, kept], axis)
+    # Three axes, because the compiler takes joins of four or five for images, and stores them transposed.
+    flat = tensor.reshape(tensor.shape[:axis].numel(), tensor.shape[axis], -1)
+    zero = flat.new_zeros(len(flat), 1, flat.shape[2])
+    return torch.cat([flat[:, 1:], zero] if ahead else [zero, flat[:, :-1]], 1).view(tensor.shape)

@@ -84,11 +84,17 @@ class Tridiagonal:
 
 
 def _split(tensor: Tensor) -> tuple[Tensor, ...]:
-    return tensor.unflatten(1, (-1, 2)).unbind(2)
+    """The even slots and the odd ones."""
+    chains, slots, *rest = tensor.shape
+    return tuple(
+        half.view(chains, -1, *rest) for half in tensor.reshape(chains * slots // 2, 2, -1).unbind(1)
+    )
 
 
 def _merge(even: Tensor, odd: Tensor) -> Tensor:
-    return torch.stack([even, odd], 2).flatten(1, 2)
+    chains, slots, *rest = odd.shape
+    halves = [half.expand(odd.shape).reshape(chains * slots, -1) for half in (even, odd)]
+    return torch.stack(halves, 1).view(chains, -1, *rest)
 
 
 def _weave(parts: list[Tensor]) -> Tensor:

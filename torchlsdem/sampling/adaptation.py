@@ -14,6 +14,7 @@ from torchlsdem.moves.base import Info, Tuning
 from torchlsdem.paths.target import State
 
 SETTLING = 0.85  # the share of warm-up after which metrics and α are left alone
+LONGEST_STEP = 1.9  # radians; with its jitter a step must stay well short of π
 ALPHAS = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
 
 
@@ -90,22 +91,22 @@ class HamiltonianTuner:
     """
 
     widths: Tensor  # [..., d]: first guesses at the SDs, with the move's batch shape
-    length: float = 1.5  # of a trajectory, in SDs
+    length: float = 1.5  # of a trajectory, in radians: π / 2 gives a Gaussian an independent draw
     most_leaps: int = 8
     acceptance: float = 0.78
 
     def start(self, state: State) -> dict[str, Any]:
         root = torch.diag_embed(self.widths)
         sums = {"moves": torch.zeros_like(root), "turns": torch.zeros_like(root)}
-        return {"root": root, "step": torch.full_like(root[..., 0, 0], 0.05), "leaps": 2, **sums}
+        step = torch.full_like(root[..., 0, 0], 0.05)
+        return {"root": root, "step": step, "limit": step, "leaps": 2, **sums}
 
     def adapt(self, tuning: Tuning, info: Info, count: int, progress: float) -> dict[str, Any]:
+        """`limit` is the longest step that keeps up acceptance. The step must also fit the length."""
         root, probability = tuning["root"], info.details["probability"]
+        change = min(gain(count), 1.1 - progress) * (probability - self.acceptance)
         # A chain that is far out rejects everything until its step has fallen by orders of magnitude.
-        step = (
-            tuning["step"] * (min(gain(count), 1 - 0.97 * progress) * (probability - self.acceptance)).exp()
-        )
-        step = torch.where((probability == 0) & (count < 20), step / 2, step)
+        limit = tuning["limit"] * torch.where((probability == 0) & (count < 20), 0.25, change.exp())
         moves, turns = (info.details[key].diff(dim=-2) for key in ("positions", "forces"))
         # Each pair counts the same, however long its step and however steep the slope that it met.
         size = torch.linalg.solve_ex(root, moves.mT).result.norm(dim=-2) * (turns @ root).norm(dim=-1)
@@ -116,13 +117,17 @@ class HamiltonianTuner:
             "moves": keep * tuning["moves"] + moves.mT @ moves,
             "turns": keep * tuning["turns"] + turns.mT @ turns,
         }
-        if progress < SETTLING and count % (3 if count <= 30 else 10) == 0:
+        if progress < SETTLING and count % (3 if count <= 30 else 6) == 0:
             root, stiffest = _refit(root, **sums, pairs=memory(count) * tuning["leaps"])
-            step = step * stiffest.sqrt().clamp(min=1) if count <= 30 else step
-        step = step.clamp(max=1.2)
-        wanted = math.ceil(self.length / max(float(step.median()), 1e-9) - 0.25)
-        leaps = max(2, min(wanted, self.most_leaps, 2 + count // 8))
-        return {"root": root, "step": step.clamp(max=1.4 * self.length / leaps), "leaps": leaps, **sums}
+            limit = limit * stiffest.sqrt().clamp(min=1) if count <= 30 else limit
+        leaps = tuning["leaps"]
+        if progress < SETTLING:
+            wanted = math.ceil(self.length / max(float(limit.median()), 1e-9) - 0.1)
+            leaps = max(1 if count > 15 else 2, min(wanted, self.most_leaps, 2 + count // 4))
+        # The limit may pass the step only as far as would save one leap.
+        limit = limit.clamp(max=min(LONGEST_STEP, 1.1 * self.length / max(leaps - 1, 1)))
+        step = limit.clamp(max=self.length / leaps)
+        return {"root": root, "step": step, "limit": limit, "leaps": leaps, **sums}
 
 
 def _refit(root: Tensor, moves: Tensor, turns: Tensor, pairs: float) -> tuple[Tensor, Tensor]:

@@ -24,7 +24,7 @@ def check_memory(grid: Grid, problem: Problem, settings: Settings) -> None:
     limit = physical_memory() if settings.max_memory is None else settings.max_memory * 2**30
     if limit is not None and needed > limit:
         raise InputError(
-            f"Resolution {grid.resolution} has {grid.steps:,} Euler steps, and with {settings.chains} chains needs "
-            f"about {needed / 2**30:.3g} GiB. The limit is {limit / 2**30:.3g} GiB. Use a longer `step`, fewer "
-            "`resolutions` or fewer `chains`, or raise `max_memory`."
+            f"Resolution {grid.resolution} has {grid.steps:,} Euler steps, and with {settings.chains} "
+            f"chains needs about {needed / 2**30:.3g} GiB. The limit is {limit / 2**30:.3g} GiB. Use a "
+            "longer `step`, fewer `resolutions` or fewer `chains`, or raise `max_memory`."
         )

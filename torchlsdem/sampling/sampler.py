@@ -29,7 +29,7 @@ from torchlsdem.sampling.stability import step_advice
 from torchlsdem.sampling.sweep import Stage, build_sweep
 
 SETTLING_SWEEPS = 4  # of the paths alone, before any parameter is asked to explain them
-RARE_IN_WARMUP = 8  # in the first warm-up, rare moves run this often so that they get tuned
+RARE_IN_WARMUP = 12  # in the first warm-up, rare moves run this often so that they get tuned
 KEPT_EXPERIENCE = 100  # how many runs a tuning counts for at the next resolution
 
 
@@ -136,7 +136,9 @@ class Sampler:
         if (crossed := self._cross(iteration)) is not None:
             return crossed
         due = [
-            s for s in self.stages if iteration % (min(s.every, RARE_IN_WARMUP) if is_first else s.every) == 0
+            s
+            for s in self.stages
+            if iteration % (min(s.every, RARE_IN_WARMUP) if is_first else s.every) == s.phase
         ]
         acceptance = self._run(due, (iteration + 1) / self.schedule.warmup)
         count = self._count("reference")
@@ -149,7 +151,7 @@ class Sampler:
         self.compiler.enabled = self.schedule.compile
         acceptance = self._cross(self.schedule.warmup + iteration)
         acceptance = acceptance or self._run(
-            [stage for stage in self.stages if iteration % stage.every == 0], None
+            [stage for stage in self.stages if iteration % stage.every == stage.phase], None
         )
         self.pool.offer(self.target, self.state, iteration)
         return acceptance

@@ -17,7 +17,7 @@ from torchlsdem.paths.target import Target
 from torchlsdem.sampling.adaptation import AlphaTuner, HamiltonianTuner, StrideTuner, Tuner, Untuned
 from torchlsdem.sampling.settings import Settings
 
-FALLBACK = 50  # the default method runs the paper's local moves once in this many iterations
+FALLBACK = 100  # the default method runs the paper's local moves once in this many iterations
 
 
 @dataclass(frozen=True)
@@ -25,54 +25,66 @@ class Stage:
     name: str
     move: Move
     tuner: Tuner = field(default_factory=Untuned)
-    every: int = 1
+    every: int = 1  # it runs when the iteration's number leaves `phase` on division by this
+    phase: int = 0
     paths_only: bool = False
 
 
 def build_sweep(
     target: Target, settings: Settings, lane_length: int, in_drift: frozenset[str], compiler: Compiler
 ) -> list[Stage]:
-    """`in_drift` names the parameters and weights that enter the drift and not the diffusion."""
+    """`in_drift` names the parameters and weights that enter the drift and not the diffusion.
+
+    The default method takes turns. Even iterations move all parameters in whitened form, which is best
+    where the paths are uncertain. Odd ones move the drift given the paths, which is far cheaper, and whiten
+    only the rest. Each parameter so makes one trajectory per new path: two would undo each other, since
+    trajectories run past a quarter turn to make successive draws anticorrelated.
+    """
     space, problem, is_paper = target.space, target.problem, settings.method == "paper"
-    widths = space.guess()[1].expand(settings.chains, -1)
     networks = in_drift & {weight.name for weight in problem.weights}
     nights = set(target.evaluator.names("nights"))
-    every = 1 if is_paper else FALLBACK
-    rare = compiler if is_paper else Compiler()  # Moves that seldom run do not repay their compilation.
+    drift = space.where(lambda name: name in in_drift)
+    scales = space.where(lambda name: name not in in_drift | nights)
+    widths = space.guess()[1].expand(settings.chains, -1)
+    whitening = Whitening(target, lane_length, compiler)
 
-    def tuner(coordinates: Tensor, length: float = 1.5, most_leaps: int = 8) -> HamiltonianTuner:
+    def tuner(coordinates: Tensor, length: float, most_leaps: int = 8) -> HamiltonianTuner:
         return HamiltonianTuner(widths[:, coordinates], length, most_leaps)
 
+    every = 1 if is_paper else FALLBACK
+    rare = compiler if is_paper else Compiler()  # Moves that seldom run do not repay their compilation.
     stages = [
         Stage("rbbs_step", StepMove(target, rare), AlphaTuner(settings.alpha), every, paths_only=True),
         Stage("rbbs_block", BlockMove(target), AlphaTuner(settings.alpha), every, paths_only=True),
     ]
-    if len(scales := space.where(lambda name: name not in in_drift | nights)):
-        stages.append(Stage("scales", CentredMove(target, scales, rare), tuner(scales), every))
-    whitening = Whitening(target, lane_length, compiler)
+    if len(scales):
+        stages.append(Stage("scales", CentredMove(target, scales, rare), tuner(scales, 1.8), every))
+
+    takes_turns = not is_paper and len(drift) > 0 and not networks
+    odd = (2, 1) if takes_turns else (1, 0)
     if not is_paper:
-        stages.append(
-            Stage("whole_path", WholePathMove(target, lane_length, compiler), StrideTuner(), paths_only=True)
-        )
-        if len(chosen := space.where(lambda name: name not in networks | nights)):
-            stages.append(Stage("whitened", WhitenedMove(whitening, chosen, compiler), tuner(chosen)))
-    if len(drift := space.where(lambda name: name in in_drift)):
+        paths = WholePathMove(target, lane_length, compiler)
+        stages.append(Stage("whole_path", paths, StrideTuner(), paths_only=True))
+        if takes_turns:
+            both = space.where(lambda name: name not in nights)
+            stages.append(Stage("whitened_all", WhitenedMove(whitening, both, compiler), tuner(both, 2.2), 2))
+        if len(scales):
+            stages.append(
+                Stage("whitened", WhitenedMove(whitening, scales, compiler), tuner(scales, 1.8, 4), *odd)
+            )
+    if len(drift):
         move = CentredMove(target, drift, compiler, drift_only=True)
-        stages.append(Stage("drift", move, tuner(drift, 3.0, 24) if networks else tuner(drift)))
+        stages.append(Stage("drift", move, tuner(drift, 4.0, 24) if networks else tuner(drift, 2.5), *odd))
+
     if problem.effects:
         each = HamiltonianTuner(
-            widths.new_ones(settings.chains, target.subjects, len(problem.effects)), most_leaps=3
+            widths.new_ones(settings.chains, target.subjects, len(problem.effects)), 1.7, 3
         )
-        stages.append(
-            Stage(
-                "effects",
-                CentredEffectsMove(target, compiler) if is_paper else WhitenedEffectsMove(whitening),
-                each,
-            )
-        )
+        effects = CentredEffectsMove(target, compiler) if is_paper else WhitenedEffectsMove(whitening)
+        stages.append(Stage("effects", effects, each, *odd))
         population = PopulationMove(target, compiler)
         if len(population.coordinates):
-            stages.append(Stage("population", population, tuner(population.coordinates)))
+            stages.append(Stage("population", population, tuner(population.coordinates, 1.7, 4), *odd))
     if target.windows:
         stages.append(Stage("nights", NightsMove(target, compiler)))
     return stages
