@@ -20,6 +20,7 @@ from torchlsdem.errors import InputError
 from torchlsdem.moves import hamiltonian
 from torchlsdem.paths.shard import Shard
 from torchlsdem.sampling import checkpoint, start
+from torchlsdem.sampling.level import Level
 
 ROOT = Path(__file__).resolve().parents[2]
 KALMAN = {
@@ -138,6 +139,14 @@ def fit_command(folder, out, *options):
     return ["fit", str(folder / "study.toml"), "--out", str(folder / out), *options]
 
 
+def signalling(function):
+    def signalled(*arguments):
+        signal.raise_signal(signal.SIGTERM)
+        return function(*arguments)
+
+    return signalled
+
+
 def job_killed(folder, shard):
     model, frame = lsdem.Model("ou"), linear.readings()
     with pytest.raises(InputError, match="2 processes for 1 subject"):
@@ -145,23 +154,29 @@ def job_killed(folder, shard):
     with pytest.raises(InputError, match="Ranks 0 and 1 differ in their data"):
         quick_fit(model, problems.panel(frame[shard.rank :]))
     with suppress(SystemExit):
-        main(fit_command(folder, "unbroken"))
+        main(fit_command(folder, "unbroken", "--no-report"))
     with pytest.raises(InputError, match="already holds a run"):
         quick_fit(model, problems.panel(frame), out=folder / "unbroken")
 
-    # The worst moment: rank 1's third checkpoint is on the disk, and rank 0's is not.
+    # A signal to one rank stops both, at the same iteration.
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(SystemExit, match="143"):
+        if not shard.leads:
+            patch.setattr(Level, "add", signalling(Level.add))
+        main(fit_command(folder, "killed"))
+
+    # The worst moment to die: rank 1's last checkpoint is on the disk, and rank 0's is not.
     checkpoint.INTERVAL, poll = 1e9, Shard.poll
 
     def poll_or_die(self, value):
         if len(list((folder / "killed").glob("checkpoint-rank1-*"))) == 2:
             (level, *_) = checkpoint.read_checkpoint(folder / "killed")["state"]["levels"]
-            if level["iteration"]:
+            if level["iteration"] == 6 + 10:
                 os.kill(os.getpid(), signal.SIGKILL)
         return poll(self, value)
 
     if not shard.leads:
         Shard.poll = poll_or_die
-    main(fit_command(folder, "killed"))
+    main(fit_command(folder, "killed", "--resume"))
 
 
 def test_a_job_that_loses_a_rank_says_so_and_resumes_with_the_same_draws(tmp_path, capsys):
@@ -180,6 +195,8 @@ def test_a_job_that_loses_a_rank_says_so_and_resumes_with_the_same_draws(tmp_pat
     assert job.returncode == 0, job.stderr
     assert job.stdout.count("level_sd") == 1
     assert len(list((tmp_path / "killed").glob("checkpoint-rank1-*"))) == 1
+    assert (tmp_path / "killed/report.html").exists()
+    assert (tmp_path / "killed/subjects.csv").read_text() == (tmp_path / "unbroken/subjects.csv").read_text()
     resumed, unbroken = (lsdem.load(tmp_path / name) for name in ("killed", "unbroken"))
     np.testing.assert_equal(resumed.draws, unbroken.draws)
     np.testing.assert_equal(resumed.records, unbroken.records)
