@@ -221,20 +221,22 @@ def build_block(
     centred = centred and bool((free[:, 0] | (constants[:, 1:] == 0).all(1)).all())
     means = columns.mean(0)
     level = np.linalg.lstsq(columns - np.r_[0, means[1:]] * centred, np.ones(len(columns)), rcond=None)[0]
-    spreads = np.where(columns.std(0) > 0, columns.std(0), 1.0)
+    # A column with a far outlier counts as wider than its SD: a slope's prior must be sensible there too.
+    spreads = np.maximum(columns.std(0), np.abs(columns - means).max(0) / 2.5)
+    spreads = np.where(spreads > 0, spreads, 1.0)
     coefficients, widths = [], []
     for entry, default in enumerate(defaults):
         default = on_log_scale(default) if log else default
         low, middle, high = quantiles(default)
-        width = min(
-            0.4 * (high - low) / 2, 0.5 * (middle - lower) if not log else 1.0, 0.5 * (upper - middle)
-        )
+        room = 1.0 if log else min(middle - lower, upper - middle)
+        width = min((high - low) / 2, room / 2) if math.isfinite(room) else (high - low) / 5
         widths.append(width)
         for term in np.flatnonzero(free[entry]).tolist():
             if has_intercept and term == 0:
                 prior, unit = default, width
             else:
-                unit = width / spreads[term] if has_intercept else width
+                is_level = not math.isfinite(room)  # Its width is the data's SD, more than a term explains.
+                unit = width / spreads[term] / (1 + is_level) if has_intercept else width
                 centre = torch.tensor(middle * level[term] * (not has_intercept), dtype=torch.float64)
                 prior = dist.Normal(centre, unit if has_intercept else abs(middle) + 2.5 * unit)
             if vague is not None and (term == 0 or isinstance(vague, dist.Normal)):

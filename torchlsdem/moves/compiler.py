@@ -14,7 +14,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from torchlsdem.errors import InputWarning
-from torchlsdem.moves.stores import mark_stores
+from torchlsdem.moves.graphs import mark_stores, merge_reshapes
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -71,6 +71,7 @@ def _compile(function: Callable[..., Any], example: tuple[Any, ...]) -> Callable
     # Copies, because the tracer would take two arguments that happen to be one tensor for the same input.
     graph = make_fx(flat)(*(leaf.clone(memory_format=torch.contiguous_format) for leaf in leaves))
     graph.graph.eliminate_dead_code()
+    merge_reshapes(graph.graph)
     mark_stores(graph.graph)
     graph.recompile()
     compiled = torch.compile(graph, fullgraph=True, dynamic=False, options=dict(OPTIONS))

@@ -21,7 +21,7 @@ from torchlsdem.paths.randomness import Randomness
 from torchlsdem.paths.target import State, Target
 
 REFLECTIONS = 3  # in one leapfrog step; a flight that needs more is rejected, as its reverse would be
-SHORT_STEPS = 0.08  # the share of trajectories taken at a quarter of the step, to get out of tight corners
+SHORT_STEPS = 0.08  # the share of trajectories whose step is 2 to 20 times shorter, to leave tight corners
 
 
 class Point(NamedTuple):
@@ -63,7 +63,11 @@ def hamiltonian(
     """The new position, which proposals were accepted, the proposed path, and the report."""
     root, batch = tuning["root"], position.shape[:-1]
     jitter, short, uniform = rng.uniform(3, *batch)
-    step = (tuning["step"] * (0.8 + 0.4 * jitter) * torch.where(short < SHORT_STEPS, 0.25, 1.0))[..., None]
+    step = (
+        tuning["step"]
+        * (0.8 + 0.4 * jitter)
+        * torch.where(short < SHORT_STEPS, 0.5 * 0.1 ** (short / SHORT_STEPS), 1.0)
+    )[..., None]
     kick, time = (step / 2).tan(), step.sin()
     momentum, point = rng.normal(position), density(position)
     start = point.log_density - 0.5 * momentum.square().sum(-1)

@@ -26,10 +26,11 @@ from torchlsdem.sampling.layout import REVIEWS, Layout
 from torchlsdem.sampling.pool import Pool
 from torchlsdem.sampling.settings import Settings
 from torchlsdem.sampling.stability import step_advice
-from torchlsdem.sampling.sweep import Stage, build_sweep
+from torchlsdem.sampling.sweep import Stage, build_sweep, lightened, whitening_pays
 
 SETTLING_SWEEPS = 4  # of the paths alone, before any parameter is asked to explain them
 RARE_IN_WARMUP = 12  # in the first warm-up, rare moves run this often so that they get tuned
+FEWEST_TO_JUDGE = 30  # runs of a move before its metric is trusted to say whether it pays
 KEPT_EXPERIENCE = 100  # how many runs a tuning counts for at the next resolution
 
 
@@ -37,6 +38,7 @@ KEPT_EXPERIENCE = 100  # how many runs a tuning counts for at the next resolutio
 class Plan:
     warmup: int = 0
     compile: bool = False
+    light: bool = False  # whether the sweep does without whitening the drift's parameters
     counts: dict[str, int] = field(default_factory=dict)  # how often each tuning has been adapted
 
 
@@ -102,6 +104,7 @@ class Sampler:
         finer = Sampler(self.problem, self.settings, self.resolution + 1, self.layout, self.shard)
         finer.rng, finer.source, finer.tunings = self.rng, self.pool, dict(self.tunings)
         finer.compiler.failed = self.compiler.failed
+        finer._set_light(self.schedule.light)
         finer.schedule.counts = {
             name: min(count, KEPT_EXPERIENCE) for name, count in self.schedule.counts.items()
         }
@@ -130,6 +133,8 @@ class Sampler:
         reviews = REVIEWS if is_first and self.settings.method == "auto" else ()
         if iteration in reviews and 2 * iteration <= self.schedule.warmup:
             self._review_layout()
+        if reviews and iteration == self.schedule.warmup // 2 >= 2 * FEWEST_TO_JUDGE:
+            self._set_light(self.shard.agree(not whitening_pays(self.stages, self.tunings)))
         self.compiler.enabled = self.schedule.compile and iteration >= min(
             max(reviews, default=0), self.schedule.warmup // 2
         )
@@ -187,6 +192,10 @@ class Sampler:
         self.state, info = self.cross(self.state, self.source.state(slot, self.coarse), self.rng)
         self.source.taken[slot] = self.source.taken[slot] + info.details["accepted"]
         return {"cross_resolution": info.acceptance}
+
+    def _set_light(self, light: bool) -> None:
+        self.schedule.light = light
+        self.stages = lightened(self.stages) if light else self.stages
 
     def _review_layout(self) -> None:
         layout = self.layout.reviewed(
@@ -255,6 +264,7 @@ class Sampler:
         moved = tree_map_only(Tensor, lambda tensor: tensor.to(sampler.device), saved)
         sampler.state, sampler.tunings = State(*moved["state"]), moved["tunings"]
         sampler.schedule = Plan(**moved["schedule"])
+        sampler._set_light(sampler.schedule.light)
         sampler.source, sampler.pool = (Pool(**pool) for pool in moved["pools"])
         kind, generator = saved["generator"]
         if kind == sampler.device.type:

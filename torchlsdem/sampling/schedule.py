@@ -16,7 +16,8 @@ LATER_WARMUP = {"auto": 100, "paper": 300}
 # Draws at a level that only leads to the next. Under the paper's method they fill the next level's pool.
 PILOT_DRAWS = {"auto": 250, "paper": 1000}
 # The final level's convergence is judged at these counts of draws a chain.
-MILESTONES = (500, 750, 1000, 1250, 1500, 2000, 2500, 3000, 4000, 5000)
+MILESTONES = (500, 750, 1000, 1250, 1500, 2000, 2500, 3000, 4000, 5000, 7500, 10_000, 15_000, 20_000)
+PATIENCE = 5000  # a run goes past this only if it has a quarter of the ESS that it needs
 USUAL_FINAL_DRAWS = 1000
 
 
@@ -51,6 +52,8 @@ class Schedule:
         if undecided and (level.kept < pilot or (level.kept == pilot and _still_moving(levels))):
             return pilot
         if level.kept in MILESTONES and diagnostics.unconverged(level.statistics()).empty:
+            return level.kept
+        if level.kept == PATIENCE and not level.statistics()["ess_bulk"].min() >= 100:
             return level.kept
         return next((count for count in MILESTONES if count > level.kept), level.kept)
 

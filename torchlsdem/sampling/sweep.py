@@ -1,10 +1,12 @@
 """Which moves make up an iteration of each method, in order. A new move is registered here."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
+import torch
 from torch import Tensor
 
-from torchlsdem.moves.base import Move
+from torchlsdem.moves.base import Move, Tuning
 from torchlsdem.moves.centred import CentredMove
 from torchlsdem.moves.compiler import Compiler
 from torchlsdem.moves.effects import CentredEffectsMove, PopulationMove
@@ -18,6 +20,7 @@ from torchlsdem.sampling.adaptation import AlphaTuner, HamiltonianTuner, StrideT
 from torchlsdem.sampling.settings import Settings
 
 FALLBACK = 100  # the default method runs the paper's local moves once in this many iterations
+WORTH_WHITENING = 4.0  # the gain in variance, in some direction, that repays whitening the drift's parameters
 
 
 @dataclass(frozen=True)
@@ -46,10 +49,12 @@ def build_sweep(
     drift = space.where(lambda name: name in in_drift)
     scales = space.where(lambda name: name not in in_drift | nights)
     widths = space.guess()[1].expand(settings.chains, -1)
+    # Chains tune together, unless they differ in their data or in the order of a network's units.
+    pooled = problem.replicates is None and not problem.weights
     whitening = Whitening(target, lane_length, compiler)
 
     def tuner(coordinates: Tensor, length: float, most_leaps: int = 8) -> HamiltonianTuner:
-        return HamiltonianTuner(widths[:, coordinates], length, most_leaps)
+        return HamiltonianTuner(widths[:, coordinates], length, most_leaps, pooled)
 
     every = 1 if is_paper else FALLBACK
     rare = compiler if is_paper else Compiler()  # Moves that seldom run do not repay their compilation.
@@ -77,9 +82,8 @@ def build_sweep(
         stages.append(Stage("drift", move, tuner(drift, 4.0, 24) if networks else tuner(drift, 2.5), *odd))
 
     if problem.effects:
-        each = HamiltonianTuner(
-            widths.new_ones(settings.chains, target.subjects, len(problem.effects)), 1.7, 3
-        )
+        units = widths.new_ones(settings.chains, target.subjects, len(problem.effects))
+        each = HamiltonianTuner(units, 1.7, 3, pooled)
         effects = CentredEffectsMove(target, compiler) if is_paper else WhitenedEffectsMove(whitening)
         stages.append(Stage("effects", effects, each, *odd))
         population = PopulationMove(target, compiler)
@@ -88,3 +92,22 @@ def build_sweep(
     if target.windows:
         stages.append(Stage("nights", NightsMove(target, compiler)))
     return stages
+
+
+def whitening_pays(stages: list[Stage], tunings: Mapping[str, Tuning]) -> bool:
+    """Whether the drift's parameters have much more room to move in whitened form than given the paths."""
+    moves = {stage.name: stage.move for stage in stages}
+    wide, narrow = moves.get("whitened_all"), moves.get("drift")
+    if not (isinstance(wide, WhitenedMove) and isinstance(narrow, CentredMove)):
+        return True
+    root = tunings["whitened_all"]["root"][:, torch.isin(wide.block.coordinates, narrow.block.coordinates)]
+    gains = torch.linalg.matrix_norm(torch.linalg.solve(tunings["drift"]["root"], root), 2) ** 2
+    return bool(gains.median() > WORTH_WHITENING)
+
+
+def lightened(stages: list[Stage]) -> list[Stage]:
+    """The sweep without `whitened_all`, whose turns go to the cheaper moves."""
+    has_effects = any(stage.name == "effects" for stage in stages)
+    every = {"drift": 1, "whitened": 1 + has_effects}
+    kept = [stage for stage in stages if stage.name != "whitened_all"]
+    return [replace(s, every=every[s.name], phase=0) if s.name in every else s for s in kept]
