@@ -21,6 +21,7 @@ from torchlsdem.model.model import Model
 from torchlsdem.paths.shard import Shard
 from torchlsdem.posterior import checks, compare, findings, prediction, sensitivity, trajectories, windows
 from torchlsdem.posterior import fit as plain
+from torchlsdem.posterior.fitting import sample
 from torchlsdem.posterior.profiles import Cohort
 from torchlsdem.posterior.spreadsheet import write_csv
 from torchlsdem.sampling.folder import locked, replacing
@@ -196,7 +197,7 @@ def fit(
     `step`, `resolutions`, `chains`, `warmup`, `draws`, `seed`, `device`...
     """
     options: dict[str, Any] = {"resume": resume, "overwrite": overwrite, "progress": progress}
-    result = _with_methods(plain.fit(model, data, out=out, monitors=monitors, **options, **sampler_keys))
+    result = _with_methods(sample(model, data, out=out, monitors=monitors, **options, **sampler_keys))
     if result.folder is not None and Shard.join().leads:
         with _sparing(result, "The tables and the report"), locked(result.folder):
             write_tables(result, result.folder)
@@ -210,6 +211,7 @@ def load(folder: str | os.PathLike[str], dynamics: Any = None) -> Fit:
     """Open a saved run. Nothing in it is imported or executed.
 
     The estimates need nothing more. To compute with the equations of your own `Dynamics`, pass `dynamics`.
+    It may also be the whole `Model`, which is needed if that has a prior that text cannot spell.
     """
     return _with_methods(plain.load(folder, dynamics))
 

@@ -5,6 +5,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import torchlsdem as lsdem
 from torchlsdem.cli import demo
@@ -115,6 +116,26 @@ def test_fit_gives_the_draws_of_the_python_spelling_and_guards_its_folder(run):
     assert status == 2
     assert "--overwrite" in err
     assert run("fit study.toml --out run --draws 12 --seed 5 --resume --no-report")[:2] == (0, out)
+
+
+def test_fit_states_the_step_bias_that_is_left(run):
+    status, _, err = run("fit study.toml --out run --warmup 2 --draws 8 --resolutions 2 --no-report")
+    bias = lsdem.load("run").run["step_bias"]
+    assert status == 0 and f"remaining bias is {abs(bias['bias_in_sd']):.2f} posterior SD" in err
+
+
+def test_running_out_of_memory_is_one_message_and_status_1(run, monkeypatch):
+    monkeypatch.setattr(lsdem, "fit", lambda *_, **__: torch.empty(2**60, dtype=torch.uint8))
+    status, _, err = run("fit study.toml --out run")
+    assert status == 1 and err.startswith("Error: The memory ran out")
+
+
+def test_a_redirected_study_is_utf8_under_any_code_page(run, tmp_path, monkeypatch):
+    pd.read_csv("readings.csv").rename(columns={"y": "血圧"}).to_csv("readings.csv", index=False)
+    with open("guessed.toml", "w", encoding="cp1252") as file, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", file)
+        assert run("init readings.csv")[0] == 0
+    assert '["血圧"]' in (tmp_path / "guessed.toml").read_text(encoding="utf-8")
 
 
 def test_the_demo_prints_truth_beside_estimate(run, monkeypatch):

@@ -127,8 +127,11 @@ def test_a_class_that_cannot_be_used_is_explained(write, dynamics, message):
 def test_the_manual_lists_every_key_and_its_example_is_valid(write):
     manual = MANUAL.read_text(encoding="utf-8")
     for table, keys in KEYS.items():
-        section = manual.split(f"## `[{table}]`")[1].split("\n#")[0]
-        assert set(re.findall(r"^\| `(\w+)` \|", section, re.MULTILINE)) == set(keys)
+        page, heading = manual, f"## `[{table}]`"
+        if table == "data":
+            page, heading = MANUAL.with_name("data.md").read_text(encoding="utf-8"), "## Settings"
+        first_cells = re.findall(r"^\| (`.*?) \|", page.split(heading)[1].split("\n#")[0], re.MULTILINE)
+        assert set(re.findall(r"\w+", " ".join(first_cells))) == set(keys)
     study = Study.load(write(re.search(r"```toml\n(.*?)```", manual, re.DOTALL)[1]))
     assert study.model().formulas == {"day_level": "Sex + scale(BMI)"}
     assert study.sampler_keys({})["step"] == "5min"

@@ -10,8 +10,8 @@ from tests.support.fits import case_fit, pinned_fit, quick_fit
 from torchlsdem import InputError, InputWarning
 from torchlsdem.posterior.checks import checks
 from torchlsdem.posterior.compare import leave_one_out
-from torchlsdem.posterior.prediction import drift, forecast, paths, simulate
-from torchlsdem.posterior.trajectories import _widening
+from torchlsdem.posterior.prediction import drift, simulate
+from torchlsdem.posterior.trajectories import _widening, forecast, paths
 
 Z = stats.norm.ppf(0.975)
 

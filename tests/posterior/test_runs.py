@@ -213,6 +213,27 @@ def test_a_users_class_is_needed_only_for_its_equations_and_an_edit_is_noticed(t
         fit(tmp_path, lsdem.Model(Decay()), resume=True, **BRIEF)
 
 
+def test_a_prior_that_text_cannot_spell_needs_the_model_itself(tmp_path):
+    prior = dist.TransformedDistribution(dist.Normal(0.0, 1.0), [dist.transforms.ExpTransform()])
+    model = lsdem.Model("ou", priors={"rate": prior})
+    fitted = fit(tmp_path, model, **BRIEF)
+    with pytest.raises(lsdem.InputError, match="cannot be rebuilt"):
+        lsdem.load(tmp_path).half_lives()
+    with pytest.raises(lsdem.InputError, match="differs.*priors"):
+        lsdem.load(tmp_path, lsdem.Model("ou")).half_lives()
+    pd.testing.assert_frame_equal(lsdem.load(tmp_path, model).half_lives(), fitted.half_lives())
+
+
+def test_a_run_from_before_an_option_existed_resumes_at_its_default(saved):
+    older = torch.load(saved / "checkpoint.pt")
+    del older["model"]["noise"]
+    torch.save(older, saved / "checkpoint.pt")
+    changed = lsdem.Model("ou", formulas={"level": "dose"}, random=["level"], noise="student_t")
+    with pytest.raises(lsdem.InputError, match="model differs.*noise"):
+        fit(saved, changed, resume=True)
+    assert fit(saved, resume=True, draws=7).draws.shape[1] == 7
+
+
 def test_overwriting_deletes_only_the_runs_own_files(saved):
     mine = [saved / "notes.txt", saved / "tensorboard" / "resolution-2" / "notes.txt"]
     for path in [*mine, saved / "report.html"]:

@@ -20,6 +20,12 @@ def check_opens_and_extends(folder):
         pd.read_csv(folder / "levels.csv")["mean"].tolist()
     )
     assert saved.records["effects"]["values"].shape == (2, 10, 4, 1)
+    assert saved.subjects()["mean"].tolist() == pytest.approx(
+        pd.read_csv(folder / "subjects.csv")["mean"].tolist()
+    )
+    paths = saved.paths().query("kind == 'factor'")
+    assert paths["mean"].tolist() == pytest.approx(saved.records["paths"]["mean"][:, 0].tolist())
+    assert saved.forecast(1.0, points=2)["mean"].notna().all()
     longer = lsdem.fit(
         saved.problem.model, saved.panel, out=folder, resume=True, draws=12, progress=False, report=False
     )

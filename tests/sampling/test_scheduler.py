@@ -143,11 +143,16 @@ def test_draws_grow_until_the_targets_are_met():
     assert list(table["parameter"]) == ["rate", "level"]
 
 
-def test_a_chain_that_barely_moves_stops_at_the_cap_and_is_reported():
+def test_a_chain_that_barely_moves_is_given_up_early_and_reported():
     scheduler = run(Autoregression(memory=0.9999), resolutions=1)
     said = verdict(scheduler)
     assert counts(scheduler) == [(400, 5000)] and not said["converged"]
     assert "not converged" in said["warnings"][0] and "level[age]" in said["warnings"][0]
+
+
+def test_a_chain_that_moves_but_never_passes_goes_on_to_the_cap(monkeypatch):
+    monkeypatch.setattr("torchlsdem.sampling.diagnostics.MAX_R_HAT", 0.0)
+    assert counts(run(Autoregression(chains=1), resolutions=1)) == [(400, 20_000)]
 
 
 def test_frozen_and_very_short_chains_never_pass():

@@ -30,7 +30,7 @@ def test_a_bad_value_names_its_key(key, value):
 
 
 def test_an_unknown_key_gets_a_suggestion():
-    with pytest.raises(InputError, match="Did you mean `warmup`"):
+    with pytest.raises(InputError, match="Did you mean 'warmup'"):
         Settings.from_keys({"warm_up": 5})
 
 

@@ -1,6 +1,7 @@
 """The commands. Each imports what it needs when it runs, so that `--help` does not wait for torch."""
 
 import errno
+import io
 import os
 import sys
 import warnings
@@ -108,6 +109,13 @@ def fit(
     )
     if os.environ.get("RANK", "0") == "0":  # under torchrun, one process speaks for all
         print(estimates_text(result.summary()))
+        if bias := result.run["step_bias"]:
+            print(
+                f"The Euler step's largest remaining bias is {abs(bias['bias_in_sd']):.2f} posterior SD "
+                f"(Monte Carlo error {bias['mcse_in_sd']:.2f}), in {bias['largest']}. levels.csv has the "
+                "extrapolated estimates.",
+                file=sys.stderr,
+            )
         page = out / "report.html"
         print(f"The run is saved in {out}." + f" Open {page} in a browser." * page.exists(), file=sys.stderr)
 
@@ -174,8 +182,16 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"Warning: {message}", file=sys.stderr)
 
 
+def _is_out_of_memory(error: Exception) -> bool:
+    """torch raises a RuntimeError, whose words differ by device."""
+    words = ("out of memory", "can't allocate memory", "not enough memory")
+    return isinstance(error, MemoryError) or any(part in str(error) for part in words)
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command and exit: with status 2 for a user's mistake, and 1 for a failing disk or the like."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8")  # Study files are UTF-8, whatever the system's code page.
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         warnings.simplefilter("default", InputWarning)
@@ -187,3 +203,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
             print(f"Error: {error}", file=sys.stderr)
             is_fault = isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EIO)
             sys.exit(1 if is_fault or isinstance(error, ConnectionError) else 2)
+        except (MemoryError, RuntimeError) as error:
+            if not _is_out_of_memory(error):
+                raise
+            print(
+                "Error: The memory ran out. What was saved is whole, and --resume continues a fit when there "
+                "is room. A new fit needs less with a longer `step`, fewer `resolutions` or fewer `chains`.",
+                file=sys.stderr,
+            )
+            sys.exit(1)

@@ -103,7 +103,7 @@ def _columns(panel: Panel) -> list[str]:
 
 
 def _grids(panel: Panel, settings: Settings, states: int) -> list[str]:
-    step = panel.median_gap / 4 if settings.step is None else panel.duration(settings.step)
+    step = settings.longest_step(panel)
     automatic = settings.resolutions == "auto"
     coarsest = Grid.build(panel, step)
     if not automatic:

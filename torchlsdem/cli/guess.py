@@ -111,9 +111,8 @@ def _guess_time(kinds: dict[str, str], numbers: pd.DataFrame, subject: np.ndarra
             return [name]
     raise InputError(
         f"{where} has no column that looks like time, among {listing(kinds)}. It needs a row for each "
-        "reading "
-        "(not a column for each occasion), and a column of dates, of clock times, or of numbers called "
-        '"time".'
+        "reading (not a column for each occasion), and a column of dates, of clock times, or of numbers "
+        'called "time".'
     )
 
 

@@ -1,12 +1,11 @@
 """Matching the names people type, and listing things in messages."""
 
-import difflib
 import re
 import unicodedata
 import warnings
 from collections.abc import Iterable, Sequence
 
-from torchlsdem.errors import InputError, InputWarning
+from torchlsdem.errors import InputError, InputWarning, suggestion
 
 
 def name_key(name: str) -> str:
@@ -26,11 +25,9 @@ def find_column(name: str, names: Sequence[str], where: str) -> int:
     if len(found) > 1:
         raise InputError(f"{where} has {len(found)} columns called {name!r}. Rename all but one of them.")
     if not found:
-        keys = {name_key(other): other for other in names if other}
-        close = difflib.get_close_matches(name_key(name), keys, n=1)
-        hint = f" Did you mean {keys[close[0]]!r}?" if close else ""
-        known = f" It has {listing(keys.values(), 30)}." if keys else ""
-        raise InputError(f"{where} has no column {name!r}.{hint}{known}")
+        named = [other for other in dict.fromkeys(names) if other]
+        known = f" It has {listing(named, 30)}." if named else ""
+        raise InputError(f"{where} has no column {name!r}.{suggestion(name, named)}{known}")
     return found[0]
 
 

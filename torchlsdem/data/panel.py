@@ -186,8 +186,8 @@ class Panel:
             if self.time_unit is None:
                 raise InputError(
                     f"{setting} = {value!r} is a duration, but column {self.timeline.columns[0]!r} holds "
-                    "plain "
-                    f'numbers. Give {setting} as a number, or say what the column counts, like time_is = "h".'
+                    f"plain numbers. Give {setting} as a number, or say what the column counts, like "
+                    'time_is = "h".'
                 )
             return seconds / self.time_unit
         if (

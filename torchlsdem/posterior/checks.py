@@ -7,11 +7,8 @@ Among so many checks some would fall outside their 95% ranges by chance. So a ch
 further out than the worst check of 95% of the simulated cohorts is (Westfall and Young's maximum statistic).
 """
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -20,10 +17,8 @@ import torch
 from torchlsdem.errors import InputError, InputWarning
 from torchlsdem.model.nights import ESTIMATED, given_daytime
 from torchlsdem.paths.simulate import by_row, draw_cohorts
+from torchlsdem.posterior.fit import Fit
 from torchlsdem.posterior.replay import Replay, batches, path_size, randomness, whole_number
-
-if TYPE_CHECKING:
-    from torchlsdem.posterior.fit import Fit
 
 COLUMNS = ["check", "indicator", "observed", "low", "high", "p_value", "flagged"]
 LAGS = (1, 4, 16)  # readings

@@ -5,12 +5,9 @@ Leave-one-subject-out cross-validation, approximated from a single fit by Pareto
 likelihood: given them, the subject would not have been left out at all.
 """
 
-from __future__ import annotations
-
 import math
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -19,12 +16,10 @@ import xarray as xr
 from scipy import special
 
 from torchlsdem.errors import InputError, InputWarning
+from torchlsdem.posterior.fit import Fit
 from torchlsdem.posterior.marginal import counted, marginal_likelihoods
 from torchlsdem.posterior.replay import Replay, randomness, whole_number
 from torchlsdem.sampling.diagnostics import arviz
-
-if TYPE_CHECKING:
-    from torchlsdem.posterior.fit import Fit
 
 FEWEST_DRAWS = 30  # below this, too few are in the tail to fit a Pareto distribution
 MAX_PARETO_K = 0.7
@@ -135,8 +130,6 @@ def _doubt(name: str, table: pd.DataFrame) -> str:
 
 
 def _named(fits: Mapping[str, Fit] | Iterable[Fit]) -> dict[str, Fit]:
-    from torchlsdem.posterior.fit import Fit
-
     listed = list(fits.values() if isinstance(fits, Mapping) else fits if isinstance(fits, Iterable) else [])
     if len(listed) < 2 or not all(isinstance(fit, Fit) for fit in listed):
         raise InputError(

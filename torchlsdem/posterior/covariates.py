@@ -17,8 +17,11 @@ from torchlsdem.model.sites import Sites, Values
 Covariates: TypeAlias = Mapping[str, Any] | pd.DataFrame | None
 
 
-def typical(problem: Problem) -> dict[str, Any]:
-    """Each column's median over subjects, or its commonest text. Both are values that occur in the data."""
+def median_subject(problem: Problem) -> dict[str, Any]:
+    """Each column's median over subjects, or its commonest text. Both are values that occur in the data.
+
+    The tables' average subject (`profiles`) is a mean of formulas' terms, and has no value for a column.
+    """
 
     def middle(values: pd.Series) -> Any:
         is_number = pd.api.types.is_numeric_dtype(values)

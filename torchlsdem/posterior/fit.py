@@ -1,8 +1,8 @@
-"""Sampling, saving and opening a run. `torchlsdem.results` adds the findings, figures and report to it."""
+"""A finished run, and opening a saved one. `torchlsdem.results` adds the findings, figures and report."""
 
 import os
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -15,29 +15,15 @@ from torchlsdem.data.panel import Panel
 from torchlsdem.errors import InputError, InputWarning
 from torchlsdem.model.model import Model
 from torchlsdem.model.problem import Problem
-from torchlsdem.paths.shard import Shard
 from torchlsdem.posterior import storage
 from torchlsdem.posterior.spreadsheet import write_csv
 from torchlsdem.posterior.tables import levels_table, summary_table
-from torchlsdem.posterior.verdict import verdict
 from torchlsdem.sampling import diagnostics
-from torchlsdem.sampling.folder import (
-    DATA,
-    FORMAT,
-    MANIFEST,
-    RESULTS,
-    locked,
-    read_manifest,
-    reporting_damage,
-    write_manifest,
-)
-from torchlsdem.sampling.launch import describe_origin, sample_in_memory, sample_into
-from torchlsdem.sampling.monitors import Monitor
-from torchlsdem.sampling.progress import ProgressBar
-from torchlsdem.sampling.scheduler import Scheduler
+from torchlsdem.sampling.folder import DATA, MANIFEST, read_manifest, reporting_damage
+from torchlsdem.sampling.resume import differences
 from torchlsdem.sampling.settings import Settings
 
-_COARSER = "coarser"  # the record that holds the draws of all resolutions but the finest
+COARSER = "coarser"  # the record that holds the draws of all resolutions but the finest
 
 
 class Fit:
@@ -67,7 +53,7 @@ class Fit:
         self.warnings: list[str] = list(run["warnings"])
         self.converged: bool = run["converged"]
         self.resolution = len(run["levels"])
-        self._source = source  # the problem itself, or the dynamics (if any) that was given to `load`
+        self._source = source  # the problem itself, or what was given to `load`: dynamics, a model or None
 
     def __repr__(self) -> str:
         chains, count, _ = self.draws.shape
@@ -79,9 +65,13 @@ class Fit:
         """The model bound to the data. For a user's own dynamics, `load` must have been given the class."""
         if isinstance(self._source, Problem):
             return self._source
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", InputWarning)  # they are in self.warnings already
-            problem = Problem(Model.from_description(self.run["model"], self._source), self.panel)
+        model = self._source
+        if not isinstance(model, Model):
+            model = Model.from_description(self.run["model"], self._source)
+        elif changed := differences(self.run["model"], model):
+            raise InputError(f"This model differs from that of the run in {self.folder} in: {changed}.")
+        with warnings.catch_warnings(action="ignore", category=InputWarning):  # they are in self.warnings
+            problem = Problem(model, self.panel)
         if diagnostics.scalar_names(problem.labels) != diagnostics.scalar_names(self.labels):
             raise InputError(
                 f"These dynamics do not have the parameters of the run in {self.folder}. "
@@ -98,7 +88,7 @@ class Fit:
         """The draws of any resolution of the run, [chain, draw, label]."""
         if resolution not in range(1, self.resolution + 1):
             raise InputError(f"This run has resolutions 1 to {self.resolution}, not {resolution!r}.")
-        return self.draws if resolution == self.resolution else self.records[_COARSER][str(resolution)]
+        return self.draws if resolution == self.resolution else self.records[COARSER][str(resolution)]
 
     def summary(self) -> pd.DataFrame:
         """A row for each free scalar at the finest resolution, as in summary.csv."""
@@ -128,42 +118,6 @@ TABLES: dict[str, Callable[[Fit], pd.DataFrame]] = {
 }
 
 
-def fit(
-    model: Model,
-    data: Panel,
-    *,
-    out: str | os.PathLike[str] | None = None,
-    resume: bool = False,
-    overwrite: bool = False,
-    monitors: Iterable[Monitor] = (),
-    progress: bool = True,
-    **sampler_keys: Any,
-) -> Fit:
-    """The part of `torchlsdem.fit` that samples, and saves the draws with their summary."""
-    watchers: list[Monitor] = [monitors] if isinstance(monitors, Monitor) else list(monitors)
-    _check_arguments(model, data, watchers, out is not None, resume, overwrite)
-    Settings.from_keys(sampler_keys)
-    if progress:
-        watchers.append(ProgressBar())
-    problem, cautions = _bind(model, data)
-    shard = Shard.join()
-    if out is None:
-        result = _conclude(sample_in_memory(problem, sampler_keys, watchers, shard), data, cautions, None)
-    else:
-        folder = Path(out).expanduser().absolute()
-        with locked(folder, shard.rank):
-            scheduler = sample_into(
-                folder, problem, data, sampler_keys, watchers, shard, resume=resume, overwrite=overwrite
-            )
-            result = _conclude(scheduler, data, cautions, folder)
-            with shard.together():
-                if shard.leads:
-                    _save(result, folder)
-    for message in result.warnings[len(cautions) :] if shard.leads else ():
-        warnings.warn(message, InputWarning, stacklevel=3)
-    return result
-
-
 def load(folder: str | os.PathLike[str], dynamics: Any = None) -> Fit:
     """Nothing in the folder is imported or executed."""
     folder = Path(folder).expanduser().absolute()
@@ -188,62 +142,3 @@ def write_tables(result: Fit, folder: Path) -> None:
 
 def _labels(run: dict[str, Any]) -> pd.DataFrame:
     return pd.DataFrame(run["labels"], columns=[*diagnostics.KEYS, "role"])
-
-
-def _check_arguments(
-    model: Any, data: Any, monitors: list[Monitor], saved: bool, resume: bool, overwrite: bool
-) -> None:
-    if not isinstance(model, Model):
-        raise InputError(f"`model` must be a Model, not a {type(model).__name__}. Use Model(dynamics, ...).")
-    if not isinstance(data, Panel):
-        raise InputError(
-            f"`data` is a {type(data).__name__}. Pass it through read(data, time=..., ...) first."
-        )
-    if not all(isinstance(monitor, Monitor) for monitor in monitors):
-        raise InputError("Each of `monitors` must be an instance of a subclass of Monitor.")
-    if resume and overwrite:
-        raise InputError("`resume` continues a run and `overwrite` replaces it. Choose one.")
-    if resume and not saved:
-        raise InputError("`resume` needs `out`, the folder of the run to continue.")
-
-
-def _bind(model: Model, data: Panel) -> tuple[Problem, list[str]]:
-    """The problem, and the warnings it raised: they are shown now and also kept with the run."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", InputWarning)
-        problem = Problem(model, data)
-    storage.check_names(problem.labels)
-    for warning in caught:
-        warnings.warn(warning.message, stacklevel=4)
-    return problem, [str(warning.message) for warning in caught if issubclass(warning.category, InputWarning)]
-
-
-def _conclude(scheduler: Scheduler, data: Panel, cautions: list[str], folder: Path | None) -> Fit:
-    problem, levels = scheduler.problem, scheduler.levels
-    run = {
-        "format": FORMAT,
-        "finished": True,
-        **describe_origin(problem, scheduler.schedule.settings),
-        "seconds": sum(level.warmup_seconds + level.sampling_seconds for level in levels),
-        "levels": [level.describe() for level in levels],
-        **verdict(scheduler),
-        "labels": problem.labels[[*diagnostics.KEYS, "role"]].to_dict("list"),
-    }
-    run["warnings"] = [*cautions, *run["warnings"]]
-    records = scheduler.records()
-    if len(levels) > 1:
-        records[_COARSER] = {str(level.resolution): level.draws for level in levels[:-1]}
-    result = Fit(run, data, levels[-1].draws, records, folder, problem)
-    result._statistics = [level.statistics() for level in levels]
-    return result
-
-
-def _save(result: Fit, folder: Path) -> None:
-    # While an extended run's files are a mix of old and new, the folder must not pass for finished.
-    write_manifest(folder, {**result.run, "finished": False})
-    storage.write_posterior(folder, result.posterior)
-    storage.write_records(folder, result.records)
-    write_tables(result, folder)
-    for name in set(RESULTS) - {storage.POSTERIOR, storage.RECORDS, *TABLES}:
-        (folder / name).unlink(missing_ok=True)  # it would describe the run as it was before it was extended
-    write_manifest(folder, result.run)

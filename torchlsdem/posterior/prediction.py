@@ -1,10 +1,8 @@
-"""What a fit says of things that were not measured: the drift, new cohorts, paths and forecasts."""
-
-from __future__ import annotations
+"""What a fit says of things that were not measured: the drift, and new cohorts."""
 
 import warnings
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,14 +12,9 @@ from torch import Tensor
 from torchlsdem.errors import InputError, InputWarning
 from torchlsdem.model.problem import Problem
 from torchlsdem.paths.simulate import by_row, draw_cohorts
-from torchlsdem.posterior.covariates import Covariates, given_covariates, out_of_range, typical
+from torchlsdem.posterior.covariates import Covariates, given_covariates, median_subject, out_of_range
+from torchlsdem.posterior.fit import Fit
 from torchlsdem.posterior.replay import Replay, batches, randomness, rescheduled, whole_number
-from torchlsdem.posterior.trajectories import forecast, paths
-
-if TYPE_CHECKING:
-    from torchlsdem.posterior.fit import Fit
-
-__all__ = ["drift", "forecast", "paths", "simulate"]
 
 NETWORK_WIDTH = 32  # a guess at the numbers that a drift holds for each state, to size batches
 CANDIDATES = 200  # draws among which one is sought that suits new covariates
@@ -34,7 +27,7 @@ def drift(fit: Fit, states: Any, t: Any = None, covariates: Covariates = None) -
     Args:
         t: Model time since a subject's first row: one number, or one for each state. By default 0.
         covariates: One value, or one for each state, by column. `daytime` (1 or 0) and `hour` may be
-            among them. Those left out are a typical subject's by day, and random effects are zero.
+            among them. Those left out are the median subject's by day, and random effects are zero.
     """
     replay = Replay(fit)
     problem, evaluator = replay.problem, replay.evaluator
@@ -88,7 +81,7 @@ def _situation(problem: Problem, count: int, t: Any, covariates: Covariates) -> 
         time = np.array([np.nan])
     if not np.isfinite(time).all():
         raise InputError(f"`t` is model time: one number, or one for each of the {count} states, not {t!r}.")
-    usual = typical(problem) | {"t": time}
+    usual = median_subject(problem) | {"t": time}
     if panel.clock is not None and panel.time_unit is not None:
         since_start = np.median(panel.clock[problem.first_rows]) + time * panel.time_unit / 3600
         usual["hour"] = 12.0 if t is None else since_start % 24

@@ -1,11 +1,9 @@
 """A fit's draws, turned back into the model that gave them, on the data's schedule or on another one."""
 
-from __future__ import annotations
-
 import copy
 from dataclasses import replace
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,9 +17,7 @@ from torchlsdem.model.sites import Evaluator
 from torchlsdem.paths.grid import Grid
 from torchlsdem.paths.randomness import Randomness
 from torchlsdem.paths.target import Target
-
-if TYPE_CHECKING:
-    from torchlsdem.posterior.fit import Fit
+from torchlsdem.posterior.fit import Fit
 
 CPU = torch.device("cpu")
 BATCH_NUMBERS = 2**23  # in the largest tensor of a batch of draws
@@ -57,9 +53,8 @@ class Replay:
 
     def grid(self, problem: Problem | None = None) -> Grid:
         """With the Euler step of the run's finest resolution."""
-        panel, step = self.problem.panel, self.fit.settings.step
-        length = panel.median_gap / 4 if step is None else panel.duration(step)
-        return Grid.build((problem or self.problem).panel, length, self.fit.resolution)
+        step = self.fit.settings.longest_step(self.problem.panel)
+        return Grid.build((problem or self.problem).panel, step, self.fit.resolution)
 
     def target(self, problem: Problem | None = None) -> Target:
         """`problem` comes from `rescheduled`. θ keeps the meaning that it has on the fitted data."""

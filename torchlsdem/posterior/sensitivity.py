@@ -1,12 +1,10 @@
 """How much the estimates owe to the priors: the paper's three variants, refitted."""
 
-from __future__ import annotations
-
 import copy
 import math
 import warnings
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,11 +13,10 @@ import torch
 
 from torchlsdem.errors import InputError, InputWarning
 from torchlsdem.model.model import Model
+from torchlsdem.posterior.fit import Fit
+from torchlsdem.posterior.fitting import sample
 from torchlsdem.sampling.diagnostics import KEYS
 from torchlsdem.sampling.start import examine
-
-if TYPE_CHECKING:
-    from torchlsdem.posterior.fit import Fit
 
 # Each variant's prior means, as multiples of the fit's estimates.
 VARIANTS = {"means_zero": 0.0, "means_doubled": 2.0, "means_halved": 0.5}
@@ -35,8 +32,6 @@ def prior_sensitivity(
     furthest that a variant moves the mean, and `shift_mcse` its Monte Carlo error, both in posterior SDs.
     The sampler's settings are the fit's own, at its resolution, unless they are given.
     """
-    from torchlsdem.posterior.fit import fit as refit
-
     if not (isinstance(variance, Real) and 0 < variance < math.inf):
         raise InputError(f"`variance` must be a positive number, not {variance!r}.")
     for key in sampler_keys.keys() & {"out", "resume", "overwrite"}:
@@ -47,7 +42,7 @@ def prior_sensitivity(
     for name, model in models.items():
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", InputWarning)  # They would not say which variant they mean.
-            result = refit(model, fit.panel, progress=progress, **_settings(fit, sampler_keys))
+            result = sample(model, fit.panel, progress=progress, **_settings(fit, sampler_keys))
         summaries[name] = result.summary().set_index(KEYS).loc[original.index]
         if not result.converged:
             warnings.warn(

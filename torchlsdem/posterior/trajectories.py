@@ -1,10 +1,8 @@
 """Subjects' latent paths and predictive bands, within their recordings and past them."""
 
-from __future__ import annotations
-
 import warnings
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,15 +10,13 @@ import torch
 from scipy import special, stats
 
 from torchlsdem.data import Panel
-from torchlsdem.errors import InputError, InputWarning
-from torchlsdem.model.names import unknown
+from torchlsdem.data.names import listing
+from torchlsdem.errors import InputError, InputWarning, suggestion
 from torchlsdem.posterior.covariates import Covariates, given_covariates
+from torchlsdem.posterior.fit import Fit
 from torchlsdem.posterior.forecasts import forecast_bands, last_rows
 from torchlsdem.posterior.replay import Replay, batches, randomness, whole_number
 from torchlsdem.sampling.path_recorder import coarse_nodes
-
-if TYPE_CHECKING:
-    from torchlsdem.posterior.fit import Fit
 
 NOISE_DRAWS = 200
 ROUNDING = 1e-6  # of the median gap: how far outside a recording a time still counts as inside
@@ -191,7 +187,9 @@ def _people(panel: Panel, subjects: Any) -> np.ndarray:
     positions = {id: position for position, id in enumerate(panel.ids)}
     ids = [str(id) for id in (subjects if pd.api.types.is_list_like(subjects) else [subjects])]
     for id in [id for id in ids if id not in positions]:
-        raise unknown("subject", id, panel.ids if len(panel.ids) <= 30 else [*panel.ids[:30], "..."])
+        raise InputError(
+            f"Unknown subject {id!r}.{suggestion(id, panel.ids)} The ids are {listing(panel.ids)}."
+        )
     if not ids or len(set(ids)) < len(ids):
         raise InputError("`subjects` must list at least one id, and none twice. Leave it out for all.")
     return np.array([positions[id] for id in ids])

@@ -1,16 +1,10 @@
 """Estimated nights as a table."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
 from torchlsdem.model.nights import MEANS
-
-if TYPE_CHECKING:
-    from torchlsdem.posterior.fit import Fit
+from torchlsdem.posterior.fit import Fit
 
 LEAST_OVERLAP = 0.5
 

@@ -42,9 +42,8 @@ class Checkpoints:
 
     def write(self, state: dict[str, Any]) -> None:
         began, shard = time.monotonic(), self._shard
-        generation = shard.agree(
-            secrets.randbits(48)
-        )  # so that no earlier run's file can pass for this one's
+        # Random, so that no earlier run's file can pass for this one's.
+        generation = shard.agree(secrets.randbits(48))
         path = _path(self.folder, shard.rank, generation)
         saved = {"format": FORMAT, **self._identity, "state": state}
         if shard.ranks > 1:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from torchlsdem.errors import InputError
+from torchlsdem.model.model import Model
 from torchlsdem.sampling.checkpoint import START_AGAIN, read_checkpoint
 from torchlsdem.sampling.folder import CHECKPOINT, read_manifest, reporting_damage
 from torchlsdem.sampling.schedule import Schedule
@@ -27,8 +28,19 @@ _NEW_RUN = "For a new run, choose another folder or use --overwrite (overwrite=T
 
 def identity(problem: Problem, settings: Settings) -> dict[str, Any]:
     """What a run was started from, as it reads after a trip through JSON."""
-    model = json.loads(json.dumps(problem.model.describe()))
+    model = _as_saved(problem.model)
     return {"settings": settings.describe(), "model": model, "data": problem.panel.fingerprint()}
+
+
+def differences(saved: Mapping[str, Any], model: Model) -> str:
+    """The options in which a model is not the one that was saved, for a message. Empty if there are none."""
+    # An option that is newer than the saved run is at its default there.
+    before, now = _as_saved(Model(model.dynamics)) | dict(saved), _as_saved(model)
+    return ", ".join(key for key in before if before[key] != now.get(key))
+
+
+def _as_saved(model: Model) -> dict[str, Any]:
+    return dict(json.loads(json.dumps(model.describe())))
 
 
 def reopen(
@@ -41,12 +53,9 @@ def reopen(
     with reporting_damage(folder, START_AGAIN):
         before, model, data = Settings.from_keys(saved["settings"]), dict(saved["model"]), saved["data"]
     settings = _adjust(before, keys, folder)
-    now = identity(problem, settings)
-    if changed := [key for key in {**model, **now["model"]} if model.get(key) != now["model"].get(key)]:
-        raise InputError(
-            f"The model differs from that of the run in {folder} in: {', '.join(changed)}. {_NEW_RUN}"
-        )
-    if now["data"] != data:
+    if changed := differences(model, problem.model):
+        raise InputError(f"The model differs from that of the run in {folder} in: {changed}. {_NEW_RUN}")
+    if problem.panel.fingerprint() != data:
         raise InputError(f"The data differ from those of the run in {folder}. {_NEW_RUN}")
     if "state" not in saved:
         return settings, {}

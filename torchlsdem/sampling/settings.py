@@ -4,11 +4,13 @@ import math
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, fields
-from difflib import get_close_matches
 from numbers import Integral, Real
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
-from torchlsdem.errors import InputError
+from torchlsdem.errors import InputError, suggestion
+
+if TYPE_CHECKING:
+    from torchlsdem.data import Panel
 
 
 @dataclass(frozen=True)
@@ -53,9 +55,8 @@ class Settings:
         known = [field.name for field in fields(cls)]
         for key in keys:
             if key not in known:
-                nearest = get_close_matches(key, known, n=1)
-                hint = f"Did you mean `{nearest[0]}`?" if nearest else f"The settings are {', '.join(known)}."
-                raise InputError(f"`{key}` is not a sampler setting. {hint}")
+                hint = suggestion(key, known) or f" The settings are {', '.join(known)}."
+                raise InputError(f"`{key}` is not a sampler setting.{hint}")
         return cls(**keys)
 
     def describe(self) -> dict[str, Any]:
@@ -63,6 +64,10 @@ class Settings:
         return {
             key: list(value) if isinstance(value, tuple) else value for key, value in asdict(self).items()
         }
+
+    def longest_step(self, panel: "Panel") -> float:
+        """At resolution 1, in model time. Saved runs rebuild their grids from this, so its default stays."""
+        return panel.median_gap / 4 if self.step is None else panel.duration(self.step)
 
     @property
     def last_resolution(self) -> int:
