@@ -26,7 +26,7 @@ def main() -> None:
         parser.error(f"The data are not at {arguments.data}. Pass --data FILE.")
     data = lsdem.read(arguments.data, id="id", time="year", indicators=FACTORS, standardize=False)
     model = lsdem.Model("ou", factors={name: [name] for name in FACTORS}, fixed={"noise_var": 0})
-    settings = {"step": 0.25, "resolutions": 2, "warmup": 200, "draws": 400, "chains": 2}
+    settings = {"step": 0.25, "resolutions": 2, "warmup": 100, "draws": 200, "chains": 1, "compile": False}
     fit = lsdem.fit(
         model,
         data,

@@ -1,6 +1,7 @@
 """Stochastic Lotka–Volterra from simulated counts of the prey alone.
 
-The predator is never seen, so its unit is arbitrary: fixing `predation` sets it.
+The predator is never seen, so its unit is arbitrary: fixing `predation` sets it. Only the
+shape of a cycle tells `growth` from `death`, so the populations start far from their equilibrium.
 """
 
 import numpy as np
@@ -13,18 +14,18 @@ TRUTH = {
     ("growth", ""): 1.0,
     ("conversion", ""): 0.4,
     ("death", ""): 0.8,
-    ("diffusion_var", "prey"): 0.01,
-    ("diffusion_var", "predator"): 0.01,
+    ("diffusion_var", "prey"): 0.02,
+    ("diffusion_var", "predator"): 0.02,
     ("noise_var", "prey"): 0.02,
 }
 PREDATION = 0.5
 
 
 def simulate(
-    rng: np.random.Generator, populations: int = 8, readings: int = 40, gap: float = 0.5
+    rng: np.random.Generator, populations: int = 8, readings: int = 30, gap: float = 0.5
 ) -> pd.DataFrame:
     growth, conversion, death, *variances, noise_var = TRUTH.values()
-    logs, step, rows = np.log(rng.normal([3.0, 1.5], 0.3, (populations, 2))), gap / 500, []
+    logs, step, rows = np.log(rng.normal([5.0, 1.2], 0.25, (populations, 2))), gap / 500, []
     for reading in range(readings):
         counts = np.exp(logs[:, 0]) + rng.normal(0, noise_var**0.5, populations)
         rows += [(k, reading * gap, count) for k, count in enumerate(counts)]
@@ -43,7 +44,7 @@ def main() -> None:
     model = lsdem.Model(
         "lotka_volterra", factors={"prey": ["prey"], "predator": []}, fixed={"predation": PREDATION}
     )
-    settings = {"resolutions": 3, "draws": [250, 250, 500]}
+    settings = {"warmup": 140, "draws": [10, 10, 300], "compile": False}
     fit = lsdem.fit(
         model,
         data,

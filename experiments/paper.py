@@ -16,9 +16,6 @@ import pandas as pd
 from common import argument_parser, convergence, log_hparams, peak_gibibytes
 
 import torchlsdem as lsdem
-from torchlsdem.posterior.checks import checks
-from torchlsdem.posterior.compare import compare
-from torchlsdem.posterior.sensitivity import prior_sensitivity
 
 FEWEST_COVERED = 36
 SD_RATIOS = (0.8, 1.2)
@@ -95,7 +92,7 @@ def main() -> int:
         return table
 
     fit, peak = run("simulated"), peak_gibibytes()
-    table, checked = show("recovery", recovery(fit)), show("checks", checks(fit, seed=given.seed))
+    table, checked = show("recovery", recovery(fit)), show("checks", fit.checks(seed=given.seed))
     metrics = {
         "covered": table["covered"].sum(),
         "median_sd_ratio": table["sd_ratio"].median(),
@@ -109,11 +106,11 @@ def main() -> int:
             metrics[f"cross_acceptance_{level['resolution']}"] = rate
     if given.compare:
         fits = {"nonlinear": fit, "linear": run("simulated_linear", linear=True)}
-        elpd = show("comparison", compare(fits, seed=given.seed)).set_index("model")["elpd"]
+        elpd = show("comparison", lsdem.compare(fits, seed=given.seed)).set_index("model")["elpd"]
         metrics["elpd_over_linear"] = elpd["nonlinear"] - elpd["linear"]
     if given.sensitivity:
         metrics["largest_prior_shift"] = (
-            show("sensitivity", prior_sensitivity(fit))["largest_shift"].abs().max()
+            show("sensitivity", fit.prior_sensitivity())["largest_shift"].abs().max()
         )
 
     print()

@@ -93,7 +93,7 @@ def run(study: str, arguments: argparse.Namespace) -> dict[str, float]:
     data, model = read_workbook(arguments.data), lsdem.Model(lsdem.DualOU(daytime="Wake_Sleep"))
     settings: dict[str, Any] = {}
     if study == "raw":
-        settings = {"step": "5min", "resolutions": 4, "compile": True}
+        settings = {"step": "5min", "resolutions": 4, "compile": True, "warmup": 400, "draws": 800}
     elif study == "reference":
         data = lsdem.read(arguments.data / "clean.csv", id="id", time="time", indicators=["sbp", "dbp", "hr"])
         fixed = {"intercept": 0, "initial_mean": 0, "initial_var": 1}

@@ -88,7 +88,7 @@ def test_an_option_means_what_it_would_in_the_file(text, value):
         ('[data]\nfile = "C:\\data\\x.csv"\n', "line 2.*single quotes"),
         ("t,y\n0,1\n", "torchlsdem init"),
         (DATA + MODEL + "[sampler]\nchains = 0\n", r"\[sampler\].*`chains` is 0"),
-        (DATA + MODEL + '[model.priors]\nrate = "Gama(1, 1)"\n', "prior of rate.*Did you mean Gamma"),
+        (DATA + MODEL + '[model.priors]\nrate = "Gama(1, 1)"\n', "prior of rate.*Did you mean 'Gamma'"),
     ],
 )
 def test_mistakes_name_the_file_and_the_key(write, text, message):

@@ -74,7 +74,7 @@ def test_a_subclass_is_not_mistaken_for_its_namesake():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("normal(0, 1)", "Did you mean Normal"),
+        ("normal(0, 1)", "Did you mean 'Normal'"),
         ("Normal(0)", r"scale.*Write Normal\(loc, scale\)"),
         ("Normal(0, sd=1)", r"Write Normal\(loc, scale\)"),
         ("Normal(0, -1)", "scale must be greater than 0"),

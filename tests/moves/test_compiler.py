@@ -51,6 +51,18 @@ def test_tracing_freezes_nothing_that_changes_between_calls(case, monkeypatch):
     assert not compiler.failed
 
 
+def test_writing_to_a_sum_of_one_term_leaves_the_term_alone(monkeypatch):
+    def drift(x):
+        total = x.sum(-1, keepdim=True)
+        total += 1
+        return x * total
+
+    monkeypatch.setattr(torch, "compile", lambda graph, **options: graph)
+    compiler = Compiler(enabled=True)
+    assert compiler(drift)(torch.arange(3.0)[:, None]).ravel().tolist() == [0, 2, 6]
+    assert not compiler.failed
+
+
 def test_without_a_compiler_the_run_goes_on_and_says_so_once(monkeypatch, tmp_path):
     monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", str(tmp_path))
     compiler, x = Compiler(enabled=True), torch.arange(3.0)

@@ -51,6 +51,11 @@ def test_parameter_moves(case, move, step, device):
     geweke(case, move, device, step=step).check()
 
 
+@pytest.mark.parametrize(("case", "move"), [("coupled", "whitened_all"), ("effects", "effects")])
+def test_subjects_whitened_whole(case, move, device):
+    geweke(case, move, device, packed=True).check()
+
+
 @pytest.mark.parametrize("case", ["coupled_with_only_single_steps", "nights"])
 @pytest.mark.parametrize("move", ["whitened", "whitened_all"])
 def test_whitened_parameters(case, move, device):

@@ -15,6 +15,7 @@ from tests.support.problems import CASES, LANE, problem_of, target_of
 from torchlsdem.model import algebra
 from torchlsdem.moves.compiler import Compiler
 from torchlsdem.paths.belief import KnotLaw
+from torchlsdem.paths.lanes import packed_size
 from torchlsdem.paths.randomness import Randomness
 from torchlsdem.paths.simulate import draw_paths, draw_readings
 from torchlsdem.paths.target import State, Target
@@ -83,13 +84,15 @@ class Replicates:
 
 
 @cache
-def replicates(case, device, chains=CHAINS):
+def replicates(case, device, chains=CHAINS, packed=False):
     target = target_of(problem_of(case), CASES[case].step, device=device)
+    if packed:
+        target = Target(target.evaluator, target.grid.padded(packed_size(target.grid)))
     return Replicates(target, draw_states(target, chains, 1), draw_states(target, chains, 2))
 
 
-def move_of(target, name, method="auto"):
-    stages = build_sweep(target, Settings(method=method), LANE, examine(target.problem), Compiler())
+def move_of(target, name, method="auto", packed=False):
+    stages = build_sweep(target, Settings(method=method), LANE, examine(target.problem), Compiler(), packed)
     return next(stage.move for stage in stages if stage.name == name)
 
 
@@ -163,10 +166,10 @@ def share_moved(start, end):
 
 
 @torch.no_grad()
-def geweke(case, name, device, method="auto", rounds=4, chains=CHAINS, **tuning):
-    draws = replicates(case, device, chains)
+def geweke(case, name, device, method="auto", rounds=4, chains=CHAINS, packed=False, **tuning):
+    draws = replicates(case, device, chains, packed)
     target, state = draws.fresh_target(), draws.state
-    move, rng = move_of(target, name, method), Randomness.seeded(3, target.space.device)
+    move, rng = move_of(target, name, method, packed), Randomness.seeded(3, target.space.device)
     tuning = draws.tuning(move, **tuning)
     for count in range(rounds):
         y = draw_readings(target.given_parameters(state), state.path, rng)

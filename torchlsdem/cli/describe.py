@@ -15,7 +15,8 @@ from torchlsdem.data import Panel
 from torchlsdem.data.cells import as_text
 from torchlsdem.data.clocks import duration_text
 from torchlsdem.data.names import listing
-from torchlsdem.paths.grid import MAX_STEPS, Grid, memory_estimate
+from torchlsdem.paths.grid import MAX_STEPS, Grid
+from torchlsdem.sampling.costs import memory_needed
 from torchlsdem.sampling.settings import Settings
 
 if TYPE_CHECKING:
@@ -31,7 +32,7 @@ def describe(problem: Problem, settings: Settings) -> str:
         _times(panel),
         _indicators(panel, standardized),
         _columns(panel),
-        _grids(panel, settings, len(problem.factors)),
+        _grids(problem, settings),
     ]
     return "\n\n".join("\n".join(lines) for lines in sections if lines) + "\n"
 
@@ -102,7 +103,8 @@ def _columns(panel: Panel) -> list[str]:
     return ["Columns that the model uses", *lines] if lines else []
 
 
-def _grids(panel: Panel, settings: Settings, states: int) -> list[str]:
+def _grids(problem: Problem, settings: Settings) -> list[str]:
+    panel = problem.panel
     step = settings.longest_step(panel)
     automatic = settings.resolutions == "auto"
     coarsest = Grid.build(panel, step)
@@ -113,7 +115,7 @@ def _grids(panel: Panel, settings: Settings, states: int) -> list[str]:
         grid = coarsest.refined(resolution - 1)
         if grid.steps > MAX_STEPS:
             break
-        memory = memory_estimate(grid, settings.chains, states) * (2 if settings.dtype == "float64" else 1)
+        memory = memory_needed(grid, problem, settings)
         size = f"{memory / 2**30:.1f} GiB" if memory >= 2**30 else f"{np.ceil(memory / 2**20):.0f} MiB"
         rows.append([resolution, panel.duration_text(step / 2 ** (resolution - 1)), grid.steps, size])
     lines = _table(["Resolution", "longest step", "Euler steps", "memory"], rows)

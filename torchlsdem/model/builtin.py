@@ -194,7 +194,7 @@ class Neural(Dynamics):
         self.columns = self.covariates
         self.scale_free = True
         if self.base is not None:
-            for name in ("noise", "domain", "states", "daytime", "scale_free"):
+            for name in ("noise", "domain", "states", "daytime", "scale_free", "levels"):
                 setattr(self, name, getattr(self.base, name))
             self.columns = list(dict.fromkeys([*self.covariates, *self.base.columns]))
 

@@ -52,6 +52,11 @@ class Structure:
             )
         return cls(indicators, list(factors), pattern, markers)
 
+    @property
+    def has_hidden(self) -> bool:
+        """Whether some state has no indicator."""
+        return len(self.markers) < len(self.factors)
+
     def vector_labels(self) -> list[str]:
         return list(self.factors) if len(self.factors) > 1 else [""]
 

@@ -5,7 +5,6 @@ other distributions, as in "FoldedDistribution(StudentT(3, 0, 1))".
 """
 
 import ast
-import difflib
 import inspect
 import math
 from typing import Any
@@ -15,7 +14,7 @@ import torch
 from torch.distributions import Distribution
 from torch.distributions.utils import lazy_property
 
-from torchlsdem.errors import InputError
+from torchlsdem.errors import InputError, suggestion
 
 _FAMILIES: dict[str, type[Distribution]] = {
     name: family
@@ -50,10 +49,8 @@ def _family(node: ast.expr) -> type[Distribution]:
         case ast.Name(id=name) | ast.Attribute(value=ast.Name(id="dist"), attr=name):
             if name in _FAMILIES:
                 return _FAMILIES[name]
-            known = {family.lower(): family for family in _FAMILIES}
-            nearest = difflib.get_close_matches(name.lower(), known, n=1)
-            hint = f"Did you mean {known[nearest[0]]}?" if nearest else "Try Normal, LogNormal or Gamma."
-            raise InputError(f"Pyro has no distribution called {name}. {hint}")
+            hint = suggestion(name, _FAMILIES) or " Try Normal, LogNormal or Gamma."
+            raise InputError(f"Pyro has no distribution called {name}.{hint}")
     raise InputError('write a distribution\'s name and its numbers, such as "Normal(0, 10)".')
 
 
@@ -134,7 +131,7 @@ def restore_prior(description: str | dict[str, Any]) -> Distribution:
         return parse_prior(description)
     raise InputError(
         f"This run has a prior of the class {description.get('class')}, which cannot be rebuilt from a "
-        "saved run. Build the Model again in Python, with that prior."
+        "saved run. Build the Model again in Python, and pass it: load(folder, model)."
     )
 
 

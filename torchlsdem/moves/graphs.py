@@ -32,7 +32,8 @@ def merge_reshapes(graph: Graph) -> None:
         if not _only_reshapes(node):
             continue
         source = origin.get(node.all_input_nodes[0], node.all_input_nodes[0])
-        if any(map(_mutates, [source, *_readers(source)])):
+        # A sum is a copy: were it made a view, writing to it would write to its source.
+        if any(map(_mutates, [source, *_readers(source), *_readers(node)])):
             continue
         if (shape := node.meta["val"].shape) == source.meta["val"].shape:
             node.replace_all_uses_with(source)
@@ -51,7 +52,8 @@ def _only_reshapes(node: Node) -> bool:
     # A transpose keeps the order of the elements if it moves only axes of length 1.
     shape: Any = source.meta["val"].shape
     if node.target is aten.transpose.int:
-        first, last = sorted(axis % len(shape) for axis in node.args[1:])  # type: ignore[operator]
+        axes: Any = node.args[1:]
+        first, last = sorted(axis % len(shape) for axis in axes)
         return sum(length > 1 for length in shape[first : last + 1]) <= 1
     return True
 
@@ -64,7 +66,8 @@ def mark_stores(graph: Graph) -> None:
     """
     from torch._inductor.inductor_prims import force_stride_order  # Slow to import, so only when compiling.
 
-    largest, work = max(map(_size, graph.nodes)), {}
+    largest = max(map(_size, graph.nodes))
+    work: dict[Node, int] = {}
     for node in list(graph.nodes):
         if not isinstance(node.target, OpOverload) or not _size(node):
             continue

@@ -22,13 +22,16 @@ from torchlsdem.paths.target import State, Target
 class Whitening:
     """The change of coordinates and the density in them, compiled once for both moves."""
 
-    def __init__(self, target: Target, lane_length: int, compiler: Compiler) -> None:
+    def __init__(self, target: Target, lane_length: int, compiler: Compiler, packed: bool = False) -> None:
         self.target, self.lane_length = target, lane_length
+        self.packed = Lanes.packed(target.grid, target.evaluator.tensor) if packed else None
         self._whiten, self._evaluate = compiler(self._noise_of), compiler(self._points)
 
     def hold(self, state: State, tuning: Tuning, rng: Randomness) -> tuple[Reference, Lanes, Noise]:
         reference = Reference(tuning["mean"], tuning["spread"])
-        lanes = Lanes.build(self.target.grid.knots, self.lane_length, rng.integer(self.lane_length))
+        lanes = self.packed or Lanes.build(
+            self.target.grid.knots, self.lane_length, rng.integer(self.lane_length)
+        )
         return reference, lanes, self._whiten(state, reference, lanes)
 
     def points(self, state: State, held: tuple[Reference, Lanes, Noise]) -> tuple[Point, Point]:

@@ -53,7 +53,20 @@ class Surrogate:
 
     @classmethod
     def build(cls, law: Conditional, reference: Reference, lanes: Lanes, knots: Tensor) -> "Surrogate":
-        """Only the pinned ones of `knots` are read."""
+        """Only the pinned ones of `knots` are read.
+
+        A state with no indicator goes wherever the parameters send it, however far from the reference. The
+        surrogate is then linearized a second time, about its own mean.
+        """
+        surrogate, domain = cls._about(law, reference, lanes, knots), law.target.domain
+        if not law.target.problem.structure.has_hidden:
+            return surrogate
+        mean = surrogate.base + lanes.unfold(surrogate.chain.mean())
+        mean = torch.where((mean > domain.lower) & (mean < domain.upper), mean, reference.mean)
+        return cls._about(law, reference._replace(mean=mean), lanes, knots)
+
+    @classmethod
+    def _about(cls, law: Conditional, reference: Reference, lanes: Lanes, knots: Tensor) -> "Surrogate":
         target, cells = law.target, law.target.cells
         pinned = target.known | lanes.held
         base = torch.where(pinned, knots, reference.mean)

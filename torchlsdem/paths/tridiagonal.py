@@ -65,6 +65,10 @@ class Tridiagonal:
             x = _merge(x, matvec(level.inverse.mT, odd + level.pull(x)))
         return x
 
+    def mean(self) -> Tensor:
+        first = self.levels[0].centre
+        return self.colour(first.new_zeros(len(first), 2 * first.shape[1], *first.shape[2:]))
+
     def whiten(self, x: Tensor) -> Tensor:
         parts = []
         for level in self.levels:

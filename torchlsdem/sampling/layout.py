@@ -12,7 +12,7 @@ import torch
 
 from torchlsdem.model.problem import Problem
 from torchlsdem.paths.grid import Grid
-from torchlsdem.paths.lanes import Lanes
+from torchlsdem.paths.lanes import Lanes, packed_size
 from torchlsdem.paths.randomness import Randomness
 from torchlsdem.paths.shard import ALONE, Shard
 from torchlsdem.paths.surrogate import Reference, Surrogate
@@ -22,6 +22,7 @@ from torchlsdem.sampling.settings import Settings
 
 REVIEWS = (20, 35, 50)  # the iterations of the first warm-up at which the layout may change
 VECTOR = 16
+MOST_PADDING = 2.5
 LONGEST_LANE = 1024
 UNEVEN_WEIGHTS = 0.03  # the mean variance of a cell's log weight at which cells are halved
 HELD_VARIANCE = 0.22  # the share of the knots' variance that the lanes' ends may take away
@@ -34,12 +35,19 @@ class Layout:
 
     def grid(self, problem: Problem, settings: Settings, resolution: int, shard: Shard = ALONE) -> Grid:
         panel = problem.panel
-        step = panel.median_gap / 4 if settings.step is None else panel.duration(settings.step)
+        step = settings.longest_step(panel)
         grid = Grid.build(panel, step, resolution, self.cell, shard.subjects(panel, step))
-        # Whole vectors of lanes leave the compiled loops no remainder to handle.
-        grid = grid.padded(self.lane * (VECTOR if grid.knots > 2 * VECTOR * self.lane else 1))
+        if self.packs(problem, settings, grid):
+            grid = grid.padded(packed_size(grid)).padded(self.lane)
+        else:  # Whole vectors of lanes leave the compiled loops no remainder to handle.
+            grid = grid.padded(self.lane * (VECTOR if grid.knots > 2 * VECTOR * self.lane else 1))
         check_memory(grid, problem, settings)
         return grid
+
+    def packs(self, problem: Problem, settings: Settings, grid: Grid) -> bool:
+        """Whether to whiten subjects whole: where paths are smooth or hidden, and it wastes little."""
+        is_wanted = settings.method == "auto" and (problem.structure.has_hidden or self.lane > Layout.lane)
+        return is_wanted and packed_size(grid) <= MOST_PADDING * (~grid.spare).sum()
 
     def reviewed(self, target: Target, state: State, reference: Reference, rng: Randomness) -> "Layout":
         law, grid = target.given_parameters(state), target.grid

@@ -31,6 +31,7 @@ from torchlsdem.sampling.sweep import Stage, build_sweep, lightened, whitening_p
 SETTLING_SWEEPS = 4  # of the paths alone, before any parameter is asked to explain them
 RARE_IN_WARMUP = 12  # in the first warm-up, rare moves run this often so that they get tuned
 FEWEST_TO_JUDGE = 30  # runs of a move before its metric is trusted to say whether it pays
+RECONSIDER = 250  # draws between second thoughts on compiling
 KEPT_EXPERIENCE = 100  # how many runs a tuning counts for at the next resolution
 
 
@@ -62,7 +63,8 @@ class Sampler:
     def _lay_out(self, layout: Layout) -> None:
         settings, self.layout = self.settings, layout
         self.target = self._target(self.resolution)
-        self.stages = build_sweep(self.target, settings, layout.lane, self.in_drift, self.compiler)
+        packed = layout.packs(self.problem, settings, self.target.grid)
+        self.stages = build_sweep(self.target, settings, layout.lane, self.in_drift, self.compiler, packed)
         if self.resolution > 1:
             self.cross = CrossResolutionMove(self.target, settings.cross_alpha)
         if self.resolution > 1 and settings.method == "paper":
@@ -115,11 +117,7 @@ class Sampler:
     def plan(self, warmup: int, draws: int) -> None:
         settings, plan = self.settings, self.schedule
         plan.warmup = warmup
-        plan.compile = self.shard.agree(
-            repays_compiling(self.target, settings, warmup + draws)
-            if settings.compile == "auto"
-            else settings.compile
-        )
+        self.expect(warmup + draws)
         if (
             settings.method == "paper"
             and settings.cross_probability
@@ -127,6 +125,15 @@ class Sampler:
         ):
             # Two pools are alive at once: the one being read and the one being filled.
             self.pool = Pool.sized(self.target, self.state, draws, settings.pool_memory / 2)
+
+    def expect(self, iterations: int) -> None:
+        """Compiles from now on, if that many more iterations would repay it."""
+        wanted = self.settings.compile
+        if wanted == "auto":
+            wanted = repays_compiling(
+                self.target, self.settings.chains, self.stages, self.tunings, iterations
+            )
+        self.schedule.compile = self.shard.agree(self.schedule.compile or bool(wanted))
 
     def warm(self, iteration: int) -> dict[str, Tensor]:
         is_first = self.resolution == 1
@@ -153,6 +160,8 @@ class Sampler:
         return acceptance
 
     def sweep(self, iteration: int) -> dict[str, Tensor]:
+        if self.settings.draws is None and iteration and iteration % RECONSIDER == 0:
+            self.expect(max(3 * RECONSIDER, iteration))  # A run of open length tends to go as far again.
         self.compiler.enabled = self.schedule.compile
         acceptance = self._cross(self.schedule.warmup + iteration)
         acceptance = acceptance or self._run(
@@ -262,7 +271,8 @@ class Sampler:
     ) -> "Sampler":
         sampler = cls(problem, settings, saved["resolution"], Layout(**saved["layout"]), shard)
         moved = tree_map_only(Tensor, lambda tensor: tensor.to(sampler.device), saved)
-        sampler.state, sampler.tunings = State(*moved["state"]), moved["tunings"]
+        sampler.tunings = moved["tunings"]
+        sampler.begin(State(*moved["state"]))
         sampler.schedule = Plan(**moved["schedule"])
         sampler._set_light(sampler.schedule.light)
         sampler.source, sampler.pool = (Pool(**pool) for pool in moved["pools"])

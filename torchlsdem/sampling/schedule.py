@@ -37,7 +37,7 @@ class Schedule:
 
     def expected_draws(self, resolution: int) -> int:
         """A forecast, from which the sampler thins its pool and decides whether compiling pays."""
-        usual = PILOT_DRAWS[self.settings.method] if self._must_refine(resolution) else USUAL_FINAL_DRAWS
+        usual = PILOT_DRAWS[self.settings.method] if resolution < self.last else USUAL_FINAL_DRAWS
         return self.given_draws(resolution) or usual
 
     def draws_wanted(self, levels: Sequence[Level]) -> int:

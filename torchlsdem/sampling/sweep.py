@@ -34,7 +34,12 @@ class Stage:
 
 
 def build_sweep(
-    target: Target, settings: Settings, lane_length: int, in_drift: frozenset[str], compiler: Compiler
+    target: Target,
+    settings: Settings,
+    lane_length: int,
+    in_drift: frozenset[str],
+    compiler: Compiler,
+    packed: bool = False,
 ) -> list[Stage]:
     """`in_drift` names the parameters and weights that enter the drift and not the diffusion.
 
@@ -51,7 +56,7 @@ def build_sweep(
     widths = space.guess()[1].expand(settings.chains, -1)
     # Chains tune together, unless they differ in their data or in the order of a network's units.
     pooled = problem.replicates is None and not problem.weights
-    whitening = Whitening(target, lane_length, compiler)
+    whitening = Whitening(target, lane_length, compiler, packed)
 
     def tuner(coordinates: Tensor, length: float, most_leaps: int = 8) -> HamiltonianTuner:
         return HamiltonianTuner(widths[:, coordinates], length, most_leaps, pooled)

@@ -1,0 +1,90 @@
+"""The manual's examples run."""
+
+import re
+import tomllib
+from functools import partial
+from pathlib import Path
+
+import cohort
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+import torchlsdem as lsdem
+from torchlsdem.cli.app import app
+
+ROOT = Path(__file__).parents[2]
+WARWICK = ROOT.parent / "shared" / "data" / "warwick"
+BRIEF = {"resolutions": 1, "warmup": 4, "draws": 8, "chains": 2, "progress": False, "compile": False}
+pytestmark = pytest.mark.filterwarnings("ignore::torchlsdem.InputWarning")
+
+
+def blocks(page, language):
+    found = re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.S)
+    assert found, f"{page} has no {language} example"
+    return found
+
+
+@pytest.fixture
+def readings(tmp_path, monkeypatch):
+    """abpm.csv in the working directory: a small simulated cohort."""
+    table, rng = cohort.simulate(8, "plain", clock=True).readings.iloc[::3], np.random.default_rng(0)
+    table = table.assign(age=30 + table["id"] ** 1.3, sex=np.where(table["id"] % 2, "F", "M"))
+    table = table.assign(
+        coffee=rng.integers(2, size=len(table)), posture=rng.choice(["sit", "stand"], len(table))
+    )
+    monkeypatch.chdir(tmp_path)
+    table.to_csv("abpm.csv", index=False)
+    return lsdem.read("abpm.csv", id="id", time="time", indicators=["sbp", "dbp", "hr"])
+
+
+def test_extending():
+    names = {}
+    for block in blocks("docs/extending.md", "python"):
+        exec(block, names)
+    assert {"Logistic", "LowestAcceptance", "ShiftMove"} <= set(names)
+
+
+def test_the_python_api_and_a_monitor(readings, monkeypatch):
+    monkeypatch.setattr(lsdem, "fit", partial(lsdem.fit, report=False, **BRIEF))
+    names = {}
+    for block in blocks("docs/python.md", "python") + blocks("docs/diagnostics.md", "python"):
+        exec(block, names)
+    assert Path("age.png").exists()
+    assert len(names["table"]) == len(readings.time)
+
+
+@pytest.mark.parametrize("method", ["auto", "paper"])
+@pytest.mark.parametrize(
+    "block", blocks("docs/models.md", "toml"), ids=lambda block: block.split("\n")[2][:20]
+)
+def test_models(block, method, readings):
+    fit = lsdem.fit(lsdem.Model(**tomllib.loads(block)["model"]), readings, method=method, **BRIEF)
+    assert np.isfinite(fit.draws).all()
+
+
+@pytest.mark.skipif(not WARWICK.is_dir(), reason="the Warwick data are not in ../shared")
+def test_the_tutorial(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for path in WARWICK.iterdir():
+        Path(path.name).write_bytes(path.read_bytes())
+    Path("warwick.toml").write_text(blocks("docs/tutorial.md", "toml")[0], encoding="utf-8")
+    brief = "--resolutions 1 --warmup 4 --draws 8 --no-report"
+    for command in ("inspect warwick.toml", f"fit warwick.toml --out runs/warwick {brief}"):
+        result = CliRunner().invoke(app, command.split())
+        assert result.exit_code == 0, result.output
+    for block in blocks("docs/tutorial.md", "python"):
+        exec(block, {})
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda p: p.name
+)
+def test_links_lead_somewhere(page):
+    for link in re.findall(r"\]\((?!https?:)([^)]+)\)", page.read_text(encoding="utf-8")):
+        name, _, anchor = link.partition("#")
+        target = page.parent / name if name else page
+        assert target.exists(), link
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w\- ]", "", h.lower()).replace(" ", "-") for h in headings], link
