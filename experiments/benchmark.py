@@ -42,13 +42,13 @@ PEERS = ("nuts", "filter")
 # Iterations rather than seconds, so that a seed fixes the draws. torchlsdem runs 4 chains, a peer one.
 PAPER = {"warmup": 80, "draws": 200, "compile": True, "method": "paper", "resolutions": 2}
 METHODS: dict[str, dict[str, Any]] = {
-    "auto": {"warmup": 150, "draws": 300, "compile": True},
-    "auto_eager": {"warmup": 120, "draws": 100, "compile": False},
+    "auto": {"warmup": 200, "draws": 600, "compile": True},
+    "auto_eager": {"warmup": 120, "draws": 150, "compile": False},
     "paper": PAPER,
     "paper_no_cross": PAPER | {"cross_probability": 0.0},
     "nuts": {"warmup": 50, "draws": 100},
     "filter": {"warmup": 200, "draws": 500},
-    "reference": {"warmup": 150, "draws": 800, "compile": True},
+    "reference": {"warmup": 200, "draws": 1500, "compile": True},
 }
 
 

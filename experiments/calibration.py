@@ -25,7 +25,6 @@ from torchlsdem.model.problem import Problem
 from torchlsdem.model.record import Record
 from torchlsdem.model.sites import Evaluator
 from torchlsdem.paths.randomness import Randomness
-from torchlsdem.paths.readings import Readings
 from torchlsdem.paths.simulate import by_row, draw_cohorts
 from torchlsdem.paths.target import State, Target
 from torchlsdem.sampling.diagnostics import scalar_names
@@ -57,12 +56,6 @@ def design(subjects: int, seed: int) -> Problem:
     return Problem(lsdem.Model(lsdem.DualOU("wake"), priors=PRIORS), data)
 
 
-def with_readings(target: Target, values: np.ndarray) -> None:
-    """Gives each chain its own data, [chain, row, indicator]."""
-    y = target.evaluator.tensor(np.nan_to_num(values[:, target.grid.readings]).swapaxes(2, 3))
-    target.readings = Readings(y * target.readings.seen, target.readings.seen)
-
-
 def quantities(target: Target, record: Record, state: State) -> np.ndarray:
     """[chain, quantity]: the parameters, the readings' log likelihood, and the first subject's last state."""
     likelihood = target.given_parameters(state).measurement.log_density(state.knots).sum(2)
@@ -79,19 +72,14 @@ def simulate(problem: Problem, settings: Settings) -> tuple[np.ndarray, np.ndarr
     theta = evaluator.space.draw_prior(settings.chains, prior_seed)
     state, readings = draw_cohorts(target, theta, Randomness.seeded(data_seed, evaluator.device))
     values = by_row(target, readings)
-    with_readings(target, values)
+    target.readings = target.readings._replace(y=readings)
     return quantities(target, Record(evaluator), state), values
 
 
 def sample(problem: Problem, settings: Settings, values: np.ndarray, thin: int) -> np.ndarray:
     """[chain, draw, quantity]. The sampler sees the readings, and nothing else of the truth."""
-
-    class Cohorts(Sampler):
-        def _lay_out(self, layout: Layout) -> None:  # Warm-up may lay the grid out anew.
-            super()._lay_out(layout)
-            with_readings(self.target, values)
-
-    sampler, draws = Cohorts.start(problem, settings), []
+    problem.replicates = values
+    sampler, draws = Sampler.start(problem, settings), []
     sampler.plan(settings.warmup, settings.draws * thin)
     for iteration in range(settings.warmup):
         sampler.warm(iteration)

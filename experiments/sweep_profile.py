@@ -16,7 +16,7 @@ from torchlsdem.model.problem import Problem
 from torchlsdem.sampling.sampler import Sampler
 from torchlsdem.sampling.settings import Settings
 
-WARMUP = 150
+WARMUP = 200
 
 
 def milliseconds(function: Callable[[], object], repeats: int) -> float:

@@ -176,7 +176,7 @@ class LotkaVolterra(Dynamics):
 
 
 class Neural(Dynamics):
-    """A small tanh network over the state and `covariates`, alone or added to the drift of `base`."""
+    """A small network over the state and `covariates`, alone or added to the drift of `base`."""
 
     diffusion_var = Parameter(diffusion_prior, "vector")
 
@@ -219,7 +219,8 @@ class Neural(Dynamics):
         features = torch.cat([x, *(inputs[name].expand(*x.shape[:-1], 1) for name in names)], dim=-1)
         signal = (features - self.centre) / self.spread
         for layer in self.layers[:-1]:
-            signal = torch.tanh(layer(signal) * math.sqrt(2))
+            # Unbounded, since a drift that confines the state keeps growing where the data thin out.
+            signal = torch.nn.functional.silu(2 * layer(signal))
         learned = self.size * self.layers[-1](signal)
         return learned if self.base is None else learned + self.base.drift(x, p, inputs)
 

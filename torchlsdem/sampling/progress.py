@@ -74,4 +74,6 @@ class ProgressBar(Monitor):
         if batch.last:
             self._pace = []
             return speed
+        if len(self._pace) == 1:  # The first batch may be all compilation.
+            return "starting"
         return f"{speed}, {timedelta(seconds=round(pace * (batch.planned - batch.iteration)))} left"

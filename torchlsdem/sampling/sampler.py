@@ -106,6 +106,8 @@ class Sampler:
         finer = Sampler(self.problem, self.settings, self.resolution + 1, self.layout, self.shard)
         finer.rng, finer.source, finer.tunings = self.rng, self.pool, dict(self.tunings)
         finer.compiler.failed = self.compiler.failed
+        if scales := self.tunings.get("scales"):  # Twice the steps tell twice as much of the diffusion.
+            finer.tunings["scales"] = scales | {"root": scales["root"] / 2**0.5}
         finer._set_light(self.schedule.light)
         finer.schedule.counts = {
             name: min(count, KEPT_EXPERIENCE) for name, count in self.schedule.counts.items()
