@@ -48,10 +48,16 @@ def test_extending():
 def test_the_python_api_and_a_monitor(readings, monkeypatch):
     monkeypatch.setattr(lsdem, "fit", partial(lsdem.fit, report=False, **BRIEF))
     names = {}
-    for block in blocks("docs/python.md", "python") + blocks("docs/diagnostics.md", "python"):
+    for block in [b for page in ("docs/python.md", "docs/diagnostics.md") for b in blocks(page, "python")]:
         exec(block, names)
     assert Path("age.png").exists()
     assert len(names["table"]) == len(readings.time)
+
+
+def test_the_readme(readings, monkeypatch, capsys):
+    monkeypatch.setattr(lsdem, "fit", partial(lsdem.fit, report=False, **BRIEF))
+    exec(blocks("README.md", "python")[0], {})
+    assert "night_level_sd" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("method", ["auto", "paper"])
