@@ -17,7 +17,14 @@ def main() -> None:
         data = lsdem.read(
             readings.drop(columns="wake"), id="id", time="time", time_unit="12h", indicators=cohort.INDICATORS
         )
-        settings = {"step": "10min", "resolutions": 1, "chains": 2, "warmup": 200, "draws": 600, "device": arguments.device}
+        settings = {
+            "step": "10min",
+            "resolutions": 1,
+            "chains": 2,
+            "warmup": 200,
+            "draws": 600,
+            "device": arguments.device,
+        }
         fit = lsdem.fit(lsdem.Model(lsdem.DualOU(daytime="estimated")), data, seed=arguments.seed, **settings)
         table = fit.windows().merge(truth.astype({"id": str}), on="id")
         table = table.loc[(table["night_start"] - table["bed"]).abs().groupby(table["id"]).idxmin()]
