@@ -104,7 +104,7 @@ def run(study: str, arguments: argparse.Namespace) -> dict[str, float]:
         formulas = dict.fromkeys(levels, "Sex + scale(Age) + scale(BMI)")
         model = lsdem.Model(model.dynamics, random=levels, formulas=formulas)
     elif study == "nights":
-        model, settings = lsdem.Model(lsdem.DualOU(daytime="estimated")), {"resolutions": 1}
+        model, settings = lsdem.Model(lsdem.DualOU(daytime="estimated")), {"resolutions": 1, "draws": 1000}
     settings |= {"method": arguments.method, "device": arguments.device, "seed": arguments.seed}
     fit = lsdem.fit(model, data, out=arguments.out / study, overwrite=True, **settings)
     print(fit.summary().round(3).to_string(index=False))

@@ -27,7 +27,7 @@ TRUTH: dict[str, Any] = {
     "initial_mean": 0.4,
     "initial_var": 0.36,
 }
-SAMPLER: dict[str, Any] = {"resolutions": 1, "step": "10min", "warmup": 150, "draws": 600, "compile": False}
+SAMPLER: dict[str, Any] = {"resolutions": 1, "step": "10min", "warmup": 150, "draws": 1000, "compile": False}
 
 
 def schedule(rng: np.random.Generator) -> pd.DataFrame:

@@ -93,7 +93,9 @@ def build_sweep(
         stages.append(Stage("effects", effects, each, *odd))
         population = PopulationMove(target, compiler)
         if len(population.coordinates):
-            stages.append(Stage("population", population, tuner(population.coordinates, 1.7, 4), *odd))
+            # Its steps cost little, and its curvature changes with the SDs: so many steps, tuned by chain.
+            careful = HamiltonianTuner(widths[:, population.coordinates], 2.2, 6, acceptance=0.92)
+            stages.append(Stage("population", population, careful))
     if target.windows:
         stages.append(Stage("nights", NightsMove(target, compiler)))
     return stages
