@@ -13,7 +13,8 @@ def main() -> None:
     arguments = parser.parse_args()
     inside, metrics = [], {}
     for k in range(arguments.cohorts):
-        readings, truth = cohort.simulate(arguments.subjects, "plain", arguments.seed + k, clock=True)
+        simulated = cohort.simulate(arguments.subjects, "plain", arguments.seed + k, clock=True)
+        readings, truth = simulated.readings, simulated.subjects
         data = lsdem.read(
             readings.drop(columns="wake"), id="id", time="time", time_unit="12h", indicators=cohort.INDICATORS
         )
