@@ -53,7 +53,7 @@ def main() -> None:
     )
     unit, costs = milliseconds(lambda: drift(state), 50), {}
     for stage in sampler.stages:
-        tuning = tunings[stage.name] | tunings["reference"]
+        tuning = tunings[stage.name] | sampler.shared
         once = milliseconds(lambda move=stage.move, tuning=tuning: move(state, tuning, sampler.rng), 15)
         costs[f"{stage.name}_in_drifts"] = once / stage.every / unit
     log_hparams(arguments, {"drift_milliseconds": unit, **costs, "sweep_in_drifts": sum(costs.values())})

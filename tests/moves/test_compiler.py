@@ -20,7 +20,7 @@ from torchlsdem.sampling.sweep import build_sweep
 def test_a_compiled_density_and_its_force_equal_the_eager_ones():
     target = replicates("stationary", "cpu", 3).target
     compiler = Compiler(enabled=True)
-    density = CentredMove(target, target.space.where(bool), compiler).density
+    density = CentredMove(target, target.space.positions(bool), compiler).density
     states = [draw_states(target, 3, seed) for seed in (1, 2)]
     compiled = [density(state) for state in states]
     assert not compiler.failed

@@ -9,8 +9,8 @@ from torchlsdem.moves import effects
 from torchlsdem.moves.nights import NightsMove
 from torchlsdem.paths.belief import Belief
 from torchlsdem.paths.bridge import RegularizedBridge
+from torchlsdem.paths.population import EffectsLaw
 from torchlsdem.paths.tridiagonal import Tridiagonal
-from torchlsdem.paths.windows import Windows
 
 PATH_CASES = ["walls", "coupled", "coupled_with_only_single_steps", "partly_exact", "exact", "student"]
 PATH_CASES += ["walls_with_single_steps", "stationary", "network", "effects", "nights"]
@@ -66,15 +66,20 @@ def test_whitened_parameters(case, move, device):
     ("move", "method"), [("effects", "auto"), ("effects", "paper"), ("population", "auto")]
 )
 def test_random_effects(move, method, device):
-    geweke("effects", move, device, method, rounds=8, step=0.6 if move == "effects" else 0.3).check()
+    geweke("effects", move, device, method, rounds=8, step=1.0 if move == "effects" else 0.3).check()
 
 
-def test_nights(device):
-    geweke("nights", "nights", device).check()
+@pytest.mark.parametrize("move", ["night_starts", "night_ends"])
+def test_nights(move, device):
+    geweke("nights", move, device, step=0.6).check()
 
 
 def without_jacobian(space, theta, log_prior=Space.log_prior):
     return log_prior(space, theta) - (theta * space._one_sided).sum(1)
+
+
+def without_normalizer(move, theta, lattice, prices, log_weights=NightsMove._log_weights):
+    return log_weights(move, theta, lattice, prices) + move.windows.population(theta)[1][..., :1].log()
 
 
 def nothing_like(method):
@@ -119,14 +124,15 @@ FAULTS = {
         "log_det",
         nothing_like(effects.algebra.log_det),
     ),
-    "the nights' paths": (
-        "nights",
-        "nights",
-        NightsMove,
-        "_price",
-        lambda move, running, ends: 0 * ends[..., 0],
+    "the Jacobian of the effects": (
+        "effects",
+        "whitened_all",
+        EffectsLaw,
+        "log_jacobian",
+        nothing_like(EffectsLaw.log_jacobian),
     ),
-    "the nights' population": ("nights", "nights", Windows, "log_prior", nothing_like(Windows.log_prior)),
+    "the nights' paths": ("nights", "night_ends", NightsMove, "_price", nothing_like(NightsMove._price)),
+    "the nights' normalizer": ("nights", "night_starts", NightsMove, "_log_weights", without_normalizer),
 }
 
 
@@ -134,5 +140,5 @@ FAULTS = {
 def test_a_dropped_term_is_noticed(fault, device, monkeypatch):
     case, move, *patch = FAULTS[fault]
     monkeypatch.setattr(*patch)
-    outcome = geweke(case, move, device, **({"rounds": 8, "step": 0.6} if move == "effects" else {}))
+    outcome = geweke(case, move, device, **({"rounds": 8, "step": 1.0} if move == "effects" else {}))
     assert outcome.errors > outcome.bound

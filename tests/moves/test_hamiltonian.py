@@ -25,7 +25,7 @@ def run_in_a_triangle(flight, step, device):
     tuning = {"root": root.expand(len(start), 2, 2), "step": torch.full_like(start[:, 0], step), "leaps": 3}
 
     def density(x):
-        return Point(-0.5 * x.square().sum(1), -1.2 * x, x)  # Any force will do, even a wrong one.
+        return Point(-0.5 * x.square().sum(1), -1.2 * x)  # Any force will do, even a wrong one.
 
     for _ in range(5):
         position = hamiltonian(position, density, tuning, rng, partial(flight, normals, offsets))[0]

@@ -16,6 +16,7 @@ from torchlsdem.model import algebra
 from torchlsdem.moves.compiler import Compiler
 from torchlsdem.paths.belief import KnotLaw
 from torchlsdem.paths.lanes import packed_size
+from torchlsdem.paths.population import Evidence
 from torchlsdem.paths.randomness import Randomness
 from torchlsdem.paths.simulate import draw_paths, draw_readings
 from torchlsdem.paths.target import State, Target
@@ -80,7 +81,18 @@ class Replicates:
             "root": root + 0.3 * root.roll(1, -1).triu(1),
             "step": widths.new_full(widths.shape[:-1], step),
             "leaps": 2,
+            **self.evidence()._asdict(),
         }
+
+    def evidence(self):
+        """It is far from the truth and follows θ strongly, so that its Jacobian matters."""
+        other, size = self.other, self.other.effects.shape[2]
+        root = torch.diag_embed(1 + other.effects.abs()) + 0.4 * other.effects[..., None].expand(
+            -1, -1, -1, size
+        )
+        growth = 0.3 + 0.1 * other.theta[:, None].sin().expand(-1, size, -1)
+        centre = other.theta.mean(0).expand_as(other.theta)
+        return Evidence(0.3 * other.effects, other.effects.flip(1), root @ root.mT, centre, growth)
 
 
 @cache

@@ -40,5 +40,7 @@ def declare_effects(name: str, blocks: Mapping[str, Block]) -> tuple[list[Effect
     if not entries:
         raise InputError(f"{name} has no free entry that could be random. Take it out of `random`.")
     prior = dist.HalfNormal(torch.as_tensor(np.asarray(block.widths)[entries]))
-    spread = Declaration(f"{name}_sd", "population", (len(entries),), [labels[e] for e in entries], prior)
+    # The data often allow an SD of zero, which on the log scale is a long flat tail that chains get lost in.
+    names = [labels[entry] for entry in entries]
+    spread = Declaration(f"{name}_sd", "population", (len(entries),), names, prior, linear=True)
     return [Effect(name, entry, labels[entry]) for entry in entries], spread

@@ -133,7 +133,9 @@ class Record:
                 matrix[:, row, column] = matrix[:, column, row] = next(rest) / (
                     spread[:, row] * spread[:, column]
                 )
-            natural[:, self.space.where(block.name.__eq__)] = covariance.to_partials(matrix)
+            natural[:, self.space.index(self.space.positions(block.name.__eq__))] = covariance.to_partials(
+                matrix
+            )
         for position in range(count, self.space.size):
             natural[:, position] = next(rest)
         return self.space.unconstrained(natural)

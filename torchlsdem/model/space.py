@@ -2,11 +2,12 @@
 
 θ lists every block's free coefficients and then the networks' weights. A coefficient with a range of its
 own is held as its logarithm or logit. The coefficients of a bounded parameter with a formula are held as
-they are, between linear walls that keep the parameter in range at every row of the data.
+they are, between linear walls that keep the parameter in range at every row of the data. So are
+the random effects' SDs.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Set
 from typing import NamedTuple
 
 import numpy as np
@@ -41,7 +42,7 @@ class Space:
         self.owners = [block.name for block, _ in self.cells]
         self.owners += [weight.name for weight in weights for _ in range(weight.start.numel())]
 
-        ends = [(-math.inf, math.inf) if block.walled else (c.lower, c.upper) for block, c in self.cells]
+        ends = [(-math.inf, math.inf) if block.linear else (c.lower, c.upper) for block, c in self.cells]
         lower, upper = np.array(ends + [(-math.inf, math.inf)] * sum(self.weight_sizes)).reshape(-1, 2).T
         below, above = np.isfinite(lower), np.isfinite(upper)
         self._one_sided, self._two_sided = self.tensor(below ^ above), self.tensor(below & above)
@@ -61,14 +62,23 @@ class Space:
             positions = torch.arange(stop - weight.start.numel(), stop, device=device)
             self._priors.append((merge([weight.prior], device)[0][0], positions))
         self._tied = self._tied_loadings()
-        self.walls = self._walls()
+        self._wall_rows = self._all_walls()
+        self.walls = self.walls_of(set(range(self.size)))
 
     def tensor(self, array: np.ndarray | list[float] | list[int] | list[bool]) -> Tensor:
         return torch.tensor(np.array(array), device=self.device)
 
-    def where(self, keep: Callable[[str], bool]) -> Tensor:
+    def positions(self, keep: Callable[[str], bool]) -> frozenset[int]:
         """The coordinates of the parameters whose names pass."""
-        return self.tensor(np.array([k for k, name in enumerate(self.owners) if keep(name)], dtype=int))
+        return frozenset(k for k, name in enumerate(self.owners) if keep(name))
+
+    def index(self, positions: Set[int]) -> Tensor:
+        return self.tensor(np.array(sorted(positions), dtype=int))
+
+    def walls_of(self, positions: Set[int]) -> Walls:
+        """The walls that these coordinates can reach."""
+        walls = self.tensor(self._wall_rows[self._wall_rows[:, sorted(positions)].any(1)])
+        return Walls(walls[:, :-1].contiguous(), walls[:, -1].contiguous())
 
     def natural(self, theta: Tensor) -> Tensor:
         """The coefficients themselves. The inner `where` keeps an unused branch out of the gradient."""
@@ -159,21 +169,23 @@ class Space:
                 tied[coefficient.entry // len(problem.factors), position] = True
         return self.tensor(tied) if tied.any() else None
 
-    def _walls(self) -> Walls:
+    def _all_walls(self) -> np.ndarray:
+        """[wall, coordinate + 1]: each one's normal, and then its offset."""
         rows = [np.zeros((0, self.size + 1))]
-        for block in [block for block in self.problem.blocks.values() if block.walled]:
-            design = np.unique(self.problem.design_rows(block.name)[0], axis=0)
+        for block in [block for block in self.problem.blocks.values() if block.linear]:
             cells = [(k, coefficient) for k, (owner, coefficient) in enumerate(self.cells) if owner is block]
+            for position, coefficient in cells:
+                rows += _between(np.eye(1, self.size + 1, position), coefficient)
+            if not block.walled:
+                continue
+            design = np.unique(self.problem.design_rows(block.name)[0], axis=0)
             for entry in sorted({coefficient.entry for _, coefficient in cells}):
                 value = np.zeros((len(design), self.size + 1))
                 value[:, -1] = design @ np.nan_to_num(block.constants[entry])
                 for position, coefficient in cells:
                     value[:, position] = design[:, coefficient.term] * (coefficient.entry == entry)
                 rows += _between(value, block)
-            for position, coefficient in cells:
-                rows += _between(np.eye(1, self.size + 1, position), coefficient)
-        walls = self.tensor(np.concatenate(rows))
-        return Walls(walls[:, :-1].contiguous(), walls[:, -1].contiguous())
+        return np.concatenate(rows)
 
 
 def _between(value: np.ndarray, ends: Block | Coefficient) -> list[np.ndarray]:

@@ -4,8 +4,9 @@ Given the paths, the conditional law of the parameters is close to Gaussian, and
 from it almost independently. One move therefore serves every prior, formula and wall.
 """
 
+from collections.abc import Set
+
 import torch
-from torch import Tensor
 
 from torchlsdem.moves.base import Info, Tuning
 from torchlsdem.moves.compiler import Compiler
@@ -18,9 +19,9 @@ class CentredMove:
     """`drift_only` says that the coordinates enter only the drift, which spares the readings' terms."""
 
     def __init__(
-        self, target: Target, coordinates: Tensor, compiler: Compiler, drift_only: bool = False
+        self, target: Target, positions: Set[int], compiler: Compiler, drift_only: bool = False
     ) -> None:
-        self.target, self.block = target, ThetaBlock(target, coordinates, compiler)
+        self.target, self.block = target, ThetaBlock(target, positions, compiler)
         self.steps_only = drift_only and target.problem.model.initial != "stationary"
         self.density = compiler(self._density)
 
@@ -40,4 +41,4 @@ class CentredMove:
         else:
             terms = law.log_density(state.path)
         log_density = terms.sum((1, 2), dtype=torch.float64) + target.log_prior(theta)
-        return Point(log_density.detach(), gradients(log_density, theta)[0], theta.new_empty(0))
+        return Point(log_density.detach(), gradients(log_density, theta)[0])

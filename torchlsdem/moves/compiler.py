@@ -5,6 +5,7 @@ to torch.compile. The compiler so never meets users' Python, and fuses forward a
 same loops. Its on-disk cache is keyed by the graph, and serves any later run of the same shapes.
 """
 
+import time
 import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -36,12 +37,17 @@ class Compiler:
 
     def __init__(self, enabled: bool = False) -> None:
         self.enabled, self.failed = enabled, False
+        self.announce: Callable[[], None] = lambda: None  # called before the first function is compiled
+        self.seconds = 0.0  # spent on compiling
 
     def __call__(self, function: Function) -> Function:
         built: list[Callable[..., Any]] = []
 
         def run(*arguments: Any) -> Any:
             if self.enabled and not self.failed and not built:
+                began = time.perf_counter()
+                if not self.seconds:
+                    self.announce()
                 try:
                     built.append(_compile(function, arguments))
                 except Exception as error:  # The back end raises many kinds, and eager is always right.
@@ -53,6 +59,7 @@ class Compiler:
                         InputWarning,
                         stacklevel=2,
                     )
+                self.seconds += time.perf_counter() - began
             return (built[0] if built and self.enabled else function)(*arguments)
 
         return cast(Function, run)

@@ -9,7 +9,7 @@ the usual one, and for a Gaussian that matches the metric it is an exact rotatio
 are nearly that, so one or two long steps do.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Set
 from typing import NamedTuple
 
 import torch
@@ -27,7 +27,7 @@ SHORT_STEPS = 0.08  # the share of trajectories whose step is 2 to 20 times shor
 class Point(NamedTuple):
     log_density: Tensor
     force: Tensor
-    path: Tensor  # where the path moves with the position, and otherwise anything
+    carried: tuple[Tensor, ...] = ()  # whatever else of the state moves with the position
 
 
 Density = Callable[[Tensor], Point]
@@ -59,8 +59,8 @@ def fly_between(
 
 def hamiltonian(
     position: Tensor, density: Density, tuning: Tuning, rng: Randomness, flight: Flight = fly
-) -> tuple[Tensor, Tensor, Tensor, Info]:
-    """The new position, which proposals were accepted, the proposed path, and the report."""
+) -> tuple[Tensor, Tensor, tuple[Tensor, ...], Info]:
+    """The new position, which proposals were accepted, what the proposals carry, and the report."""
     root, batch = tuning["root"], position.shape[:-1]
     jitter, short, uniform = rng.uniform(3, *batch)
     step = (
@@ -85,7 +85,8 @@ def hamiltonian(
         "positions": torch.stack(positions, -2),
         "forces": torch.stack(forces, -2),
     }
-    return choose(accepted, positions[-1], position), accepted, point.path, Info(probability.mean(), details)
+    info = Info(probability.mean(), details)
+    return choose(accepted, positions[-1], position), accepted, point.carried, info
 
 
 class ThetaBlock:
@@ -95,14 +96,15 @@ class ThetaBlock:
     density where it tells them to, and take its decision.
     """
 
-    def __init__(self, target: Target, coordinates: Tensor, compiler: Compiler) -> None:
-        self.coordinates, self.walls, self.shard = coordinates, target.space.walls, target.shard
+    def __init__(self, target: Target, positions: Set[int], compiler: Compiler) -> None:
+        self.coordinates, self.walls = target.space.index(positions), target.space.walls_of(positions)
+        self.shard = target.shard
         self._has_walls = bool(len(self.walls.offset))
         self._fly_between = compiler(fly_between)
 
     def update(
         self, state: State, density: Density, tuning: Tuning, rng: Randomness
-    ) -> tuple[Tensor, Tensor, Tensor, Info]:
+    ) -> tuple[Tensor, Tensor, tuple[Tensor, ...], Info]:
         """As `hamiltonian`, with this rank's share of a `density` of the whole of θ."""
         index, theta, shard = self.coordinates, state.theta, self.shard
         tuning = {**tuning, "leaps": shard.agree(tuning["leaps"])}
@@ -110,7 +112,7 @@ class ThetaBlock:
         def restricted(position: Tensor) -> Point:
             point = density(theta.index_copy(1, index, *shard.decide(position)))
             log_density, force = shard.total(point.log_density, point.force.index_select(1, index))
-            return Point(log_density, force, point.path)
+            return Point(log_density, force, point.carried)
 
         flight: Flight = fly
         if self._has_walls:
@@ -124,14 +126,14 @@ class ThetaBlock:
             ) -> tuple[Tensor, Tensor]:
                 return self._fly_between(normals, offsets, position, momentum, root, time)
 
-        position, accepted, path, info = hamiltonian(
+        position, accepted, carried, info = hamiltonian(
             theta.index_select(1, index), restricted, tuning, rng, flight
         )
         position, accepted, acceptance, *details = shard.decide(
             position, accepted, info.acceptance, *info.details.values()
         )
         info = Info(acceptance, dict(zip(info.details, details, strict=True)))
-        return theta.index_copy(1, index, position), accepted, path, info
+        return theta.index_copy(1, index, position), accepted, carried, info
 
 
 def gradients(log_density: Tensor, *leaves: Tensor) -> tuple[Tensor, ...]:

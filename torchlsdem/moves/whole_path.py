@@ -24,10 +24,7 @@ class WholePathMove:
 
     def __call__(self, state: State, tuning: Tuning, rng: Randomness) -> tuple[State, Info]:
         knots, length = self.target.grid.knots, self.lane_length
-        reference, lanes = (
-            Reference(tuning["mean"], tuning["spread"]),
-            Lanes.build(knots, length, rng.integer(length)),
-        )
+        reference, lanes = Reference.of(tuning), Lanes.build(knots, length, rng.integer(length))
         normal, uniform = rng.normal(state.path[:, :-1]), rng.uniform(2, len(state.path), 1, knots // length)
         path, probability = self.update(state, reference, tuning["stride"], lanes, normal, uniform)
         return state._replace(path=path), Info(probability.mean(), {"probability": probability})

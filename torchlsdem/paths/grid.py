@@ -14,7 +14,7 @@ import numpy as np
 from torchlsdem.data import Panel
 from torchlsdem.errors import InputError
 
-MAX_STEPS = 200_000_000
+MAX_STEPS = 200_000_000  # in one process
 LONGEST_CELL = 8  # steps at resolution 1: over more, a bridge that ignores the drift is often a poor guess
 KNOT_COST = 6  # a knot's work, in steps
 ROUNDING = 1e-6  # so that 30 minutes in steps of 5 are 6 steps, whatever the unit of time
@@ -50,13 +50,12 @@ class Grid:
         subject, time = panel.subject[starts], panel.time[starts]
         gap = np.where(np.diff(subject, append=-1) == 0, np.diff(time, append=0), 0.0)
         steps = np.where(gap > 0, np.maximum(np.ceil(gap / step - ROUNDING), 1), 0)
-        _check_size(panel, starts, steps * 2.0 ** (resolution - 1))
+        is_own = np.ones(len(starts), bool) if subjects is None else np.isin(subject, subjects)
+        _check_size(panel, starts, is_own * steps * 2.0 ** (resolution - 1))
         steps = steps.astype(np.int64)
         cell = cell or min(range(1, LONGEST_CELL + 1), key=lambda n: (n + KNOT_COST) * (-(-steps // n)).sum())
 
-        cells = np.maximum(-(-steps // cell), 1)
-        if subjects is not None:
-            cells *= (subject >= subjects.start) & (subject < subjects.stop)
+        cells = np.maximum(-(-steps // cell), 1) * is_own
         owner = np.repeat(np.arange(len(starts)), cells)
         rank = np.arange(len(owner)) - np.repeat(cells.cumsum() - cells, cells)
         done, upto = (k * steps[owner] // cells[owner] for k in (rank, rank + 1))

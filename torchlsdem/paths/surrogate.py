@@ -13,8 +13,9 @@ J is a secant across the reference's spread, not a derivative: it then suits the
 covers, stays finite at a cusp, and asks nothing of the equation but its values.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -35,6 +36,10 @@ class Reference(NamedTuple):
 
     mean: Tensor
     spread: Tensor
+
+    @classmethod
+    def of(cls, tuning: Mapping[str, Any]) -> "Reference":
+        return cls(tuning["mean"], tuning["spread"])
 
 
 class Noise(NamedTuple):

@@ -43,7 +43,8 @@ class EffectsProposal:
         q, size, places = len(problem.factors), len(problem.effects), replay.places(record)
         effects = torch.tensor(record["values"][..., q : q + size]).flatten(0, 1)
         names = [name + suffix for name in problem.model.random for suffix in ("", "_sd")]
-        coordinates = replay.evaluator.space.where(names.__contains__)
+        space = replay.evaluator.space
+        coordinates = space.index(space.positions(names.__contains__))
         coordinates = coordinates if len(places) > 5 * len(coordinates) else coordinates[:0]
         theta = replay.theta(places)[:, coordinates]
         design = torch.nn.functional.pad(theta - theta.mean(0), (1, 0), value=1.0)

@@ -13,6 +13,7 @@ from torchlsdem.paths.target import State
 SETTLING = 0.85  # the share of warm-up after which metrics and α are left alone
 LONGEST_STEP = 1.9  # radians; with its jitter a step must stay well short of π
 APART = 25  # runs of a move before the chains pool what they have learned
+ACCEPTANCE = 0.78  # of a Hamiltonian move
 ALPHAS = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
 
 
@@ -92,7 +93,8 @@ class HamiltonianTuner:
     length: float = 1.5  # of a trajectory, in radians: π / 2 gives a Gaussian an independent draw
     most_leaps: int = 8
     pooled: bool = False  # whether the chains share a metric, once they have had time to meet
-    acceptance: float = 0.78
+    acceptance: float = ACCEPTANCE
+    learns_metric: bool = True  # not where the coordinates are white already
 
     def start(self, state: State) -> dict[str, Any]:
         root = torch.diag_embed(self.widths)
@@ -120,7 +122,7 @@ class HamiltonianTuner:
             sums = {key: value.mean(0).expand_as(value) for key, value in sums.items()}
             # A chain that ends warm-up in a rough corner must not keep a tiny step for the rest of the run.
             limit = torch.maximum(limit, 0.6 * limit.log().mean(0).exp())
-        if progress < SETTLING and count % (3 if count <= 30 else 6) == 0:
+        if self.learns_metric and progress < SETTLING and count % (3 if count <= 30 else 6) == 0:
             pairs = memory(count) * tuning["leaps"] * (len(root) if self.pooled and count > APART else 1)
             root, stiffest = _refit(root, **sums, pairs=pairs)
             limit = limit * stiffest.sqrt().clamp(min=1) if count <= 30 else limit

@@ -8,7 +8,7 @@ from torchlsdem.moves.base import Tuning
 from torchlsdem.paths.grid import KNOT_COST, Grid, memory_estimate, physical_memory
 from torchlsdem.paths.target import Target
 from torchlsdem.sampling.settings import Settings
-from torchlsdem.sampling.sweep import Stage
+from torchlsdem.sampling.stages import Stage
 
 # Rough seconds on one core, for a model with one state. More states raise all three alike.
 COMPILING = 110

@@ -58,5 +58,8 @@ class Monitor:
     def update(self, batch: Batch) -> None:
         """Called after every batch of iterations: a few dozen, or fewer if they are slow."""
 
+    def note(self, text: str) -> None:
+        """Called with a sentence for the user before a long wait, such as for the compiler."""
+
     def close(self) -> None:
         """Called once when sampling ends, also after an error or an interruption."""

@@ -57,6 +57,9 @@ class ProgressBar(Monitor):
                 f"{description}: {batch.iteration}/{batch.planned}, {outlook}", soft_wrap=True
             )
 
+    def note(self, text: str) -> None:
+        self._console.print(text, soft_wrap=True)
+
     def close(self) -> None:
         if self._live:
             self._bars.stop()

@@ -15,6 +15,8 @@ from torchlsdem.model.record import Record
 from torchlsdem.model.sites import Evaluator
 from torchlsdem.moves.compiler import Compiler
 from torchlsdem.moves.cross_resolution import CrossResolutionMove
+from torchlsdem.moves.whitened import WhitenedEffectsMove
+from torchlsdem.paths.population import Evidence
 from torchlsdem.paths.randomness import Randomness
 from torchlsdem.paths.shard import ALONE, Shard
 from torchlsdem.paths.surrogate import Reference
@@ -22,11 +24,13 @@ from torchlsdem.paths.target import State, Target
 from torchlsdem.sampling import start
 from torchlsdem.sampling.adaptation import adapt_reference
 from torchlsdem.sampling.costs import repays_compiling
+from torchlsdem.sampling.evidence import PROBES, adapt_evidence, probe
 from torchlsdem.sampling.layout import REVIEWS, Layout
 from torchlsdem.sampling.pool import Pool
 from torchlsdem.sampling.settings import Settings
 from torchlsdem.sampling.stability import step_advice
-from torchlsdem.sampling.sweep import Stage, build_sweep, lightened, whitening_pays
+from torchlsdem.sampling.stages import Stage
+from torchlsdem.sampling.sweep import build_sweep, lightened, whitening_pays
 
 SETTLING_SWEEPS = 4  # of the paths alone, before any parameter is asked to explain them
 RARE_IN_WARMUP = 12  # in the first warm-up, rare moves run this often so that they get tuned
@@ -88,7 +92,8 @@ class Sampler:
         for _ in range(SETTLING_SWEEPS):
             sampler._run([stage for stage in sampler.stages if stage.paths_only and stage.every == 1], None)
         if problem.weights:
-            coordinates = sampler.target.space.where(lambda name: name in sampler.in_drift)
+            space = sampler.target.space
+            coordinates = space.index(space.positions(sampler.in_drift.__contains__))
             sampler.state, sampler.warm_start_losses = start.warm_start(
                 sampler.target, sampler.state, coordinates
             )
@@ -101,6 +106,7 @@ class Sampler:
             self.tunings.setdefault(stage.name, stage.tuner.start(state))
         spread = 100 * self.least_spread.expand(state.knots.shape)
         self.tunings.setdefault("reference", {"mean": state.knots.clone(), "spread": spread})
+        self.tunings.setdefault("evidence", Evidence.none(state)._asdict())
 
     def refined(self) -> "Sampler":
         finer = Sampler(self.problem, self.settings, self.resolution + 1, self.layout, self.shard)
@@ -159,6 +165,8 @@ class Sampler:
         self.tunings["reference"] = adapt_reference(
             self.tunings["reference"], self.state.knots, self.least_spread, count
         )
+        if iteration % max(2, self.schedule.warmup // PROBES) == 0:
+            self._learn_evidence()
         return acceptance
 
     def sweep(self, iteration: int) -> dict[str, Tensor]:
@@ -178,7 +186,7 @@ class Sampler:
         acceptance = {}
         for stage in stages:
             tuning = self.tunings[stage.name]
-            self.state, info = stage.move(self.state, tuning | self.tunings["reference"], self.rng)
+            self.state, info = stage.move(self.state, tuning | self.shared, self.rng)
             acceptance[stage.name] = info.acceptance
             if progress is not None:
                 # A rare move's last run in warm-up must know that it is the last.
@@ -187,6 +195,17 @@ class Sampler:
                     tuning, info, self._count(stage.name), ahead
                 )
         return acceptance
+
+    @property
+    def shared(self) -> dict[str, Any]:
+        """What warm-up has learned of the posterior. Every move reads it beside its own tuning."""
+        return self.tunings["reference"] | self.tunings["evidence"]
+
+    @torch.no_grad()
+    def _learn_evidence(self) -> None:
+        for move in [stage.move for stage in self.stages if isinstance(stage.move, WhitenedEffectsMove)]:
+            seen = probe(move.whitening, self.state, self.shared, self.rng)
+            self.tunings["evidence"] = adapt_evidence(Evidence.of(self.shared), seen, self._count("evidence"))
 
     def _count(self, name: str) -> int:
         self.schedule.counts[name] = self.schedule.counts.get(name, 0) + 1
@@ -210,7 +229,7 @@ class Sampler:
 
     def _review_layout(self) -> None:
         layout = self.layout.reviewed(
-            self.target, self.state, Reference(**self.tunings["reference"]), self.rng
+            self.target, self.state, Reference.of(self.tunings["reference"]), self.rng
         )
         if layout != self.layout:
             nodes = self.target.to_nodes(self.state.path)
@@ -253,7 +272,7 @@ class Sampler:
         }
 
     def advice(self) -> list[str]:
-        own = step_advice(self.target, self.state, Reference(**self.tunings["reference"]))
+        own = step_advice(self.target, self.state, Reference.of(self.tunings["reference"]))
         return max(self.shard.poll(own), key=len)
 
     def state_dict(self) -> dict[str, Any]:

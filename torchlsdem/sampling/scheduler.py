@@ -59,17 +59,18 @@ class Scheduler:
         self._interrupts = Interrupts()
         self._lap_began = time.perf_counter() if began is None else began
         self._resumed = state is not None
+        self._monitors: Sequence[Monitor] = ()
         if state is None:
             self._enter(sampler)
             return
-        self.sampler = sampler
+        self._adopt(sampler)
         self.levels = [Level.restore(problem.labels, level) for level in state["levels"]]
         self.recorders = recorders_for(problem)
         for recorder in self.recorders:
             recorder.load_state_dict(state["recorders"][recorder.name])
 
     def run(self, monitors: Sequence[Monitor] = (), checkpoints: Checkpoints | None = None) -> None:
-        monitors = monitors if self.shard.leads else ()
+        monitors = self._monitors = monitors if self.shard.leads else ()
         with ExitStack() as stack:
             if checkpoints:
                 stack.enter_context(self._interrupts)
@@ -79,16 +80,13 @@ class Scheduler:
             if checkpoints:
                 checkpoints.write(self.state_dict())
             self._charge(warming=True)
-            # A restored sampler compiles in its first iteration, which is therefore timed as warm-up.
-            settling = self._resumed
             while not (stop := self._signal()) and (remaining := self._remaining()):
-                batch = self._advance(1 if settling else remaining)
+                batch = self._advance(remaining)
                 for monitor in monitors:
                     monitor.update(batch)
-                self._charge(batch.warming or settling)
+                self._charge(batch.warming)
                 if checkpoints and (batch.last or checkpoints.due()):
                     checkpoints.write(self.state_dict())
-                settling = False
             stop = stop or self._signal()
             if checkpoints and stop:
                 checkpoints.write(self.state_dict())
@@ -124,10 +122,18 @@ class Scheduler:
         resolution = sampler.resolution
         warmup = self.schedule.warmup(resolution)
         sampler.plan(warmup, self.schedule.expected_draws(resolution))
-        self.sampler = sampler
+        self._adopt(sampler)
         steps = sum(self.shard.poll(int(sampler.steps)))
         self.levels.append(Level(self.problem.labels, resolution, steps, warmup))
         self.recorders = recorders_for(self.problem)
+
+    def _adopt(self, sampler: Sampler) -> None:
+        self.sampler, self._compiling_charged = sampler, 0.0
+        sampler.compiler.announce = self._announce_compiling
+
+    def _announce_compiling(self) -> None:
+        for monitor in self._monitors:
+            monitor.note(f"Compiling for resolution {self.sampler.resolution}, which can take a few minutes.")
 
     def _planned(self) -> int:
         return self.levels[-1].warmup + self.shard.agree(self.schedule.draws_wanted(self.levels))
@@ -195,10 +201,11 @@ class Scheduler:
         return torch.stack(draws, dim=1).detach().cpu().numpy(), acceptance
 
     def _charge(self, warming: bool) -> None:
-        """Every second goes to one phase or the other, those of monitors and checkpoints too."""
-        now, level = time.perf_counter(), self.levels[-1]
-        if warming:
-            level.warmup_seconds += now - self._lap_began
-        else:
-            level.sampling_seconds += now - self._lap_began
-        self._lap_began = now
+        """Every second goes to one phase or the other, those of monitors and checkpoints too. Compiling is
+        warm-up, whenever it happens."""
+        now, level, compiling = time.perf_counter(), self.levels[-1], self.sampler.compiler.seconds
+        lap = now - self._lap_began
+        warmup = lap if warming else compiling - self._compiling_charged
+        level.warmup_seconds += warmup
+        level.sampling_seconds += lap - warmup
+        self._lap_began, self._compiling_charged = now, compiling
