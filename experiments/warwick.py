@@ -4,6 +4,7 @@ raw        the workbook as published, at four resolutions, compiled
 reference  clean.csv at resolution 1 under the paper's priors, against an independent sampler's posterior
 default    the workbook, with every sampler setting left to the package
 random     the same with covariates and random day and night levels
+cost       the time of an iteration of `random` over one of `default`, both at resolution 2
 nights     estimated nights, against the sleep that was recorded
 """
 
@@ -89,9 +90,26 @@ def against_recorded_sleep(fit: lsdem.Fit) -> dict[str, float]:
     return metrics
 
 
+def with_random_levels(model: lsdem.Model) -> lsdem.Model:
+    levels = ["day_level", "night_level"]
+    formulas = dict.fromkeys(levels, "Sex + scale(Age) + scale(BMI)")
+    return lsdem.Model(model.dynamics, random=levels, formulas=formulas)
+
+
+def cost(model: lsdem.Model, data: Any, arguments: argparse.Namespace) -> dict[str, float]:
+    keys = {key: getattr(arguments, key) for key in ("method", "device", "seed", "compile")}
+    plain, random = (
+        convergence(lsdem.fit(each, data, draws=[1, 300], **keys))["milliseconds_per_iteration"]
+        for each in (model, with_random_levels(model))
+    )
+    return {"default_milliseconds": plain, "random_milliseconds": random, "ratio": random / plain}
+
+
 def run(study: str, arguments: argparse.Namespace) -> dict[str, float]:
     data, model = read_workbook(arguments.data), lsdem.Model(lsdem.DualOU(daytime="Wake_Sleep"))
     settings: dict[str, Any] = {}
+    if study == "cost":
+        return cost(model, data, arguments)
     if study == "raw":
         settings = {"step": "5min", "resolutions": 4, "compile": True, "warmup": 400, "draws": 800}
     elif study == "reference":
@@ -100,9 +118,7 @@ def run(study: str, arguments: argparse.Namespace) -> dict[str, float]:
         model = lsdem.Model(lsdem.DualOU(daytime="wake"), prior_set="paper", fixed=fixed)
         settings = {"step": 5 / 720, "resolutions": 1, "draws": 3000}
     elif study == "random":
-        levels = ["day_level", "night_level"]
-        formulas = dict.fromkeys(levels, "Sex + scale(Age) + scale(BMI)")
-        model = lsdem.Model(model.dynamics, random=levels, formulas=formulas)
+        model = with_random_levels(model)
     elif study == "nights":
         model, settings = lsdem.Model(lsdem.DualOU(daytime="estimated")), {"resolutions": 1, "draws": 1000}
     settings |= {"method": arguments.method, "device": arguments.device, "seed": arguments.seed}
@@ -115,10 +131,11 @@ def run(study: str, arguments: argparse.Namespace) -> dict[str, float]:
 def main() -> None:
     parser = argument_parser(__doc__, "warwick")
     parser.add_argument(
-        "study", nargs="?", default="raw", choices=["raw", "reference", "default", "random", "nights"]
+        "study", nargs="?", default="raw", choices=["raw", "reference", "default", "random", "cost", "nights"]
     )
     parser.add_argument("--data", type=Path, default=DATA, help="the folder that holds the workbook")
     parser.add_argument("--method", default="auto", choices=["auto", "paper"])
+    parser.add_argument("--compile", action="store_true", help="for `cost`, which is otherwise uncompiled")
     arguments = parser.parse_args()
     if not arguments.data.is_dir():
         parser.error(f"The Warwick data are not in {arguments.data}. Download them and pass --data FOLDER.")

@@ -26,3 +26,10 @@ def test_drift_that_dominates_the_noise_over_long_gaps():
     model = lsdem.Model("ou", fixed={"noise_var": 1e-3, "initial_mean": 10, "initial_var": 4})
     truth = {"rate": 1.0, "level": 0.0, "diffusion_var": 0.01}
     assert smallest_ess_per_draw(model, [[0, 0.5, 3, 3.5, 9]] * 20, truth, step=0.1) > 0.1
+
+
+@pytest.mark.parametrize(("subjects", "readings"), [(80, 5), (8, 500)])
+def test_random_levels_with_few_readings_and_with_many(subjects, readings):
+    model = lsdem.Model("ou", random=["level"], initial="stationary", fixed={"noise_var": 0.1})
+    truth = {"rate": 1.0, "level": 0.0, "diffusion_var": 1.0, "level_sd": 0.7}
+    assert smallest_ess_per_draw(model, [0.5 * np.arange(readings)] * subjects, truth, step=0.25) > 0.1

@@ -10,6 +10,7 @@ from torchlsdem.moves.nights import NightsMove
 from torchlsdem.paths.belief import Belief
 from torchlsdem.paths.bridge import RegularizedBridge
 from torchlsdem.paths.population import EffectsLaw
+from torchlsdem.paths.prices import Prices
 from torchlsdem.paths.tridiagonal import Tridiagonal
 
 PATH_CASES = ["walls", "coupled", "coupled_with_only_single_steps", "partly_exact", "exact", "student"]
@@ -131,7 +132,7 @@ FAULTS = {
         "log_jacobian",
         nothing_like(EffectsLaw.log_jacobian),
     ),
-    "the nights' paths": ("nights", "night_ends", NightsMove, "_price", nothing_like(NightsMove._price)),
+    "the nights' paths": ("nights", "night_ends", Prices, "running", nothing_like(Prices.running)),
     "the nights' normalizer": ("nights", "night_starts", NightsMove, "_log_weights", without_normalizer),
 }
 

@@ -5,25 +5,30 @@ clock. A day is the 24 hours around the usual night. A night that ends before it
 recording, has no effect, which is how a subject comes to have none.
 """
 
+import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyro.distributions as dist
 import torch
+from torch.distributions import Distribution
 
 from torchlsdem.data import Panel, clock_hours
 from torchlsdem.data.names import matching
 from torchlsdem.errors import InputError, InputWarning
 from torchlsdem.model.blocks import Declaration
 from torchlsdem.model.builtin import around
+from torchlsdem.model.densities import quantiles
+from torchlsdem.model.model import Model
 
 ESTIMATED = "estimated"
 MEANS = ("night_start", "night_end")
-USUAL_NIGHT = (23.0, 31.0)  # hours from the midnight before
+USUAL_NIGHT = (23.0, 7.0)
 
 
 def daytime_columns(daytime: Any, panel: Panel) -> list[str]:
@@ -85,41 +90,32 @@ class Calendar:
     origin: np.ndarray  # [subject]: the hour of the first row, within the subject's day 0
     hours: float  # in a unit of model time
     usual: tuple[float, float]  # the centres of the priors on a night's start and end
+    # Added to `night_start` and `night_end`, since the end may be given as an hour of the next day.
+    shift: tuple[float, float]
     has_clock: bool
     days: int
 
     @classmethod
-    def build(cls, panel: Panel, level: np.ndarray) -> "Calendar":
+    def build(cls, panel: Panel, level: np.ndarray, model: Model) -> "Calendar":
         """`level` is an indicator, [row], that says where to look for the night if there is no clock."""
         subjects = np.arange(len(panel.ids))
         hours = 24 / (panel.time.max() or 1) if panel.time_unit is None else panel.time_unit / 3600
+        given = _given_night(model)
         if panel.clock is not None:
-            origin, usual = panel.clock[np.searchsorted(panel.subject, subjects)], USUAL_NIGHT
+            origin, (start, end) = panel.clock[np.searchsorted(panel.subject, subjects)], given or USUAL_NIGHT
         else:
             zero, one = (panel.data_time(subjects, np.full(len(subjects), time)) for time in (0.0, 1.0))
             if zero.dtype.kind != "f":
                 raise InputError('daytime = "estimated" needs times of day, and the data have only dates.')
             origin = zero / (one - zero) * hours
-            usual = _lowest_third((origin[panel.subject] + panel.time * hours) % 24, level)
-            guessed = " With no `time_unit`, the longest recording is taken to be a day." * (
-                panel.time_unit is None
+            start, end = given or _guess_night(
+                panel, (origin[panel.subject] + panel.time * hours) % 24, level
             )
-            warnings.warn(
-                f"The time has no clock, so nights are looked for around {usual[0]:g} to {usual[1]:g} hours "
-                "into the day, where the first indicator is lowest. Priors on night_start and night_end "
-                f"move them.{guessed}",
-                InputWarning,
-                stacklevel=2,
-            )
-        opens = sum(usual) / 2 - 12
+        shift = -24.0 * math.floor((end - start) / 24)
+        opens = (start + end + shift) / 2 - 12
         origin = (origin - opens) % 24 + opens
         days = int(((origin[panel.subject] + panel.time * hours - opens) // 24).max()) + 1
-        return cls(origin, hours, usual, panel.clock is not None, days)
-
-    @property
-    def shift(self) -> tuple[float, float]:
-        """Added to `night_start` and `night_end`: on a clock, the end is given as an hour of the next day."""
-        return 0.0, 24.0 * self.has_clock
+        return cls(origin, hours, (start, end + shift), (0.0, shift), panel.clock is not None, days)
 
     def day(self, subject: np.ndarray, time: np.ndarray) -> np.ndarray:
         day = (self.origin[subject] + time * self.hours - (sum(self.usual) / 2 - 12)) // 24
@@ -142,8 +138,30 @@ class Calendar:
         return declarations
 
 
-def _lowest_third(hour: np.ndarray, level: np.ndarray) -> tuple[float, float]:
+def _given_night(model: Model) -> tuple[float, float] | None:
+    """Where the user's fixed values or priors put the night. One end alone stands for a night of 8 hours."""
+    hours: list[float | None] = []
+    for name in MEANS:
+        given = model.fixed.get(name, model.priors.get(name))
+        while isinstance(given, Mapping | list | tuple) and len(given) == 1:
+            (given,) = given.values() if isinstance(given, Mapping) else given
+        given = quantiles(given)[1] if isinstance(given, Distribution) else given
+        hours.append(float(given) if isinstance(given, Real) and math.isfinite(given) else None)
+    start, end = hours
+    if start is None:
+        return None if end is None else ((end - 8) % 24, end)
+    return start, (start + 8) % 24 if end is None else end
+
+
+def _guess_night(panel: Panel, hour: np.ndarray, level: np.ndarray) -> tuple[float, float]:
+    """The third of the day in which `level` is lowest."""
     deviation = np.nan_to_num(level - np.nanmean(level))
-    starts = np.arange(0, 24, 0.5)
-    start = float(min(starts, key=lambda start: deviation[(hour - start) % 24 < 8].sum()))
+    start = float(min(np.arange(0, 24, 0.5), key=lambda start: deviation[(hour - start) % 24 < 8].sum()))
+    guessed = " With no `time_unit`, the longest recording is taken to be a day." * (panel.time_unit is None)
+    warnings.warn(
+        f"The time has no clock, so nights are looked for around {start:g} to {start + 8:g} hours into the "
+        f"day, where the first indicator is lowest. Priors on night_start and night_end move them.{guessed}",
+        InputWarning,
+        stacklevel=2,
+    )
     return start, start + 8

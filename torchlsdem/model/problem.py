@@ -45,7 +45,7 @@ class Problem:
         self.scales = self._scales()
         self.calendar: nights.Calendar | None = None  # where nights are estimated
         if self.dynamics.daytime == nights.ESTIMATED:
-            self.calendar = nights.Calendar.build(panel, self.y[:, 0])
+            self.calendar = nights.Calendar.build(panel, self.y[:, 0], model)
         with seeded(0):
             self.dynamics.prepare(self.scales)
 
@@ -160,6 +160,10 @@ class Problem:
             effects, spread = declare_effects(name, self.blocks)
             self.effects += effects
             self._add(spread)
+            if (self.blocks[spread.name].constants == 0).any():
+                raise InputError(
+                    f"{spread.name} cannot be fixed at 0. Take {name} out of `random`, or give a small SD."
+                )
         if model.correlated and len(self.effects) > 1:
             block = covariance.correlation_block(CORRELATION, "population", len(self.effects))
             self.blocks[block.name] = block

@@ -63,7 +63,7 @@ class Space:
             self._priors.append((merge([weight.prior], device)[0][0], positions))
         self._tied = self._tied_loadings()
         self._wall_rows = self._all_walls()
-        self.walls = self.walls_of(set(range(self.size)))
+        self.walls = self._as_walls(self._wall_rows)
 
     def tensor(self, array: np.ndarray | list[float] | list[int] | list[bool]) -> Tensor:
         return torch.tensor(np.array(array), device=self.device)
@@ -77,7 +77,10 @@ class Space:
 
     def walls_of(self, positions: Set[int]) -> Walls:
         """The walls that these coordinates can reach."""
-        walls = self.tensor(self._wall_rows[self._wall_rows[:, sorted(positions)].any(1)])
+        return self._as_walls(self._wall_rows[self._wall_rows[:, sorted(positions)].any(1)])
+
+    def _as_walls(self, rows: np.ndarray) -> Walls:
+        walls = self.tensor(rows)
         return Walls(walls[:, :-1].contiguous(), walls[:, -1].contiguous())
 
     def natural(self, theta: Tensor) -> Tensor:

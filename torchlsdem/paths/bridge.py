@@ -12,6 +12,7 @@ A bridge's log weight is the log of the cell's Euler density over the bridge's o
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import torch
@@ -20,6 +21,8 @@ from torch import Tensor
 from torchlsdem.model import algebra
 from torchlsdem.model.equation import Equation
 from torchlsdem.paths.cells import Cells
+
+STEEPEST = 0.7  # the most of slope × step that a bent bridge allows for
 
 
 def bridge_step(
@@ -136,6 +139,55 @@ class BrownianBridge:
             algebra.normal_log_density(across, self.root) - 0.5 * path.shape[-1] * cells.duration.log()[:, 0]
         )
         return girsanov + free * cells.live[:, 0]
+
+
+@dataclass(frozen=True)
+class BentBridge:
+    """A Brownian bridge with the two first-order effects of a linear drift, f(x) = f̄ + J x, in each state.
+
+    Its mean sags as a parabola whose second derivative is J f, and its variance is 1 − J h times Brownian
+    motion's. Without them the states inside a cell would know the rate, and hold it back.
+    """
+
+    plain: BrownianBridge
+    offset: Tensor  # f̄, [chain, 1, cell, q]
+    slope: Tensor  # J, [chain, 1, cell, q, q]
+
+    @cached_property
+    def _own_slope(self) -> Tensor:
+        limit = STEEPEST / self.plain.cells.step
+        return self.slope.diagonal(dim1=-2, dim2=-1).clamp(-limit, limit)
+
+    @cached_property
+    def _log_stretch(self) -> Tensor:
+        return -0.5 * self._own_slope * self.plain.cells.step
+
+    def _sag(self, start: Tensor, end: Tensor) -> Tensor:
+        """The denominator stops a steep drift's parabola from going far past the equilibrium."""
+        drift, slope = self.offset + algebra.matvec(self.slope, 0.5 * (start + end)), self._own_slope
+        return -slope * drift / (1 + 5 / 48 * (slope * self.plain.cells.duration).square())
+
+    def noise(self, normal: Tensor) -> Tensor:
+        return self.plain.noise(normal)
+
+    def fill(self, start: Tensor, end: Tensor, noise: Tensor) -> Tensor:
+        cells, root = self.plain.cells, self._log_stretch.exp()[..., None] * self.plain.root
+        return cells.line(start, end) + cells.parabola * self._sag(start, end) + algebra.matvec(root, noise)
+
+    def whiten(self, path: Tensor) -> Tensor:
+        cells, start, end = self.plain.cells, path[:, :1], path[:, -1:]
+        inverse = algebra.invert_root(self.plain.root) * (-self._log_stretch).exp()[..., None, :]
+        return algebra.matvec(inverse, path - cells.line(start, end) - cells.parabola * self._sag(start, end))
+
+    def log_weight(self, path: Tensor) -> Tensor:
+        """The plain weight, times the plain bridge's density over this one's."""
+        cells, start, end = self.plain.cells, path[:, :1], path[:, -1:]
+        inverse = algebra.invert_root(self.plain.root) * cells.step.rsqrt()[..., None]
+        plain = path.diff(dim=1) - cells.real[:-1] * ((end - start) * (cells.step / cells.duration))
+        bent = (plain - cells.parabola.diff(dim=0) * self._sag(start, end)) * (-self._log_stretch).exp()
+        energy = algebra.matvec(inverse, bent).square() - algebra.matvec(inverse, plain).square()
+        gain = 0.5 * energy.sum(1, keepdim=True) + (cells.left[0] - 1).clamp(min=0) * self._log_stretch
+        return self.plain.log_weight(path) + algebra.total(gain)
 
 
 def plain_bridge(cells: Cells, equation: Equation, like: Tensor) -> Bridge:

@@ -56,6 +56,11 @@ class Cells:
     def _half_steps(self) -> Tensor:
         return 0.5 * self.step * self.real[:-1]
 
+    @cached_property
+    def parabola(self) -> Tensor:
+        """[position + 1, cell, 1]: zero at both ends of each cell, with a second derivative of −1."""
+        return 0.5 * self.left * (self.left[0] - self.left) * self.step.square()
+
     def line(self, start: Tensor, end: Tensor) -> Tensor:
         """Straight paths. Exact at both ends, so that known states stay as they were given."""
         return self._shares[0] * start + self._shares[1] * end

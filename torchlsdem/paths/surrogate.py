@@ -24,7 +24,7 @@ from torchlsdem.model import algebra
 from torchlsdem.model.algebra import matmul, matvec
 from torchlsdem.model.equation import Equation
 from torchlsdem.paths.belief import cut_loose
-from torchlsdem.paths.bridge import Bridge, plain_bridge
+from torchlsdem.paths.bridge import BentBridge, Bridge, BrownianBridge, plain_bridge
 from torchlsdem.paths.lanes import Lanes
 from torchlsdem.paths.shift import following, preceding
 from torchlsdem.paths.target import Conditional
@@ -79,6 +79,10 @@ class Surrogate:
         equation, middle = law.equation.at_each((cells.count - 1).clamp(min=0) // 2), base + share * across
         drift, slope = linearize(equation, middle, reference.spread)
 
+        bridge = plain_bridge(cells, law.equation, base)
+        if target.bent and isinstance(bridge, BrownianBridge):
+            bridge = BentBridge(bridge, drift - matvec(slope, middle), slope)
+
         whiten = algebra.invert_root(equation.root(middle)) * (cells.live * cells.duration.rsqrt())[..., None]
         eye, slope = algebra.identity(base), slope * cells.duration[..., None]
         here = matmul(whiten, eye + (1 - share)[..., None] * slope)
@@ -97,7 +101,7 @@ class Surrogate:
             torch.where(pinned, 0, shift),
         )
         chain = Tridiagonal.factor(*map(lanes.fold, blocks))
-        return cls(law, lanes, base, pinned, chain, plain_bridge(cells, law.equation, base))
+        return cls(law, lanes, base, pinned, chain, bridge)
 
     def fresh(self, knots: Tensor, cells: Tensor) -> Noise:
         """Noise from standard normals, [chain, slot, lane, q] and [chain, position − 1, knot, q]."""

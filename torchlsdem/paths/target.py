@@ -41,8 +41,9 @@ class State(NamedTuple):
 class Target:
     """Whatever is given per knot has a position axis of length 1, so that it broadcasts against paths."""
 
-    def __init__(self, evaluator: Evaluator, grid: Grid, shard: Shard = ALONE) -> None:
+    def __init__(self, evaluator: Evaluator, grid: Grid, shard: Shard = ALONE, bent: bool = False) -> None:
         self.evaluator, self.grid, self.shard = evaluator, grid, shard
+        self.bent = bent  # whether the surrogate's bridges allow for the drift, which costs a little more
         self.problem, self.space, self.domain = evaluator.problem, evaluator.space, evaluator.domain
         problem, tensor = self.problem, evaluator.tensor
         self.cells = Cells.build(grid, tensor)

@@ -14,6 +14,7 @@ SETTLING = 0.85  # the share of warm-up after which metrics and α are left alon
 LONGEST_STEP = 1.9  # radians; with its jitter a step must stay well short of π
 APART = 25  # runs of a move before the chains pool what they have learned
 ACCEPTANCE = 0.78  # of a Hamiltonian move
+LEAST_ACCEPTANCE = 0.7  # where it has no more steps to add, so that shorter ones would shorten the trajectory
 ALPHAS = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
 
 
@@ -99,13 +100,15 @@ class HamiltonianTuner:
     def start(self, state: State) -> dict[str, Any]:
         root = torch.diag_embed(self.widths)
         sums = {"moves": torch.zeros_like(root), "turns": torch.zeros_like(root)}
-        step = torch.full_like(root[..., 0, 0], 0.05)
+        step = torch.full_like(root[..., 0, 0], 0.05 if self.learns_metric else 0.5)
         return {"root": root, "step": step, "limit": step, "leaps": 2, **sums}
 
     def adapt(self, tuning: Tuning, info: Info, count: int, progress: float) -> dict[str, Any]:
         """`limit` is the longest step that keeps up acceptance. The step must also fit the length."""
         root, probability = tuning["root"], info.details["probability"]
-        change = min(gain(count), 1.1 - progress) * (probability - self.acceptance)
+        is_cut_short = tuning["limit"] * self.most_leaps < self.length
+        wanted = torch.where(is_cut_short, min(self.acceptance, LEAST_ACCEPTANCE), self.acceptance)
+        change = min(gain(count), 1.1 - progress) * (probability - wanted)
         # A chain that is far out rejects everything until its step has fallen by orders of magnitude.
         limit = tuning["limit"] * torch.where((probability == 0) & (count < 20), 0.25, change.exp())
         moves, turns = (info.details[key].diff(dim=-2) for key in ("positions", "forces"))
@@ -128,8 +131,8 @@ class HamiltonianTuner:
             limit = limit * stiffest.sqrt().clamp(min=1) if count <= 30 else limit
         leaps = tuning["leaps"]
         if progress < SETTLING:
-            wanted = math.ceil(self.length / max(float(limit.median()), 1e-9) - 0.1)
-            leaps = max(1 if count > 15 else 2, min(wanted, self.most_leaps, 2 + count // 4))
+            needed = math.ceil(self.length / max(float(limit.median()), 1e-9) - 0.1)
+            leaps = max(1 if count > 15 else 2, min(needed, self.most_leaps, 2 + count // 4))
         # The limit may pass the step only as far as would save one leap.
         limit = limit.clamp(max=min(LONGEST_STEP, 1.1 * self.length / max(leaps - 1, 1)))
         step = limit.clamp(max=self.length / leaps)

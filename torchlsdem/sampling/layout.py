@@ -1,8 +1,8 @@
-"""How long cells and lanes are. Neither changes the posterior, but both decide how well paths mix.
+"""How long cells and lanes are, and which bridges fill the cells. These decide how well paths mix.
 
-Early in warm-up, two measurements adjust them. A cell is too long if the drift bends the path inside it, so
-that bridges get uneven weights. A lane is too short if the paths are so smooth that holding its ends still
-holds all of it.
+None changes the posterior. Early in warm-up, two measurements adjust them. If the drift bends the path inside
+a cell, bridges get uneven weights: they are then bent too, and if that is not enough the cells are halved.
+A lane is too short if the paths are so smooth that holding its ends still holds all of it.
 """
 
 from dataclasses import dataclass, replace
@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from torchlsdem.model.problem import Problem
+from torchlsdem.paths.bridge import BrownianBridge
 from torchlsdem.paths.grid import Grid
 from torchlsdem.paths.lanes import Lanes, packed_size
 from torchlsdem.paths.randomness import Randomness
@@ -20,11 +21,12 @@ from torchlsdem.paths.target import State, Target
 from torchlsdem.sampling.costs import check_memory
 from torchlsdem.sampling.settings import Settings
 
-REVIEWS = (20, 35, 50)  # the iterations of the first warm-up at which the layout may change
+REVIEWS = (20, 30, 40, 50)  # the iterations of the first warm-up at which the layout may change
 VECTOR = 16
 MOST_PADDING = 2.5
 LONGEST_LANE = 1024
-UNEVEN_WEIGHTS = 0.03  # the mean variance of a cell's log weight at which cells are halved
+# The mean variance of a cell's log weight at which bridges are bent, and at which cells are halved.
+WORTH_BENDING, WORTH_HALVING = 0.006, 0.03
 HELD_VARIANCE = 0.22  # the share of the knots' variance that the lanes' ends may take away
 
 
@@ -32,6 +34,7 @@ HELD_VARIANCE = 0.22  # the share of the knots' variance that the lanes' ends ma
 class Layout:
     cell: int | None = None  # the most steps in a cell at resolution 1; None for the least work
     lane: int = 16  # knots
+    bent: bool = False
 
     def grid(self, problem: Problem, settings: Settings, resolution: int, shard: Shard = ALONE) -> Grid:
         panel = problem.panel
@@ -63,7 +66,11 @@ class Layout:
             filled = surrogate.bridge.fill(state.knots, state.path[:, -1:], one.cells)
             weights.append(surrogate.bridge.log_weight(filled))
         unevenness = torch.stack(weights).var(0).nan_to_num(0).clamp(max=1).mean()
-        if unevenness > UNEVEN_WEIGHTS and grid.positions > 1:
+
+            print(self, unevenness)
+        if unevenness > WORTH_BENDING and isinstance(surrogate.bridge, BrownianBridge):
+            return replace(self, bent=True)
+        if unevenness > WORTH_HALVING and grid.positions > 1:
             return replace(self, cell=grid.positions // 2)
         variance, quarter = torch.stack(variances).mean(0), self.lane // 4
         held = 1 - variance.mean(0) / variance[

@@ -35,7 +35,6 @@ from torchlsdem.sampling.sweep import build_sweep, lightened, whitening_pays
 SETTLING_SWEEPS = 4  # of the paths alone, before any parameter is asked to explain them
 RARE_IN_WARMUP = 12  # in the first warm-up, rare moves run this often so that they get tuned
 FEWEST_TO_JUDGE = 30  # runs of a move before its metric is trusted to say whether it pays
-RECONSIDER = 250  # draws between second thoughts on compiling
 KEPT_EXPERIENCE = 100  # how many runs a tuning counts for at the next resolution
 
 
@@ -76,7 +75,7 @@ class Sampler:
 
     def _target(self, resolution: int) -> Target:
         grid = self.layout.grid(self.problem, self.settings, resolution, self.shard)
-        return Target(self.evaluator, grid, self.shard)
+        return Target(self.evaluator, grid, self.shard, self.layout.bent)
 
     @classmethod
     def start(cls, problem: Problem, settings: Settings, shard: Shard = ALONE) -> "Sampler":
@@ -170,8 +169,6 @@ class Sampler:
         return acceptance
 
     def sweep(self, iteration: int) -> dict[str, Tensor]:
-        if self.settings.draws is None and iteration and iteration % RECONSIDER == 0:
-            self.expect(max(3 * RECONSIDER, iteration))  # A run of open length tends to go as far again.
         self.compiler.enabled = self.schedule.compile
         acceptance = self._cross(self.schedule.warmup + iteration)
         acceptance = acceptance or self._run(

@@ -19,6 +19,7 @@ PILOT_DRAWS = {"auto": 250, "paper": 1000}
 MILESTONES = (500, 750, 1000, 1250, 1500, 2000, 2500, 3000, 4000, 5000, 7500, 10_000, 15_000, 20_000)
 PATIENCE = 5000  # a run goes past this only if it has a quarter of the ESS that it needs
 USUAL_FINAL_DRAWS = 1000
+USUAL_FINAL_ESS = 500  # by which R-hat has met its target too
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,16 @@ class Schedule:
         if level.kept == PATIENCE and not level.statistics()["ess_bulk"].min() >= 100:
             return level.kept
         return next((count for count in MILESTONES if count > level.kept), level.kept)
+
+    def draws_to_come(self, levels: Sequence[Level]) -> int:
+        """A forecast from the ESS so far, where a level of open length has just been extended. Otherwise 0."""
+        level = levels[-1]
+        is_review = level.kept in (PILOT_DRAWS[self.settings.method], *MILESTONES)
+        if self.given_draws(level.resolution) or not is_review or self.draws_wanted(levels) == level.kept:
+            return 0
+        ess = level.statistics()["ess_bulk"].min()
+        needed = level.kept * USUAL_FINAL_ESS / ess if ess > 0 else 0
+        return int(min(max(needed, 2 * level.kept), MILESTONES[-1])) - level.kept
 
     def should_refine(self, levels: Sequence[Level]) -> bool:
         """Whether another resolution follows the newest level, which has all its draws."""

@@ -143,6 +143,8 @@ class Scheduler:
         is_done = self.levels[-1].iteration == self._planned()
         if is_done and self.shard.agree(self.schedule.should_refine(self.levels)):
             self._refine()
+        if to_come := self.shard.agree(self.schedule.draws_to_come(self.levels)):
+            self.sampler.expect(to_come)
         level = self.levels[-1]
         return (level.warmup if level.warming else self._planned()) - level.iteration
 

@@ -3,11 +3,12 @@
 from collections.abc import Set
 from dataclasses import dataclass, field
 
+from torchlsdem.model.nights import MEANS
 from torchlsdem.moves.base import Move
 from torchlsdem.moves.centred import CentredMove
 from torchlsdem.moves.compiler import Compiler
 from torchlsdem.moves.effects import CentredEffectsMove, PopulationMove
-from torchlsdem.moves.nights import NightsMove
+from torchlsdem.moves.nights import PITCH, NightsMove, TogetherMove
 from torchlsdem.moves.rbbs_block import BlockMove
 from torchlsdem.moves.rbbs_step import StepMove
 from torchlsdem.moves.whitened import WhitenedEffectsMove, WhitenedMove, Whitening
@@ -115,4 +116,8 @@ class Parts:
             move = NightsMove(self.target, side, self.compiler)
             tuner = self.tuner(move.positions, 2.2, 4, 0.85) if move.positions else Untuned()
             stages.append(Stage(name, move, tuner))
+            mean, spread = (self.target.problem.blocks[MEANS[side] + suffix] for suffix in ("", "_sd"))
+            guess = spread.coefficients[0].start if spread.coefficients else spread.constants.item()
+            if mean.coefficients and guess < PITCH:
+                stages.append(Stage(f"{name}_together", TogetherMove(self.target, side)))
         return stages

@@ -36,7 +36,8 @@ def build_sweep(
         paths = WholePathMove(target, lane_length, compiler)
         stages = parts.local(FALLBACK)
         stages += _default(parts, Stage("whole_path", paths, StrideTuner(), paths_only=True), whitening)
-    return stages + parts.nights()
+    stages += parts.nights()
+    return stages
 
 
 def _default(parts: Parts, paths: Stage, whitening: Whitening) -> list[Stage]:
@@ -50,9 +51,9 @@ def _default(parts: Parts, paths: Stage, whitening: Whitening) -> list[Stage]:
     if parts.has_network:
         return [paths, *parts.whitened(whitening), *parts.drift(), *effects, *population]
     if effects:
-        # Random levels leave the drift less to go on, so it gets two new paths an iteration. Long
-        # trajectories are for packed lanes, where only this move can shift the drift far.
-        whitened = parts.whitened_all(whitening, 1.8, 8 if whitening.packed else 2, acceptance=0.7)
+        # The effects' SDs make the posterior far from Gaussian, so the steps are cautious. Only where lanes
+        # are packed do many of them pay. Random levels leave the drift less to go on, so it moves more often.
+        whitened = parts.whitened_all(whitening, 2.4, 8 if whitening.packed else 3, acceptance=0.92)
         drift = parts.drift(2.2)
         return [paths, *drift, paths, *_even(whitened), *_odd(drift + effects + population)]
     if not parts.in_drift:
