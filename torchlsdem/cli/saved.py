@@ -4,11 +4,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from torchlsdem import results
 from torchlsdem.cli.user_dynamics import import_dynamics
-from torchlsdem.data.cells import number
+from torchlsdem.data.cells import read_numbers
+from torchlsdem.data.names import matching
 from torchlsdem.errors import InputError
 from torchlsdem.posterior import fit as plain
 from torchlsdem.posterior.compare import compare
@@ -70,13 +72,21 @@ def write_cohort(
         raise InputError(f"{out} exists. Choose another file, or replace it with --overwrite.")
     if not out.parent.is_dir():
         raise InputError(f"There is no folder {out.parent} to write {out.name} in.")
-    covariates = {}
-    for name, equals, value in (setting.partition("=") for setting in settings):
-        if not equals:
-            raise InputError(f"Write --covariate {name!r} as NAME=VALUE, such as age=40.")
-        covariates[name] = value if pd.isna(number(value)) else number(value)
+    covariates = dict(_covariate(setting, fit.problem.panel.columns) for setting in settings)
     if covariates and subjects is None:
         subjects = len(fit.panel.ids)
     cohort = fit.simulate(subjects, covariates or None, seed=seed)
     write_csv(cohort, out)
     return cohort
+
+
+def _covariate(setting: str, columns: pd.DataFrame) -> tuple[str, str | float]:
+    """The value is read as a cell of its column was: "1" may be a category, and "yes" may be the number 1."""
+    name, equals, text = (part.strip() for part in setting.partition("="))
+    if not equals:
+        raise InputError(f"Write --covariate {name!r} as NAME=VALUE, such as age=40.")
+    found = matching(name, list(columns))
+    if found and not pd.api.types.is_numeric_dtype(columns.iloc[:, found[0]]):
+        return name, text
+    (value,) = read_numbers(np.array([text], dtype=object), ".").values
+    return name, text if np.isnan(value) else float(value)  # `simulate` says what is wrong with the text
