@@ -11,6 +11,8 @@ from tests.support import dipping
 from tests.support.dipping import IDS, PRESSURE, PULSE
 from torchlsdem import results
 from torchlsdem.cli.app import main
+from torchlsdem.paths import grid
+from torchlsdem.posterior import trajectories
 from torchlsdem.report import page, words
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlsdem.InputWarning")
@@ -156,3 +158,28 @@ def test_the_banner_follows_the_worst_point_and_sensitivity_is_judged_beyond_its
     moved, calm = (words.robustness(table.assign(shift_mcse=[error, 0.3])) for error in (0.1, 0.3))
     assert "moved a by" in moved.text
     assert [words.overall(points).state for points in ([calm], [calm, moved])] == ["good", "caution"]
+
+
+def test_a_run_too_large_for_one_process_keeps_all_but_its_checks(tmp_path, monkeypatch):
+    """Each of several ranks is within the limit, which the whole panel meets only once sampling is over."""
+    sample, before = results.sample, {}
+
+    def sample_in_shards(*arguments, **keys):
+        core = sample(*arguments, **keys)
+        before["paths"] = trajectories.paths(core)
+        monkeypatch.setattr(grid, "MAX_STEPS", core.run["levels"][-1]["steps"] - 1)
+        return core
+
+    monkeypatch.setattr(results, "sample", sample_in_shards)
+    with pytest.warns(lsdem.InputWarning) as caught:
+        dipping.fit(lsdem.Model("ou"), out=tmp_path, report=True, resolutions=2, **BRIEF | LONGER)
+    (omission,) = [str(each.message) for each in caught if "incomplete" in str(each.message)]
+    assert "the checks of the model" in omission and "limit for one process" in omission
+    assert {"summary.csv", "subjects.csv", "equilibria.csv", "report.html"} <= set(os.listdir(tmp_path))
+
+    fit = lsdem.load(tmp_path)
+    pd.testing.assert_frame_equal(fit.paths(), before["paths"])
+    assert fit.simulate(1)["id"].nunique() == 1
+    for whole_cohort in (fit.checks, fit.leave_one_out, fit.simulate):
+        with pytest.raises(lsdem.InputError, match="limit for one process"):
+            whole_cohort()

@@ -14,7 +14,7 @@ from torchlsdem.errors import InputError
 from torchlsdem.model.problem import Problem
 from torchlsdem.model.record import Record
 from torchlsdem.model.sites import Evaluator
-from torchlsdem.paths.grid import Grid
+from torchlsdem.paths.grid import MAX_STEPS, Grid
 from torchlsdem.paths.randomness import Randomness
 from torchlsdem.paths.target import Target
 from torchlsdem.posterior.fit import Fit
@@ -51,16 +51,23 @@ class Replay:
             )
         return self.fit.records[name]
 
-    def grid(self, problem: Problem | None = None) -> Grid:
-        """With the Euler step of the run's finest resolution."""
+    def grid(self, resolution: int, problem: Problem | None = None) -> Grid:
+        """With the run's Euler step. Ranks may have shared a grid that is too large for one process."""
         step = self.fit.settings.longest_step(self.problem.panel)
-        return Grid.build((problem or self.problem).panel, step, self.fit.resolution)
+        try:
+            return Grid.build((problem or self.problem).panel, step, resolution)
+        except InputError:
+            raise InputError(
+                f"This needs more than {MAX_STEPS:,} Euler steps at resolution {resolution}, the limit for "
+                "one process. The estimates are not affected. Simulate or forecast fewer subjects or a "
+                "shorter time; for checks and comparisons, fit fewer subjects or fewer `resolutions`."
+            ) from None
 
     def target(self, problem: Problem | None = None) -> Target:
         """`problem` comes from `rescheduled`. θ keeps the meaning that it has on the fitted data."""
         evaluator = copy.copy(self.evaluator)
         evaluator.problem = problem or self.problem
-        return Target(evaluator, self.grid(problem))
+        return Target(evaluator, self.grid(self.fit.resolution, problem))
 
 
 def rescheduled(

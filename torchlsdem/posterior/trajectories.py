@@ -109,7 +109,8 @@ def path_moments(replay: Replay, subject: np.ndarray, time: np.ndarray) -> tuple
 
 
 def _nodes(replay: Replay) -> tuple[np.ndarray, np.ndarray]:
-    grid = replay.grid()
+    """The subject and time of each recorded node. At any resolution they are those of the first."""
+    grid = replay.grid(1)
     _, knot, time = coarse_nodes(grid)
     return grid.subject[knot], time
 
