@@ -101,6 +101,7 @@ def fit(
     """Fit a study's model to its data, save the run, and print the estimates."""
     from torchlsdem.cli.study import Study
     from torchlsdem.cli.tables import estimates_text
+    from torchlsdem.results import REPORT
 
     loaded = Study.load(study, data)
     keys = loaded.sampler_keys(sampler_overrides(options))
@@ -116,7 +117,7 @@ def fit(
                 "extrapolated estimates.",
                 file=sys.stderr,
             )
-        page = out / "report.html"
+        page = out / REPORT
         print(f"The run is saved in {out}." + f" Open {page} in a browser." * page.exists(), file=sys.stderr)
 
 

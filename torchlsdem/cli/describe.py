@@ -29,9 +29,9 @@ def describe(problem: Problem, settings: Settings) -> str:
     standardized = bool((problem.centre != 0).any() or (problem.scale != 1).any())
     sections = [
         _rows(panel),
-        _times(panel),
+        _times(panel, problem.first_rows),
         _indicators(panel, standardized),
-        _columns(panel),
+        _columns(panel, problem.first_rows),
         _grids(problem, settings),
     ]
     return "\n\n".join("\n".join(lines) for lines in sections if lines) + "\n"
@@ -55,17 +55,13 @@ def _rows(panel: Panel) -> list[str]:
     return lines + [f"  {reason}: {count}" for reason, count in sorted(panel.dropped.items())]
 
 
-def _firsts(panel: Panel) -> np.ndarray:
-    return np.flatnonzero(np.diff(panel.subject, prepend=-1))
-
-
-def _times(panel: Panel) -> list[str]:
+def _times(panel: Panel, first_rows: np.ndarray) -> list[str]:
     stamps, gaps, length = panel.timeline.stamps, panel.gaps, panel.duration_text
     unit = "1 of the time column" if panel.time_unit is None else duration_text(panel.time_unit)
     first, last = (panel.timeline.text(int(row)) for row in (stamps.argmin(), stamps.argmax()))
     lines = [f"Time: from {first} to {last}", f"  one unit of model time: {unit}"]
     if gaps.any():
-        spans = np.maximum.reduceat(panel.time, _firsts(panel))
+        spans = np.maximum.reduceat(panel.time, first_rows)
         # Gaps that are equal but for rounding should name the same subject in any unit.
         row = int((gaps >= gaps.max() * (1 - 1e-9)).argmax())
         lines += [
@@ -88,11 +84,11 @@ def _moments(column: pd.Series) -> list[str]:
     return [f"{value:.6g}" for value in (column.mean(), column.std(), column.min(), column.max())]
 
 
-def _columns(panel: Panel) -> list[str]:
+def _columns(panel: Panel, first_rows: np.ndarray) -> list[str]:
     lines = []
     for name, column in panel.columns.items():
         varies = (column.groupby(panel.subject).nunique() > 1).any()
-        values, unit = (column, "rows") if varies else (column.iloc[_firsts(panel)], "subjects")
+        values, unit = (column, "rows") if varies else (column.iloc[first_rows], "subjects")
         counts = values.value_counts().sort_index()
         if column.dtype == np.float64 and len(counts) > 2:
             summary = "mean {}, SD {}, from {} to {}".format(*_moments(values))

@@ -4,6 +4,9 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Iterable, Sequence
+from typing import Any
+
+from pandas.api.types import is_list_like
 
 from torchlsdem.errors import InputError, InputWarning, suggestion
 
@@ -45,3 +48,15 @@ def listing(items: Iterable[object], most: int = 10) -> str:
 
 def warn(message: str) -> None:
     warnings.warn(message, InputWarning, stacklevel=3)
+
+
+def subject_positions(subjects: Any, ids: Sequence[str]) -> list[int]:
+    """Where one id, or each of a list, is among `ids`. The number 7 stands for the id "7"."""
+    positions = {id: position for position, id in enumerate(ids)}
+    wanted = [str(id) for id in (subjects if is_list_like(subjects) else [subjects])]
+    if not wanted:
+        raise InputError(f"`subjects` is empty. The ids are {listing(ids)}.")
+    for id in wanted:
+        if id not in positions:
+            raise InputError(f"Unknown subject {id!r}.{suggestion(id, ids)} The ids are {listing(ids)}.")
+    return [positions[id] for id in wanted]

@@ -148,8 +148,7 @@ def _contrasts(replay: Replay) -> dict[str, np.ndarray]:
     for name, column in everything.columns.items():
         if column.dropna().isin((0, 1)).all() and column.groupby(everything.subject).nunique().max() > 1:
             try:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore", InputWarning)
+                with warnings.catch_warnings(action="ignore", category=InputWarning):
                     filled = everything.select([str(name)])
             except InputError:
                 continue  # The model does not use the column, so its faults are no reason to stop.

@@ -45,9 +45,9 @@ def leave_one_out(fit: Fit, *, draws: int = 400, particles: int = 16, seed: int 
     log_likelihood, variance = marginal_likelihoods(
         replay, theta, whole_number("particles", particles, 4), randomness(seed)
     )
-    for subject in np.flatnonzero(~np.isfinite(log_likelihood).all(0))[:1]:
+    if (lost := ~np.isfinite(log_likelihood).all(0)).any():
         raise InputError(
-            f"For some draws, every particle of subject {panel.ids[subject]!r} overflowed or left "
+            f"For some draws, every particle of subject {panel.ids[lost.argmax()]!r} overflowed or left "
             "the domain. Raise `particles`, or fit with a shorter `step`."
         )
     elpd, pareto_k = _smoothed(log_likelihood)
@@ -153,19 +153,19 @@ def _check_same_data(named: dict[str, Fit]) -> None:
                     f"{first} and {name} are fits of different data: only one has {odd[0]!r} among its "
                     f"{part}. Fit the models to the same readings."
                 )
-        if not _readings(fit, False).equals(_readings(other, False)):
+        if not _readings(fit).equals(_readings(other)):
             raise InputError(
                 f"{first} and {name} are fits of different data: their readings differ. Fit the models to "
                 "the same file, with the same `missing`."
             )
-        if not _readings(fit, True).equals(_readings(other, True)):
+        if not _readings(fit, only_counted=True).equals(_readings(other, only_counted=True)):
             raise InputError(
                 f"{first} and {name} do not predict the same readings. initial = 'factor_score' takes each "
                 "subject's first as given, and noise_var = 0 ignores repeats. Use them in both or neither."
             )
 
 
-def _readings(fit: Fit, only_counted: bool) -> pd.DataFrame:
+def _readings(fit: Fit, only_counted: bool = False) -> pd.DataFrame:
     panel = fit.problem.panel
     row, column = np.nonzero(counted(fit.problem) if only_counted else ~np.isnan(panel.values))
     table = pd.DataFrame(

@@ -15,12 +15,7 @@ from torchlsdem.posterior import storage
 from torchlsdem.posterior.fit import COARSER, TABLES, Fit, write_tables
 from torchlsdem.posterior.verdict import verdict
 from torchlsdem.sampling import diagnostics
-from torchlsdem.sampling.folder import (
-    FORMAT,
-    RESULTS,
-    locked,
-    write_manifest,
-)
+from torchlsdem.sampling.folder import FORMAT, RESULTS, locked, write_manifest
 from torchlsdem.sampling.launch import describe_origin, sample_in_memory, sample_into
 from torchlsdem.sampling.monitors import Monitor
 from torchlsdem.sampling.progress import ProgressBar
@@ -42,7 +37,7 @@ def sample(
     """The part of `torchlsdem.fit` that samples, and saves the draws with their summary."""
     watchers: list[Monitor] = [monitors] if isinstance(monitors, Monitor) else list(monitors)
     _check_arguments(model, data, watchers, out is not None, resume, overwrite)
-    Settings.from_keys(sampler_keys)
+    Settings.from_keys(sampler_keys)  # refuses a wrong key before the folder is touched
     if progress:
         watchers.append(ProgressBar())
     problem, cautions = _bind(model, data)

@@ -12,15 +12,15 @@ from torchlsdem.errors import InputError, InputWarning
 from torchlsdem.model.problem import Problem
 from torchlsdem.paths.randomness import Randomness
 from torchlsdem.paths.simulate import draw_paths, draw_readings
-from torchlsdem.paths.target import Conditional, State, Target
+from torchlsdem.paths.target import Conditional
 from torchlsdem.posterior.covariates import out_of_range
-from torchlsdem.posterior.replay import Replay, batches, path_size, rescheduled
+from torchlsdem.posterior.replay import Replay, batches, evenly_spaced, path_size, rescheduled
 
 PATHS = 1000  # simulated for each subject
 ATTEMPTS = 10
 RUNAWAY = 1e6  # of a state's SD in the data: an Euler path that gets so far is on its way to overflowing
 LOST_SHARE = 0.01  # of the paths, above which the user is told
-DAY = 86400.0
+DAY_SECONDS = 86400.0
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ def _simulate(
     target, record, people = replay.target(future), replay.record("endings"), np.unique(subject)
     knots = torch.tensor(np.flatnonzero(target.grid.readings[0] >= 0)[asked])
     places = replay.places(record)
-    chosen = np.arange(PATHS) * len(places) // PATHS
+    chosen = evenly_spaced(PATHS, len(places))
     theta = replay.theta(places[chosen])
     endings = torch.tensor(record["values"][:, :, people].reshape(len(places), len(people), -1)[chosen])
     q, effects = len(future.factors), len(future.effects)
@@ -86,7 +86,7 @@ def _simulate(
         start, own_effects, nights = endings[batch].tensor_split([q, q + effects], 2)
         state = target.new_subjects(theta[batch], rng)._replace(effects=own_effects)
         state.nights.flatten(2)[..., : nights.shape[2]] = nights  # Later nights come from the population.
-        law = _law(target, state, start)
+        law = _Onward(target, target.given_parameters(state).values, state.nights, start)
         path, values = _surviving_paths(law, rng), law.values
         readings = draw_readings(law, path, rng)[:, 0].mT
         drawn = torch.cat([path[:, 0], readings], 2)[:, knots]
@@ -101,10 +101,6 @@ def _simulate(
             "Stay nearer to the fitted values, or fit a positive parameter on the log scale with `log`."
         )
     return torch.cat(parts)
-
-
-def _law(target: Target, state: State, start: Tensor) -> _Onward:
-    return _Onward(target, target.given_parameters(state).values, state.nights, start)
 
 
 def _surviving_paths(law: _Onward, rng: Randomness) -> Tensor:
@@ -150,7 +146,7 @@ def _repeated_days(problem: Problem, until: pd.Series) -> pd.DataFrame:
     """The turns between day and night in each subject's last 24 hours, repeated daily up to `until`."""
     panel = problem.panel
     assert panel.time_unit is not None
-    period, day = DAY / panel.time_unit, panel.columns[problem.dynamics.daytime].to_numpy()
+    period, day = DAY_SECONDS / panel.time_unit, panel.columns[problem.dynamics.daytime].to_numpy()
     ends = panel.time[last_rows(problem)][panel.subject]
     limit = until.reindex(panel.subject).to_numpy()
     is_turn = (np.diff(day, prepend=np.nan) != 0) | (np.diff(panel.subject, prepend=-1) != 0)

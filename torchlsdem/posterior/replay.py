@@ -36,8 +36,8 @@ class Replay:
         return Record(self.evaluator).theta(torch.tensor(self.draws[places]))
 
     def spaced(self, count: int) -> np.ndarray:
-        """The places of so many evenly spaced draws. They repeat if the run has fewer."""
-        return np.arange(count) * len(self.draws) // count
+        """The places of so many evenly spaced draws."""
+        return evenly_spaced(count, len(self.draws))
 
     def places(self, record: dict[str, np.ndarray]) -> np.ndarray:
         """The places of a thinned record's values, once its chains are put end to end."""
@@ -99,6 +99,11 @@ def rescheduled(
         days = max(int(endless.day(subject, time).max()) + 1, problem.calendar.days)
         other.calendar = replace(endless, days=days)
     return other
+
+
+def evenly_spaced(count: int, among: int) -> np.ndarray:
+    """`count` positions below `among`, which repeat if there are too few."""
+    return np.arange(count) * among // count
 
 
 def batches(count: int, numbers_each: int) -> list[slice]:

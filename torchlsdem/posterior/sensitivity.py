@@ -34,14 +34,14 @@ def prior_sensitivity(
     """
     if not (isinstance(variance, Real) and 0 < variance < math.inf):
         raise InputError(f"`variance` must be a positive number, not {variance!r}.")
-    for key in sampler_keys.keys() & {"out", "resume", "overwrite"}:
-        raise InputError(f"The variants are not saved, so `prior_sensitivity` takes no `{key}`.")
+    if saving := [key for key in ("out", "resume", "overwrite") if key in sampler_keys]:
+        raise InputError(f"The variants are not saved, so `prior_sensitivity` takes no `{saving[0]}`.")
     models = {name: variant(fit, multiple, variance) for name, multiple in VARIANTS.items()}
     original = fit.summary().set_index(KEYS)
     summaries = {}
     for name, model in models.items():
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", InputWarning)  # They would not say which variant they mean.
+        # The fit's own warnings would not say which variant they mean.
+        with warnings.catch_warnings(action="ignore", category=InputWarning):
             result = sample(model, fit.panel, progress=progress, **_settings(fit, sampler_keys))
         summaries[name] = result.summary().set_index(KEYS).loc[original.index]
         if not result.converged:
@@ -83,9 +83,8 @@ def variant(fit: Fit, multiple: float, variance: float) -> Model:
 
 
 def _settings(fit: Fit, given: dict[str, Any]) -> dict[str, Any]:
-    own = fit.settings.describe() | {"resolutions": fit.resolution, "device": "auto"}
-    if fit.settings.device == "cpu":
-        own["device"] = "cpu"
+    device = "cpu" if fit.settings.device == "cpu" else "auto"  # The run's GPU may be on another machine.
+    own = fit.settings.describe() | {"resolutions": fit.resolution, "device": device}
     if isinstance(own["draws"], list) and "resolutions" in given:
         own["draws"] = own["draws"][-1]
     if isinstance(given.get("draws"), list | tuple):

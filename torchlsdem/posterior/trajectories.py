@@ -10,12 +10,12 @@ import torch
 from scipy import special, stats
 
 from torchlsdem.data import Panel
-from torchlsdem.data.names import listing
-from torchlsdem.errors import InputError, InputWarning, suggestion
+from torchlsdem.data.names import subject_positions
+from torchlsdem.errors import InputError, InputWarning
 from torchlsdem.posterior.covariates import Covariates, given_covariates
 from torchlsdem.posterior.fit import Fit
 from torchlsdem.posterior.forecasts import forecast_bands, last_rows
-from torchlsdem.posterior.replay import Replay, batches, randomness, whole_number
+from torchlsdem.posterior.replay import Replay, batches, evenly_spaced, randomness, whole_number
 from torchlsdem.sampling.path_recorder import coarse_nodes
 
 NOISE_DRAWS = 200
@@ -138,7 +138,7 @@ def _noise(replay: Replay, subject: np.ndarray, time: np.ndarray) -> list[np.nda
     """[point, indicator]: the posterior mean of `noise_var` and, for Student-t noise, of `noise_df`."""
     problem, evaluator, record = replay.problem, replay.evaluator, replay.record("endings")
     q, places = len(problem.factors), replay.places(record)
-    chosen = np.unique(np.arange(NOISE_DRAWS) * len(places) // NOISE_DRAWS)
+    chosen = np.unique(evenly_spaced(NOISE_DRAWS, len(places)))
     endings = record["values"].reshape(len(places), len(problem.panel.ids), -1)[chosen]
     values = evaluator(replay.theta(places[chosen]), torch.tensor(endings[..., q : q + len(problem.effects)]))
     frame = problem.frame(_preceding(problem.panel.subject, problem.panel.time, subject, time), time)
@@ -185,15 +185,10 @@ def _people(panel: Panel, subjects: Any) -> np.ndarray:
     """Positions among the panel's ids, in the order given."""
     if subjects is None:
         return np.arange(len(panel.ids))
-    positions = {id: position for position, id in enumerate(panel.ids)}
-    ids = [str(id) for id in (subjects if pd.api.types.is_list_like(subjects) else [subjects])]
-    for id in [id for id in ids if id not in positions]:
-        raise InputError(
-            f"Unknown subject {id!r}.{suggestion(id, panel.ids)} The ids are {listing(panel.ids)}."
-        )
-    if not ids or len(set(ids)) < len(ids):
-        raise InputError("`subjects` must list at least one id, and none twice. Leave it out for all.")
-    return np.array([positions[id] for id in ids])
+    people = subject_positions(subjects, panel.ids)
+    if len(set(people)) < len(people):
+        raise InputError("`subjects` must list no id twice. Leave it out for all.")
+    return np.array(people)
 
 
 def _model_times(panel: Panel, people: np.ndarray, times: Any) -> np.ndarray:

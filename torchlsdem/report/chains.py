@@ -86,8 +86,8 @@ def _choose(fit: Fit, parameters: Names, badness: pd.Series) -> dict[str, int]:
         labels = labels.iloc[np.sort(worst)]
     else:
         wanted = [parameters] if isinstance(parameters, str) else list(parameters)
-        for name in [name for name in wanted if name not in {*labels["parameter"], *labels["name"]}]:
-            raise unknown("parameter", name, labels["parameter"].unique())
+        if strays := [name for name in wanted if name not in {*labels["parameter"], *labels["name"]}]:
+            raise unknown("parameter", strays[0], labels["parameter"].unique())
         labels = labels[labels["parameter"].isin(wanted) | labels["name"].isin(wanted)]
     if labels.empty:
         raise InputError("There is no parameter to draw. Name at least one that the model estimates.")

@@ -276,13 +276,13 @@ def _comparison(page: Page, table: pd.DataFrame) -> None:
         "elpd measures how well a model predicts a subject who was left out: higher is better. A shortfall "
         "(elpd_diff) within about twice its standard error (diff_se) may be chance."
     )
-    page.table(COMPARISONS, "Models, best first", caption, tables.anything(table))
+    page.table(COMPARISONS, "Models, best first", caption, tables.as_given(table))
 
 
 def _sensitivity(page: Page, table: pd.DataFrame) -> None:
     page.trust.append(words.robustness(table))
     caption = "Posterior means under other priors. The largest shift and its error are in posterior SDs."
-    page.table(COMPARISONS, "Sensitivity to the priors", caption, tables.anything(table))
+    page.table(COMPARISONS, "Sensitivity to the priors", caption, tables.as_given(table))
 
 
 def _sampling(page: Page, summary: pd.DataFrame, other: Fit | None) -> None:

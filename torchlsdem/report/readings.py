@@ -1,6 +1,5 @@
 """Figures of subjects: their readings, their fitted paths, and their dips."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MultipleLocator
 
 from torchlsdem.data import Panel
-from torchlsdem.errors import InputError
+from torchlsdem.data.names import subject_positions
 from torchlsdem.posterior.findings import NORMAL_DIP
 from torchlsdem.posterior.fit import Fit
 from torchlsdem.posterior.profiles import is_night, spread_evenly
@@ -21,7 +20,7 @@ _SHOWN = 6
 _MOST_NAMED = 40  # subjects whose ids fit under an axis
 _MOST_PANELS = 10
 _LONG_GAP = 6  # median gaps; a line across a longer one would look like data
-_DAY = 24
+_DAY_HOURS = 24
 
 
 def readings(fit: Fit, subjects: Any = None, shaded: bool = True) -> Figure:
@@ -32,7 +31,7 @@ def readings(fit: Fit, subjects: Any = None, shaded: bool = True) -> Figure:
         usual = np.flatnonzero(counts >= np.median(counts) / 2)
         chosen = usual[spread_evenly(len(usual), _SHOWN)].tolist()
     else:
-        chosen = _positions(panel, subjects)
+        chosen = subject_positions(subjects, panel.ids)
     figure, axes = panels(len(chosen), 3 if len(chosen) > 4 else 2, 2.6)
     for axis, subject in zip(axes, chosen, strict=True):
         axis.sharey(axes[0])
@@ -59,7 +58,7 @@ def typical_subject(fit: Fit) -> str:
 
 def path(fit: Fit, subject: Any = None, horizon: str | float | None = None) -> Figure:
     panel = fit.problem.panel
-    (position,) = _positions(panel, [typical_subject(fit) if subject is None else subject])
+    (position,) = subject_positions([typical_subject(fit) if subject is None else subject], panel.ids)
     name, rows = panel.ids[position], panel.subject == position
     table = paths(fit, name)
     if horizon is not None:
@@ -105,14 +104,6 @@ def dips(table: pd.DataFrame) -> Figure:
     return finish(figure)
 
 
-def _positions(panel: Panel, subjects: Any) -> list[int]:
-    names = list(subjects) if isinstance(subjects, Sequence | np.ndarray | pd.Series) else [subjects]
-    names = [subjects] if isinstance(subjects, str) else [str(name) for name in names]
-    if not names or not set(names) <= set(panel.ids):
-        raise InputError(f"Give subjects by their ids, such as {panel.ids[0]!r}, not {subjects!r}.")
-    return [panel.ids.index(name) for name in names]
-
-
 def _place(panel: Panel, subject: int, time: Any) -> Any:
     """Model time on the axis: hours since midnight if there is a clock, or hours if time has a unit."""
     origin = 0.0 if panel.clock is None else panel.clock[np.searchsorted(panel.subject, subject)]
@@ -123,14 +114,16 @@ def _time_axis(axis: Axes, panel: Panel, end: float) -> str:
     if panel.time_unit is None:
         return "time since the first reading"
     hours = end * panel.time_unit / 3600
-    if hours > 3 * _DAY:
-        axis.xaxis.set_major_locator(MultipleLocator(_DAY * np.ceil(hours / _DAY / 6)))
-        axis.xaxis.set_major_formatter(FuncFormatter(lambda hour, _: f"{hour / _DAY:.0f}"))
+    if hours > 3 * _DAY_HOURS:
+        axis.xaxis.set_major_locator(MultipleLocator(_DAY_HOURS * np.ceil(hours / _DAY_HOURS / 6)))
+        axis.xaxis.set_major_formatter(FuncFormatter(lambda hour, _: f"{hour / _DAY_HOURS:.0f}"))
         return "days"
     if panel.clock is None or hours < 1:
         return "hours since the first reading" if panel.clock is None else "hour of the day"
-    axis.xaxis.set_major_locator(MultipleLocator(next(n for n in (1, 2, 3, 6, 12, _DAY) if hours / n <= 5.5)))
-    axis.xaxis.set_major_formatter(FuncFormatter(lambda hour, _: f"{hour % _DAY:02.0f}:00"))
+    axis.xaxis.set_major_locator(
+        MultipleLocator(next(n for n in (1, 2, 3, 6, 12, _DAY_HOURS) if hours / n <= 5.5))
+    )
+    axis.xaxis.set_major_formatter(FuncFormatter(lambda hour, _: f"{hour % _DAY_HOURS:02.0f}:00"))
     return "time of day"
 
 

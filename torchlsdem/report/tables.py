@@ -155,7 +155,7 @@ def specification(fit: Fit) -> Table:
     return Table(["Setting", "Value"], cells, 2)
 
 
-def anything(table: pd.DataFrame) -> Table:
+def as_given(table: pd.DataFrame) -> Table:
     cells = [
         [number(cell, 4) if isinstance(cell, float) else str(cell) for cell in row]
         for row in table.itertuples(index=False)
