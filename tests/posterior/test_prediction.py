@@ -165,6 +165,7 @@ def test_a_reloaded_run_and_a_seed_give_the_same_answers(sleepers):
         (lambda fit: drift(fit, [0], covariates={"sex": "x"}), "without the category"),
         (lambda fit: drift(fit, [0], covariates={"wake": 2}), "1 by day"),
         (lambda fit: paths(fit, "m3"), "Unknown subject 'm3'"),
+        (lambda fit: paths(fit, fit.panel.ids[:1] * 2), "no id twice"),
         (lambda fit: paths(fit, times=["noon"]), "`times` must be"),
         (lambda fit: paths(fit, level=95), "`level`"),
         (lambda fit: forecast(fit, -1), "horizon"),

@@ -12,8 +12,9 @@ import pandas as pd
 
 from torchlsdem.data import read
 from torchlsdem.data.cells import as_text, is_absent
+from torchlsdem.data.files import FileOptions
 from torchlsdem.data.names import listing, warn
-from torchlsdem.data.tables import FileOptions, Table, load_table
+from torchlsdem.data.tables import Table, load_table
 from torchlsdem.data.times import column_kind
 from torchlsdem.errors import InputError, InputWarning
 

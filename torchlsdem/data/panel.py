@@ -15,7 +15,7 @@ from torchlsdem.data import storage
 from torchlsdem.data.cells import number
 from torchlsdem.data.clocks import duration_seconds, duration_text
 from torchlsdem.data.names import find_column, listing, matching, warn
-from torchlsdem.data.times import Timeline
+from torchlsdem.data.timeline import Timeline
 from torchlsdem.errors import InputError
 
 # A gap this many times the 90th percentile of gaps is taken for a mistyped date. A night between hourly

@@ -10,9 +10,10 @@ import pandas as pd
 
 from torchlsdem.data.cells import Cell, as_text, is_absent, is_number, number, tidy
 from torchlsdem.data.covariates import join_subjects, loose_id, read_covariates
+from torchlsdem.data.files import MAX_FILE_SIZE, FileOptions
 from torchlsdem.data.names import find_column, listing, name_key, natural_key, warn
 from torchlsdem.data.panel import Panel
-from torchlsdem.data.tables import MAX_FILE_SIZE, FileOptions, Source, Table, load_table
+from torchlsdem.data.tables import Source, Table, load_table
 from torchlsdem.data.times import TimeOptions, read_timeline
 from torchlsdem.errors import InputError
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchlsdem.data.times import Timeline
+from torchlsdem.data.timeline import Timeline
 from torchlsdem.errors import InputError
 
 _FORMAT = 1

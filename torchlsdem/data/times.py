@@ -1,15 +1,14 @@
-"""The time column, or the date and clock columns, to a timeline; and a timeline to model time and back."""
+"""The time column, or the date and clock columns, to a timeline."""
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
-from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from torchlsdem.data.cells import as_text, clock_text, is_number
+from torchlsdem.data.cells import as_text, is_number
 from torchlsdem.data.clocks import clock_seconds, duration_seconds, hours_of
 from torchlsdem.data.dates import (
     Dates,
@@ -23,12 +22,9 @@ from torchlsdem.data.dates import (
 )
 from torchlsdem.data.names import matching, warn
 from torchlsdem.data.tables import Table
+from torchlsdem.data.timeline import DAY_SECONDS, Timeline
 from torchlsdem.errors import InputError
 
-Kind = Literal["number", "elapsed", "clock", "date", "date-time"]
-
-_DAY = 86400.0
-_SECOND = np.timedelta64(1, "s")
 _ZONED_CLOCK = re.compile(r"(.*?\d(?: ?[ap]m)?) ?(Z|(?-i:[A-Z]{3,4})|[+-]\d\d:?\d\d)", re.IGNORECASE)
 
 
@@ -38,84 +34,6 @@ class TimeOptions:
     time_is: str | None = None
     day_first: bool | None = None
     time_zone: str | None = None
-
-
-@dataclass(frozen=True)
-class Timeline:
-    """Each row's time on the data's own scale."""
-
-    columns: tuple[str, ...]
-    kind: Kind
-    stamps: np.ndarray  # [row] datetime64[us] for dates (UTC if zoned), the numbers as given, or else seconds
-    per_unit: float  # how much of `stamps` (seconds, for dates) is one unit of model time
-    offsets: np.ndarray | None = None  # [row] seconds ahead of UTC
-
-    def take(self, rows: np.ndarray) -> "Timeline":
-        return replace(
-            self, stamps=self.stamps[rows], offsets=None if self.offsets is None else self.offsets[rows]
-        )
-
-    @property
-    def is_dated(self) -> bool:
-        return self.kind in ("date", "date-time")
-
-    @property
-    def local(self) -> np.ndarray:
-        return self.stamps if self.offsets is None else self.stamps + microseconds(self.offsets)
-
-    def since(self, first: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        """Model time since row `first[row]`, and hours since the midnight before it if there is a clock."""
-        elapsed = self.stamps - self.stamps[first]
-        if self.is_dated:
-            elapsed = elapsed / _SECOND
-        clock = None
-        if self.kind == "date-time":
-            start = self.local[first]
-            clock = ((start - start.astype("datetime64[D]")) / _SECOND + elapsed) / 3600
-        elif self.kind == "clock":
-            clock = (self.stamps[first] % _DAY + elapsed) / 3600
-        return elapsed / self.per_unit, clock
-
-    def after(self, first: np.ndarray, time: np.ndarray) -> np.ndarray:
-        """The data's time at model `time` after row `first`: local dates, numbers, or hours for clocks."""
-        elapsed = time * self.per_unit
-        if self.is_dated:
-            later = self.local[first] + microseconds(np.nan_to_num(elapsed))
-            return np.where(np.isnan(elapsed), np.datetime64("NaT", "us"), later)
-        return (self.stamps[first] + elapsed) / (1 if self.kind == "number" else 3600)
-
-    def text(self, row: int) -> str:
-        if self.kind == "number":
-            return f"{self.columns[0]} {self.stamps[row]:.15g}"
-        if not self.is_dated:
-            return clock_text(self.stamps[row]).removesuffix(":00")
-        text = str(self.local[row].astype("datetime64[s]")).replace("T", " ")
-        return text[:10] if self.kind == "date" else text.removesuffix(":00")
-
-    def to_columns(self) -> dict[str, np.ndarray]:
-        """Columns that `read_timeline` reads back to the same times."""
-        if self.kind == "number":
-            return {self.columns[0]: self.stamps}
-        if self.kind == "elapsed":
-            return {self.columns[0]: microseconds(self.stamps)}
-        if self.kind == "clock" and len(self.columns) == 1:
-            return {self.columns[0]: np.array([clock_text(seconds) for seconds in self.stamps])}
-        if self.kind == "clock":
-            days, seconds = (self.stamps // _DAY).astype(np.int64), self.stamps % _DAY
-        else:
-            midnights = self.local.astype("datetime64[D]")
-            days, seconds = midnights.astype(str), (self.local - midnights) / _SECOND
-        clocks = [clock_text(value) for value in seconds]
-        if self.offsets is not None:
-            zones = (("-" if offset < 0 else "+") + clock_text(abs(offset))[:5] for offset in self.offsets)
-            clocks = [clock + zone for clock, zone in zip(clocks, zones, strict=True)]
-        if len(self.columns) == 2:
-            return {self.columns[0]: days, self.columns[1]: np.array(clocks)}
-        if self.kind == "date" and self.offsets is None:
-            return {self.columns[0]: days}
-        return {
-            self.columns[0]: np.array([f"{day} {clock}" for day, clock in zip(days, clocks, strict=True)])
-        }
 
 
 def read_timeline(
@@ -145,7 +63,7 @@ def read_timeline(
             return _counted(names, numbers.values, subject, options, unit)
         if len(names) == 2 and np.abs(numbers.values).max() < 10000:  # days of the study
             clocks, _ = _clocks(table.column(names[1]), partial(table.where, column=names[1]))
-            return Timeline(names, "clock", numbers.values * _DAY + clocks, unit), unit
+            return Timeline(names, "clock", numbers.values * DAY_SECONDS + clocks, unit), unit
         dates = dates_from_numbers(numbers.values, where)
     else:
         dates = read_dates(
@@ -239,22 +157,24 @@ def _numeric_clocks(cells: np.ndarray, place: str) -> list[float | None]:
         meaning = "fractions of a day" if is_fraction else "decimal hours"
         warn(f"{place}: clock times such as {texts[0]!r} were read as {meaning}.")
     # A fraction with six decimals is only good to a tenth of a second.
-    return [None if value is None else round(value * (_DAY if is_fraction else 3600)) for value in hours]
+    return [
+        None if value is None else round(value * (DAY_SECONDS if is_fraction else 3600)) for value in hours
+    ]
 
 
 def _pass_midnights(seconds: np.ndarray, subject: np.ndarray, where: Where) -> np.ndarray:
     """Without dates, a subject's clock that goes back in the file's order has passed midnight."""
     change = pd.Series(seconds).groupby(subject).diff()
-    if seconds.max() > _DAY:  # The hours count on past 24, so they say the day themselves.
+    if seconds.max() > DAY_SECONDS:  # The hours count on past 24, so they say the day themselves.
         if (change < 0).any():
             warn(
                 f"{where(int(seconds.argmax()))}: the clock passes 24:00, so the column was read as hours "
                 "from one midnight, and rows whose clock goes back were put earlier, not on the next day."
             )
         return seconds
-    if (doubtful := ((change < 0) & (change > -_DAY / 2)).to_numpy()).any():
+    if (doubtful := ((change < 0) & (change > -DAY_SECONDS / 2)).to_numpy()).any():
         warn(
             f"{where(int(doubtful.argmax()))}: the clock goes back by less than 12 hours, which was read as "
             "the next day. Clock times without dates must be in order within each subject."
         )
-    return seconds + _DAY * (change < 0).groupby(subject).cumsum().to_numpy()
+    return seconds + DAY_SECONDS * (change < 0).groupby(subject).cumsum().to_numpy()

@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchlsdem.data.timeline import DAY_SECONDS
 from torchlsdem.errors import InputError, InputWarning
 from torchlsdem.model.problem import Problem
 from torchlsdem.paths.randomness import Randomness
@@ -20,7 +21,6 @@ PATHS = 1000  # simulated for each subject
 ATTEMPTS = 10
 RUNAWAY = 1e6  # of a state's SD in the data: an Euler path that gets so far is on its way to overflowing
 LOST_SHARE = 0.01  # of the paths, above which the user is told
-DAY_SECONDS = 86400.0
 
 
 @dataclass(frozen=True)

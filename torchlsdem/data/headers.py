@@ -1,0 +1,68 @@
+"""Which of a file's rows are its header and its body, and which are titles, notes and totals."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+from torchlsdem.data.cells import Cell, as_text, is_number
+from torchlsdem.data.delimited import Row
+from torchlsdem.data.names import listing, name_key, warn
+from torchlsdem.errors import InputError
+
+_HEADER_WITHIN = 200  # rows
+_TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average)\b:?", re.IGNORECASE)
+
+
+def count_filled(cells: Sequence[Cell]) -> int:
+    return len(cells) - cells.count("")
+
+
+def find_header(rows: list[Row], wanted: Sequence[str]) -> tuple[int, int]:
+    """The header's position, and how many of the wanted names it has."""
+    top = [cells for _, cells in rows[:_HEADER_WITHIN]]
+    keys = {name_key(name) for name in wanted}
+    words = [sum(cell != "" and not is_number(cell) for cell in cells) for cells in top]
+    found = [len(keys & {name_key(as_text(cell)) for cell in cells}) for cells in top]
+    if max(found):
+        return max(range(len(top)), key=lambda row: (found[row], words[row])), max(found)
+    usual = Counter(count_filled(cells) for cells in top[len(top) // 2 :]).most_common(1)[0][0]
+    # An exported index leaves the header one name short.
+    enough = usual - 1 if usual > 3 else usual
+    return next((row for row, count in enumerate(words) if count >= enough), 0), 0
+
+
+def body_rows(rows: list[Row], header: list[str]) -> list[Row]:
+    """The rows without comments, repeated headers, and the notes and totals at the foot."""
+
+    def is_comment(cells: list[Cell]) -> bool:
+        first = str(cells[0])
+        return first.startswith("#") and (
+            count_filled(cells) == 1 or (first[1:2] == " " and len(cells) != len(header))
+        )
+
+    def is_foot(cells: list[Cell]) -> bool:
+        first = next(str(cell) for cell in cells if cell != "")
+        is_note = count_filled(cells) == 1 < len(header) and " " in first and not first[0].isdigit()
+        return is_note or bool(_TOTAL.fullmatch(first)) and sum(first in row for _, row in rows) == 1
+
+    body = [(line, cells) for line, cells in rows if cells != header and not is_comment(cells)]
+    while body and is_foot(body[-1][1]):
+        body.pop()
+    return body
+
+
+def fit_header(header: list[str], body: list[Row], name: str, delimiter: str) -> list[str]:
+    """Check that each row has the header's cells: a stray delimiter would shift values to other columns."""
+    # R's write.table starts each row with its number, and gives that column no name.
+    if body and all(len(row) == len(header) + 1 and row[0] == str(n) for n, (_, row) in enumerate(body, 1)):
+        return ["", *header]
+    for line, cells in body:
+        if count_filled(cells[len(header) :]):
+            raise InputError(
+                f"{name}, row {line} has {len(cells)} cells, but the header has {len(header)}. Put quotation "
+                f"marks around any cell that contains {delimiter!r}, or give the extra column a name."
+            )
+    named = max((position + 1 for position, column in enumerate(header) if column), default=0)
+    if short := [line for line, cells in body if len(cells) < named]:
+        warn(f"{name}: row {listing(short)} ended early, and the last columns were taken to be empty there.")
+    return header
