@@ -149,7 +149,7 @@ class Fit(plain.Fit):
         What takes further fits is shown if it is given: the `comparison` from `compare`, the `sensitivity`
         from `prior_sensitivity`, and the `other` fit of `plot_autocorrelation`.
         """
-        from torchlsdem.report import page
+        from torchlsdem.report import contents
 
         if path is None and self.folder is None:
             raise InputError('This fit was not saved, so say where the report goes: fit.report("fit.html").')
@@ -157,7 +157,7 @@ class Fit(plain.Fit):
         file = file / REPORT if file.is_dir() else file
         if not file.parent.is_dir():
             raise InputError(f"There is no folder {file.parent} to write the report in.")
-        built = page.build(self, comparison, sensitivity, other)
+        built = contents.build(self, comparison, sensitivity, other)
         with replacing(file) as partial:
             partial.write_text(built.html(), encoding="utf-8")
         for omission in built.omissions:

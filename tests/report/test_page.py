@@ -13,7 +13,7 @@ from torchlsdem import results
 from torchlsdem.cli.app import main
 from torchlsdem.paths import grid
 from torchlsdem.posterior import trajectories
-from torchlsdem.report import page, words
+from torchlsdem.report import contents, page, trust
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlsdem.InputWarning")
 
@@ -89,7 +89,7 @@ def test_fit_writes_the_report_and_tables_that_a_spreadsheet_does_not_run(saved)
 )
 def test_no_part_fails_for_other_models(model, monkeypatch):
     monkeypatch.setattr(page, "to_svg", lambda figure: b"<svg/>")  # rendering is most of the cost
-    built = page.build(dipping.fit(model, **BRIEF))
+    built = contents.build(dipping.fit(model, **BRIEF))
     assert built.omissions == [] and built.findings and built.items[page.DYNAMICS]
     assert ">nan" not in built.html()
 
@@ -99,14 +99,14 @@ def test_a_night_that_nobody_recorded_is_not_passed_off_as_a_finding(monkeypatch
     frame = dipping.readings().assign(wake=1)
     data = lsdem.read(frame, id="id", time="time", indicators=[PRESSURE, PULSE])
     fit = lsdem.fit(lsdem.Model(lsdem.DualOU(daytime="wake")), data, resolutions=1, **dipping.KEYS | BRIEF)
-    assert "There are no night readings" in [point.heading for point in page.build(fit).trust]
+    assert "There are no night readings" in [point.heading for point in contents.build(fit).trust]
 
 
 def test_a_failing_table_or_report_does_not_fail_the_fit(tmp_path, monkeypatch):
     def fail(*_):
         raise ZeroDivisionError("broken")
 
-    monkeypatch.setattr(page, "build", fail)
+    monkeypatch.setattr(contents, "build", fail)
     monkeypatch.setitem(results.TABLES, "subjects.csv", fail)
     with pytest.warns(lsdem.InputWarning) as caught:
         fit = dipping.fit(lsdem.Model("ou"), out=tmp_path, report=True, **BRIEF)
@@ -155,9 +155,9 @@ def test_commands_on_a_saved_run_with_and_without_the_users_class(saved, tmp_pat
 
 def test_the_banner_follows_the_worst_point_and_sensitivity_is_judged_beyond_its_noise():
     table = pd.DataFrame({"parameter": ["a", "b"], "index": "", "term": "", "largest_shift": [-0.9, 0.9]})
-    moved, calm = (words.robustness(table.assign(shift_mcse=[error, 0.3])) for error in (0.1, 0.3))
+    moved, calm = (trust.robustness(table.assign(shift_mcse=[error, 0.3])) for error in (0.1, 0.3))
     assert "moved a by" in moved.text
-    assert [words.overall(points).state for points in ([calm], [calm, moved])] == ["good", "caution"]
+    assert [trust.overall(points).state for points in ([calm], [calm, moved])] == ["good", "caution"]
 
 
 def test_a_run_too_large_for_one_process_keeps_all_but_its_checks(tmp_path, monkeypatch):

@@ -120,9 +120,8 @@ def _time_axis(axis: Axes, panel: Panel, end: float) -> str:
         return "days"
     if panel.clock is None or hours < 1:
         return "hours since the first reading" if panel.clock is None else "hour of the day"
-    axis.xaxis.set_major_locator(
-        MultipleLocator(next(n for n in (1, 2, 3, 6, 12, _DAY_HOURS) if hours / n <= 5.5))
-    )
+    spacing = next(n for n in (1, 2, 3, 6, 12, _DAY_HOURS) if hours / n <= 5.5)
+    axis.xaxis.set_major_locator(MultipleLocator(spacing))
     axis.xaxis.set_major_formatter(FuncFormatter(lambda hour, _: f"{hour % _DAY_HOURS:02.0f}:00"))
     return "time of day"
 

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from torchlsdem.posterior.fit import Fit
-from torchlsdem.report.words import MEANINGS, chance, duration, feature, interval, number, percent
+from torchlsdem.report.formats import chance, duration, feature, interval, number, percent
+from torchlsdem.report.words import MEANINGS
 from torchlsdem.sampling.diagnostics import scalar_names
 
 MOST_SUBJECTS = 500

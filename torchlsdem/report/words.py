@@ -1,15 +1,13 @@
-"""The findings, and whether they can be trusted, in sentences for a reader who is no statistician."""
+"""The findings, in sentences for a reader who is no statistician."""
 
-import math
-import re
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import pandas as pd
 
 from torchlsdem.posterior.findings import NORMAL_DIP
-from torchlsdem.posterior.fit import Fit
-from torchlsdem.sampling.diagnostics import MAX_R_HAT, MAX_SHIFT, MIN_ESS, scalar_names
+from torchlsdem.report.formats import chance, duration, interval, listed, number, percent
+from torchlsdem.sampling.diagnostics import scalar_names
 
 MEANINGS = {
     "day_rate": "speed of the morning surge",
@@ -20,9 +18,7 @@ MEANINGS = {
     "night_power": "abruptness of the night's dip",
     "diffusion_var": "size of spontaneous fluctuations",
 }
-_MOST_NAMED = 6
 _SURE = 0.95
-_MUCH = 0.5  # posterior SDs
 
 
 @dataclass(frozen=True)
@@ -32,54 +28,7 @@ class Point:
     state: Literal["good", "caution", "bad", ""] = ""
 
 
-def number(value: Any, digits: int = 3, like: float | None = None) -> str:
-    """So many significant digits, or the decimal places that `like` would get. A whole part is never cut."""
-    if pd.isna(value):
-        return "–"
-    if math.isinf(value):
-        return "∞"
-    if value and not 1e-4 <= abs(value) < 1e7:
-        return f"{value:.{digits - 1}e}".replace("-", "−")
-    size = like if like and math.isfinite(like) else value
-    places = max(digits - 1 - math.floor(math.log10(abs(size) or 1)), 0)
-    return f"{value:z.{places}f}".replace("-", "−")
-
-
-def interval(row: Any, unit: str = "", digits: int = 3) -> str:
-    centre = row["mean"] if "mean" in row else row["median"]
-    values = centre, row["q2.5"], row["q97.5"]
-    size = sorted(map(abs, values))[1]
-    middle, low, high = (number(value, digits, size) for value in values)
-    return f"{middle}{unit}" + (f" ({low} to {high})" if values[1] != values[2] else "")
-
-
-def percent(row: Any) -> str:
-    return f"{row['mean']:z.1f}% ({row['q2.5']:z.1f} to {row['q97.5']:z.1f})".replace("-", "−")
-
-
-def chance(probability: float) -> str:
-    if math.isnan(probability):
-        return "–"
-    return "under 1%" if probability < 0.01 else "over 99%" if probability > 0.99 else f"{probability:.0%}"
-
-
-def duration(row: Any) -> str:
-    if row["unit"] == "hours":
-        factor, unit = (60.0, "minutes") if row["median"] < 1.5 else (1.0, "hours")
-        factor, unit = (1 / 24, "days") if row["median"] > 72 else (factor, unit)
-    else:
-        factor, unit = 1, row["unit"]
-    return interval({key: row[key] * factor for key in ("median", "q2.5", "q97.5")}, f" {unit}", 2)
-
-
-def listed(parts: Any, separator: str = ", ") -> str:
-    parts = list(parts)
-    if len(parts) > _MOST_NAMED + 1:
-        parts[_MOST_NAMED:] = [f"and {len(parts) - _MOST_NAMED} more"]
-    return separator.join(parts)
-
-
-def average(table: pd.DataFrame) -> list[dict]:
+def _average(table: pd.DataFrame) -> list[dict]:
     return list(table[table["setting"] == "average"].to_dict("records"))
 
 
@@ -103,7 +52,7 @@ def estimates(summary: pd.DataFrame) -> Point:
 def levels(equilibria: pd.DataFrame) -> Point:
     when = {"day": " by day", "night": " at night", "all": ""}
     parts: dict[str, list[str]] = {}
-    for row in average(equilibria):
+    for row in _average(equilibria):
         parts.setdefault(row["indicator"], []).append(interval(row) + when[row["period"]])
     text = listed((f"{name} at {' and '.join(values)}" for name, values in parts.items()), "; ")
     return Point("Usual levels", f"In the average subject the readings settle with {text}.")
@@ -137,7 +86,7 @@ def dipping(typical: pd.DataFrame, subjects: pd.DataFrame, personal: bool) -> Po
 
 
 def speed(half_lives: pd.DataFrame) -> Point:
-    rows = average(half_lives)
+    rows = _average(half_lives)
     if "distance" in half_lives:
         day, night = rows
         text = (
@@ -156,7 +105,7 @@ def speed(half_lives: pd.DataFrame) -> Point:
 
 def shape(powers: pd.DataFrame) -> Point:
     sentences = ["In a linear model the pull back to the usual level is the distance to the power 1."]
-    for row in average(powers):
+    for row in _average(powers):
         above = row["p_above_1"]
         if above >= _SURE:
             reading = "the change is fast at first and slow to finish, more so than a linear one"
@@ -221,91 +170,3 @@ def ranking(comparison: pd.DataFrame) -> Point:
     if comparison["unreliable"].any() or not comparison["converged"].all():
         text += " Some of the figures behind this ranking are unreliable, so take it as a hint."
     return Point("Choice of model", text)
-
-
-def robustness(sensitivity: pd.DataFrame) -> Point:
-    moved = sensitivity["largest_shift"].abs() > _MUCH + 2 * sensitivity["shift_mcse"].fillna(0)
-    if moved.any():
-        text = f"Other priors moved {listed(scalar_names(sensitivity[moved]))} by more than {_MUCH} SD."
-        return Point("Some estimates depend on the priors", text, "caution")
-    text = f"Other priors moved no estimate by more than {_MUCH} SD, beyond the noise of the computation."
-    return Point("The priors matter little", text, "good")
-
-
-def convergence(fit: Fit, summary: pd.DataFrame) -> Point:
-    figures = (
-        f"Largest R-hat {summary['r_hat'].max():.3f}, where at most {MAX_R_HAT} is wanted; smallest "
-        f"effective number of draws {summary['ess_bulk'].min():.0f}, where at least {MIN_ESS} are."
-    )
-    figures = figures if summary["r_hat"].notna().any() else "There are too few draws to judge."
-    if fit.converged:
-        return Point("The computation has settled", f"Its chains of draws agree. {figures}", "good")
-    text = f"Running it again could give other numbers, so it needs a longer run. {figures}"
-    return Point("The computation has not settled", text, "bad")
-
-
-def step(fit: Fit) -> Point:
-    if fit.resolution == 1:
-        text = "The model was computed with one time step only, so the error that this causes is unknown."
-        return Point("The time step is unchecked", text, "caution")
-    bias = fit.step_bias()
-    if bias["moving"].any():
-        names = listed(scalar_names(bias[bias["moving"]]))
-        return Point("The time step is too coarse", f"Halving it still moved {names}.", "caution")
-    text = f"Halving it moved no estimate by more than {MAX_SHIFT} of its SD, beyond the computation's noise."
-    if not fit.converged:
-        return Point("The time step is not yet checked", f"{text} But that noise is still large.", "caution")
-    return Point("The time step is fine enough", text, "good")
-
-
-def feature(check: str) -> str:
-    text = re.sub(r"increments at lag (\d+)", r"change over \1 readings", check)
-    return text.replace("over 1 readings", "between readings").replace("increments", "changes")
-
-
-def agreement(checks: pd.DataFrame) -> Point:
-    flagged = checks[checks["flagged"]]
-    opening = "Cohorts simulated from the model were compared with the real one"
-    if flagged.empty:
-        return Point(
-            "The model reproduces the data", f"{opening}, and passed all {len(checks)} checks.", "good"
-        )
-    cases = listed(
-        (
-            f"{feature(str(check))} ({', '.join(filter(None, rows['indicator']))})"
-            for check, rows in flagged.groupby("check", sort=False)
-        ),
-        "; ",
-    ).replace(" ()", "")
-    text = f"{opening}, and differ in {len(flagged)} of {len(checks)} checks: {cases}."
-    return Point("The model misses some features of the data", text, "caution")
-
-
-def overconfidence(fit: Fit, coefficients: pd.DataFrame) -> Point | None:
-    random = fit.run["model"]["random"]
-    tested = coefficients[coefficients["mark"] != ""] if random else coefficients.dropna(subset="bh_q")
-    exposed = [name for name in tested["parameter"].unique() if name not in random]
-    if not exposed or len(fit.panel.ids) == 1:
-        return None
-    text = (
-        f"The model has no random effect on {listed(exposed)}, so it takes subjects with the same covariates "
-        "to be alike there. If they differ, the intervals are too narrow and too many effects stand out."
-    )
-    return Point("Covariate effects may look surer than they are", text, "caution")
-
-
-def unobserved(period: str) -> Point:
-    text = f"All that is said of the {period}, the dip included, comes from the priors and not from the data."
-    return Point(f"There are no {period} readings", text, "caution")
-
-
-def overall(points: list[Point]) -> Point:
-    states = {point.state for point in points}
-    if "bad" in states:
-        return Point("Do not rely on these results yet", "The computation needs a longer run.", "bad")
-    if "caution" in states:
-        reasons = ". ".join(point.heading for point in points if point.state == "caution")
-        return Point("Use these results with care", f"{reasons}.", "caution")
-    return Point(
-        "These results passed every check", "No check can prove a model right, but none failed.", "good"
-    )

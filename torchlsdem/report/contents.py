@@ -1,0 +1,232 @@
+"""What report.html holds: the findings and whether to trust them, then the tables and figures behind them."""
+
+import numpy as np
+import pandas as pd
+
+from torchlsdem.posterior import findings
+from torchlsdem.posterior.checks import checks
+from torchlsdem.posterior.fit import Fit
+from torchlsdem.posterior.profiles import ALWAYS, AVERAGE, DAY, NIGHT, Cohort
+from torchlsdem.posterior.windows import windows
+from torchlsdem.report import chains, drifts, readings, tables, trust, words
+from torchlsdem.report.page import CHECKS, COMPARISONS, DYNAMICS, ESTIMATES, SAMPLING, SUBJECTS, Page
+from torchlsdem.report.tables import MOST_SUBJECTS
+
+_MOST_COVARIATES = 8
+
+
+def build(
+    fit: Fit,
+    comparison: pd.DataFrame | None = None,
+    sensitivity: pd.DataFrame | None = None,
+    other: Fit | None = None,
+) -> Page:
+    page, cohort, summary = Page(fit), None, fit.summary()
+    page.trust += [trust.convergence(fit, summary), trust.step(fit)]
+    with page.part("all that needs the model's equations, from the drift to the checks"):
+        cohort = Cohort(fit)
+    page.figure(
+        SUBJECTS,
+        "Readings",
+        "As they were recorded, for up to six subjects. Where the model has nights, they are shaded.",
+        readings.readings,
+        fit,
+        None,
+        cohort is not None,
+    )
+    _estimates(page, cohort)
+    if cohort is not None:
+        seen = {NIGHT if night else DAY for night in np.unique(cohort.night[cohort.panel.has_reading])}
+        page.trust += [trust.unobserved(name) for name in cohort.periods if name not in {*seen, ALWAYS}]
+        with page.part("the figures of the dynamics"):
+            _dynamics(page, Cohort(fit, drifts.DRAWS))
+        with page.part("the subjects' own estimates"):
+            _subjects(page, cohort)
+        with page.part("the checks of the model"):
+            _checks(page)
+    if comparison is not None:
+        with page.part("the comparison of models"):
+            _comparison(page, comparison)
+    if sensitivity is not None:
+        with page.part("the sensitivity to the priors"):
+            _sensitivity(page, sensitivity)
+    _sampling(page, summary, other)
+    return page
+
+
+def _estimates(page: Page, cohort: Cohort | None) -> None:
+    fit, equilibria = page.fit, None
+    coefficients, dual = findings.coefficients(fit), fit.run["model"]["dynamics"].get("name") == "dual_ou"
+    unit = f" Rates are per {fit.panel.duration_text(1.0)}." if fit.panel.time_unit else ""
+    logs = fit.run["model"]["log"]
+    page.table(
+        ESTIMATES,
+        "Table 1. The model's coefficients",
+        f"Posterior means on the model's own scale, after any standardizing.{unit} "
+        + f"On the log scale: {', '.join(logs)}. " * bool(logs)
+        + "z is the estimate over its SD. A covariate effect is marked ** if it passes a false discovery "
+        "rate (q, by Benjamini and Hochberg's method) of 5%, and * if it passes 10%.",
+        tables.coefficients(coefficients, dual),
+    )
+    if cohort is not None:
+        with page.part("the usual levels"):
+            if (equilibria := findings.equilibria(cohort)) is not None:
+                page.findings.append(words.levels(equilibria))
+                page.table(
+                    ESTIMATES,
+                    "Table 2. Usual levels",
+                    "The equilibria: the levels towards which the readings are pulled, in their own units. "
+                    "One covariate is varied at a time, and the others are at the cohort's average. "
+                    "Indicators that share a factor move together, so they are not separate evidence.",
+                    tables.equilibria(equilibria),
+                )
+        with page.part("the dips"):
+            _dips(page, cohort)
+        with page.part("the half-lives and powers"):
+            _pace(page, cohort)
+    if not page.findings:
+        page.findings.append(words.estimates(fit.summary()))
+    page.findings += filter(None, [words.effects(coefficients, equilibria, dual)])
+    page.trust += filter(None, [trust.overconfidence(fit, coefficients)])
+
+
+def _dips(page: Page, cohort: Cohort) -> None:
+    typical, each = findings.dips(cohort, AVERAGE), findings.dips(cohort)
+    if typical is None or each is None:
+        return
+    personal = bool({"day_level", "night_level"} & set(cohort.problem.model.random))
+    page.findings.append(words.dipping(typical, each, personal))
+    first = each[each["indicator"] == typical["indicator"].iloc[0]]
+    caveat = "" if personal else " The model has no random levels, so its dips reflect covariates alone."
+    title = f"Each subject's dip in {first['indicator'].iloc[0]}"
+    page.figure(
+        SUBJECTS,
+        title,
+        "The fall from the day's usual level to the night's. It can differ from the dip of the mean "
+        "readings, because it leaves out the time spent falling and rising, and draws a subject with few "
+        f"readings towards the cohort.{caveat}",
+        readings.dips,
+        first,
+    )
+    caption = f"Highlighted: under 10% with a probability of at least 80%.{_cut(len(first))}"
+    page.table(SUBJECTS, f"{title}, in numbers", caption, tables.dips(first))
+
+
+def _pace(page: Page, cohort: Cohort) -> None:
+    if (lives := findings.half_lives(cohort)) is not None:
+        page.findings.append(words.speed(lives))
+        caption = "The time in which the pull alone halves the distance to the usual level."
+        if "distance" in lives:
+            start = lives.iloc[0]
+            caption += (
+                f" Unless the power is 1 it depends on that distance, here {start['distance']:g} in "
+                f"{start['indicator']}, which is about the difference between day and night."
+            )
+        page.table(ESTIMATES, "Half-lives", caption, tables.half_lives(lives))
+    if (powers := findings.powers(cohort)) is not None:
+        page.findings.append(words.shape(powers))
+        caption = (
+            "The pull grows as this power of the distance from the usual level. At 1 the model is linear."
+        )
+        page.table(ESTIMATES, "Powers", caption, tables.powers(powers))
+
+
+def _dynamics(page: Page, cohort: Cohort) -> None:
+    problem = cohort.problem
+    meaning = (
+        "The drift is the expected change at each value: a rise above the grey line and a fall below it. "
+        "Bands are 95% intervals."
+    )
+    if findings.is_dual(problem):
+        title, draw = "Dip and surge", drifts.transitions
+        meaning = f"Above, the mean course from one usual level to the other. Below, the drift. {meaning}"
+    else:
+        title, draw = "Drift", drifts.drift
+        meaning += " Other factors are held at their median." * (len(problem.factors) > 1)
+    page.figure(DYNAMICS, f"{title} of the average subject", meaning, draw, cohort)
+    acting = [name for name in cohort.evaluator.names("dynamics") if name != "diffusion_var"]
+    columns = [name for name in problem.dynamics.columns if name != problem.dynamics.daytime]
+    covariates = list(dict.fromkeys([*cohort.covariates(acting), *columns]))
+    caption = "The same, with other covariates at the cohort's average."
+    caption += f" Only the first {_MOST_COVARIATES} covariates are drawn." * (
+        len(covariates) > _MOST_COVARIATES
+    )
+    for name in covariates[:_MOST_COVARIATES]:
+        page.figure(DYNAMICS, f"{title} by {name}", caption, draw, cohort, name)
+    if findings.is_dual(problem):
+        caption = "An illustration only: the night's curves, free of noise, with one parameter changed."
+        page.figure(DYNAMICS, "What the rate and the power do", caption, drifts.shapes, cohort)
+
+
+def _subjects(page: Page, cohort: Cohort) -> None:
+    fit = page.fit
+    page.table(
+        SUBJECTS,
+        "Each subject's parameters",
+        f"Those that differ. Equilibria are in the readings' units.{_cut(len(fit.panel.ids))}",
+        tables.subjects(findings.subjects(cohort)),
+    )
+    if (nights := windows(fit)) is not None:
+        caption = f"When each night began and ended, as estimated from the readings.{_cut(len(nights))}"
+        page.table(SUBJECTS, "Estimated nights", caption, tables.windows(nights))
+    name = readings.typical_subject(fit)
+    span = float(fit.panel.time[fit.panel.subject == fit.panel.ids.index(name)][-1])
+    page.figure(
+        SUBJECTS,
+        f"The fitted course of subject {name}",
+        "The state that underlies the readings, and the band in which about 95% of readings should fall, "
+        "followed by a short forecast. This subject has a typical number of readings.",
+        readings.path,
+        fit,
+        name,
+        max(span / 8, fit.panel.median_gap),
+    )
+
+
+def _checks(page: Page) -> None:
+    table = checks(page.fit)
+    page.trust.insert(2, trust.agreement(table))
+    caption = (
+        "Each feature of the data is set beside its 95% range over cohorts simulated from the model. A p "
+        "near 0 or 1 is a misfit, and one is highlighted if it is beyond chance among so many checks. The "
+        "chi-squared check reuses the fitted paths, so almost any model passes it."
+    )
+    page.table(CHECKS, "The data against simulated cohorts", caption, tables.checks(table))
+
+
+def _comparison(page: Page, table: pd.DataFrame) -> None:
+    page.findings.append(words.ranking(table))
+    caption = (
+        "elpd measures how well a model predicts a subject who was left out: higher is better. A shortfall "
+        "(elpd_diff) within about twice its standard error (diff_se) may be chance."
+    )
+    page.table(COMPARISONS, "Models, best first", caption, tables.as_given(table))
+
+
+def _sensitivity(page: Page, table: pd.DataFrame) -> None:
+    page.trust.append(trust.robustness(table))
+    caption = "Posterior means under other priors. The largest shift and its error are in posterior SDs."
+    page.table(COMPARISONS, "Sensitivity to the priors", caption, tables.as_given(table))
+
+
+def _sampling(page: Page, summary: pd.DataFrame, other: Fit | None) -> None:
+    fit = page.fit
+    caption = "Up to eight parameters, with the largest R-hat. The chains should overlap and show no trend."
+    page.figure(SAMPLING, "Traces", caption, chains.traces, fit)
+    caption = "For the parameters with the fewest effective draws. The sooner it falls to zero, the better."
+    page.figure(SAMPLING, "Autocorrelation", caption, chains.autocorrelation, fit, other)
+    if fit.resolution > 1:
+        caption = (
+            "For the parameters that moved most. Each resolution halves the time step, and the limit is "
+            "extrapolated to a step of zero. It should lie well inside the band."
+        )
+        page.figure(SAMPLING, "Estimates against resolution", caption, chains.resolutions, fit)
+    page.table(SAMPLING, "All estimates", "On the model's own scale.", tables.summary(summary))
+    page.table(SAMPLING, "Sampling", "At each resolution.", tables.sampling(fit))
+    page.table(SAMPLING, "The model and its settings", "run.json has them all.", tables.specification(fit))
+
+
+def _cut(rows: int) -> str:
+    return f" The first {MOST_SUBJECTS} rows are shown; the run's CSV files have all." * (
+        rows > MOST_SUBJECTS
+    )

@@ -1,0 +1,93 @@
+"""Whether the results can be trusted: a point for each check, and the verdict over them all."""
+
+import pandas as pd
+
+from torchlsdem.posterior.fit import Fit
+from torchlsdem.report.formats import feature, listed
+from torchlsdem.report.words import Point
+from torchlsdem.sampling.diagnostics import MAX_R_HAT, MAX_SHIFT, MIN_ESS, scalar_names
+
+_MUCH = 0.5  # posterior SDs
+
+
+def robustness(sensitivity: pd.DataFrame) -> Point:
+    moved = sensitivity["largest_shift"].abs() > _MUCH + 2 * sensitivity["shift_mcse"].fillna(0)
+    if moved.any():
+        text = f"Other priors moved {listed(scalar_names(sensitivity[moved]))} by more than {_MUCH} SD."
+        return Point("Some estimates depend on the priors", text, "caution")
+    text = f"Other priors moved no estimate by more than {_MUCH} SD, beyond the noise of the computation."
+    return Point("The priors matter little", text, "good")
+
+
+def convergence(fit: Fit, summary: pd.DataFrame) -> Point:
+    figures = (
+        f"Largest R-hat {summary['r_hat'].max():.3f}, where at most {MAX_R_HAT} is wanted; smallest "
+        f"effective number of draws {summary['ess_bulk'].min():.0f}, where at least {MIN_ESS} are."
+    )
+    figures = figures if summary["r_hat"].notna().any() else "There are too few draws to judge."
+    if fit.converged:
+        return Point("The computation has settled", f"Its chains of draws agree. {figures}", "good")
+    text = f"Running it again could give other numbers, so it needs a longer run. {figures}"
+    return Point("The computation has not settled", text, "bad")
+
+
+def step(fit: Fit) -> Point:
+    if fit.resolution == 1:
+        text = "The model was computed with one time step only, so the error that this causes is unknown."
+        return Point("The time step is unchecked", text, "caution")
+    bias = fit.step_bias()
+    if bias["moving"].any():
+        names = listed(scalar_names(bias[bias["moving"]]))
+        return Point("The time step is too coarse", f"Halving it still moved {names}.", "caution")
+    text = f"Halving it moved no estimate by more than {MAX_SHIFT} of its SD, beyond the computation's noise."
+    if not fit.converged:
+        return Point("The time step is not yet checked", f"{text} But that noise is still large.", "caution")
+    return Point("The time step is fine enough", text, "good")
+
+
+def agreement(checks: pd.DataFrame) -> Point:
+    flagged = checks[checks["flagged"]]
+    opening = "Cohorts simulated from the model were compared with the real one"
+    if flagged.empty:
+        return Point(
+            "The model reproduces the data", f"{opening}, and passed all {len(checks)} checks.", "good"
+        )
+    cases = listed(
+        (
+            f"{feature(str(check))} ({', '.join(filter(None, rows['indicator']))})"
+            for check, rows in flagged.groupby("check", sort=False)
+        ),
+        "; ",
+    ).replace(" ()", "")
+    text = f"{opening}, and differ in {len(flagged)} of {len(checks)} checks: {cases}."
+    return Point("The model misses some features of the data", text, "caution")
+
+
+def overconfidence(fit: Fit, coefficients: pd.DataFrame) -> Point | None:
+    random = fit.run["model"]["random"]
+    tested = coefficients[coefficients["mark"] != ""] if random else coefficients.dropna(subset="bh_q")
+    exposed = [name for name in tested["parameter"].unique() if name not in random]
+    if not exposed or len(fit.panel.ids) == 1:
+        return None
+    text = (
+        f"The model has no random effect on {listed(exposed)}, so it takes subjects with the same covariates "
+        "to be alike there. If they differ, the intervals are too narrow and too many effects stand out."
+    )
+    return Point("Covariate effects may look surer than they are", text, "caution")
+
+
+def unobserved(period: str) -> Point:
+    text = f"All that is said of the {period}, the dip included, comes from the priors and not from the data."
+    return Point(f"There are no {period} readings", text, "caution")
+
+
+def overall(points: list[Point]) -> Point:
+    states = {point.state for point in points}
+    if "bad" in states:
+        return Point("Do not rely on these results yet", "The computation needs a longer run.", "bad")
+    if "caution" in states:
+        reasons = ". ".join(point.heading for point in points if point.state == "caution")
+        return Point("Use these results with care", f"{reasons}.", "caution")
+    return Point(
+        "These results passed every check", "No check can prove a model right, but none failed.", "good"
+    )
