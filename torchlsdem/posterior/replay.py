@@ -14,7 +14,7 @@ from torchlsdem.errors import InputError
 from torchlsdem.model.problem import Problem
 from torchlsdem.model.record import Record
 from torchlsdem.model.sites import Evaluator
-from torchlsdem.paths.grid import Grid
+from torchlsdem.paths.grid import MAX_STEPS, Grid
 from torchlsdem.paths.randomness import Randomness
 from torchlsdem.paths.target import Target
 from torchlsdem.posterior.fit import Fit
@@ -36,8 +36,8 @@ class Replay:
         return Record(self.evaluator).theta(torch.tensor(self.draws[places]))
 
     def spaced(self, count: int) -> np.ndarray:
-        """The places of so many evenly spaced draws. They repeat if the run has fewer."""
-        return np.arange(count) * len(self.draws) // count
+        """The places of so many evenly spaced draws."""
+        return evenly_spaced(count, len(self.draws))
 
     def places(self, record: dict[str, np.ndarray]) -> np.ndarray:
         """The places of a thinned record's values, once its chains are put end to end."""
@@ -51,16 +51,23 @@ class Replay:
             )
         return self.fit.records[name]
 
-    def grid(self, problem: Problem | None = None) -> Grid:
-        """With the Euler step of the run's finest resolution."""
+    def grid(self, resolution: int, problem: Problem | None = None) -> Grid:
+        """With the run's Euler step. Ranks may have shared a grid that is too large for one process."""
         step = self.fit.settings.longest_step(self.problem.panel)
-        return Grid.build((problem or self.problem).panel, step, self.fit.resolution)
+        try:
+            return Grid.build((problem or self.problem).panel, step, resolution)
+        except InputError:
+            raise InputError(
+                f"This needs more than {MAX_STEPS:,} Euler steps at resolution {resolution}, the limit for "
+                "one process. The estimates are not affected. Simulate or forecast fewer subjects or a "
+                "shorter time; for checks and comparisons, fit fewer subjects or fewer `resolutions`."
+            ) from None
 
     def target(self, problem: Problem | None = None) -> Target:
         """`problem` comes from `rescheduled`. θ keeps the meaning that it has on the fitted data."""
         evaluator = copy.copy(self.evaluator)
         evaluator.problem = problem or self.problem
-        return Target(evaluator, self.grid(problem))
+        return Target(evaluator, self.grid(self.fit.resolution, problem))
 
 
 def rescheduled(
@@ -92,6 +99,11 @@ def rescheduled(
         days = max(int(endless.day(subject, time).max()) + 1, problem.calendar.days)
         other.calendar = replace(endless, days=days)
     return other
+
+
+def evenly_spaced(count: int, among: int) -> np.ndarray:
+    """`count` positions below `among`, which repeat if there are too few."""
+    return np.arange(count) * among // count
 
 
 def batches(count: int, numbers_each: int) -> list[slice]:

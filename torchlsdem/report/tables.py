@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from torchlsdem.posterior.fit import Fit
-from torchlsdem.report.words import MEANINGS, chance, duration, feature, interval, number, percent
+from torchlsdem.report.formats import chance, duration, feature, interval, number, percent
+from torchlsdem.report.words import MEANINGS
 from torchlsdem.sampling.diagnostics import scalar_names
 
 MOST_SUBJECTS = 500
@@ -155,7 +156,7 @@ def specification(fit: Fit) -> Table:
     return Table(["Setting", "Value"], cells, 2)
 
 
-def anything(table: pd.DataFrame) -> Table:
+def as_given(table: pd.DataFrame) -> Table:
     cells = [
         [number(cell, 4) if isinstance(cell, float) else str(cell) for cell in row]
         for row in table.itertuples(index=False)
