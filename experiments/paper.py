@@ -118,7 +118,8 @@ def main() -> int:
     if given.as_published:
         print(f"The paper's cross-resolution acceptance, by resolution: {PUBLISHED_ACCEPTANCE}")
     met = metrics["covered"] >= FEWEST_COVERED and SD_RATIOS[0] <= metrics["median_sd_ratio"] <= SD_RATIOS[1]
-    print(f"{FEWEST_COVERED} of 42 covered, median SD ratio in {SD_RATIOS}: {'met' if met else 'NOT met'}")
+    goal = f"At least {FEWEST_COVERED} of 42 covered, and a median SD ratio in {SD_RATIOS}"
+    print(f"{goal}: {'met' if met else 'NOT met'}")
     return int(not met)
 
 

@@ -46,7 +46,7 @@ class Prices:
         return torch.nn.functional.pad(gains.double().nan_to_num(0).clamp(-1e6, 1e6).cumsum(1), (1, 0))
 
     def __call__(self, running: Tensor, hours: Tensor, nights: Tensor, side: int) -> Tensor:
-        """Of `nights` with their starts (side 0) or ends (1) at each of `hours`, [chain, subject, day, any]."""
+        """Of `nights` with their starts (side 0) or ends (1) at `hours`, [chain, subject, day, any]."""
 
         def until(hours: Tensor) -> Tensor:
             keys = self.bases + hours.clamp(-SPACING / 4, SPACING / 2)

@@ -66,8 +66,6 @@ class Layout:
             filled = surrogate.bridge.fill(state.knots, state.path[:, -1:], one.cells)
             weights.append(surrogate.bridge.log_weight(filled))
         unevenness = torch.stack(weights).var(0).nan_to_num(0).clamp(max=1).mean()
-
-            print(self, unevenness)
         if unevenness > WORTH_BENDING and isinstance(surrogate.bridge, BrownianBridge):
             return replace(self, bent=True)
         if unevenness > WORTH_HALVING and grid.positions > 1:

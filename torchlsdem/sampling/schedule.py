@@ -59,7 +59,7 @@ class Schedule:
         return next((count for count in MILESTONES if count > level.kept), level.kept)
 
     def draws_to_come(self, levels: Sequence[Level]) -> int:
-        """A forecast from the ESS so far, where a level of open length has just been extended. Otherwise 0."""
+        """A forecast from the ESS so far, if the newest level has just been extended. Otherwise 0."""
         level = levels[-1]
         is_review = level.kept in (PILOT_DRAWS[self.settings.method], *MILESTONES)
         if self.given_draws(level.resolution) or not is_review or self.draws_wanted(levels) == level.kept:
