@@ -30,6 +30,15 @@ MISTAKES = [
     ({"formulas": {"levl": "dose"}}, "`formulas`.*Did you mean 'level'"),
     ({"priors": {"levl": "Normal(0, 1)"}}, "`priors`.*Did you mean 'level'"),
     ({"random": ["levl"]}, "`random`.*Did you mean 'level'"),
+    ({"random": ["level"], "fixed": {"level_sd": 0}}, "level_sd cannot be fixed at 0"),
+    (
+        {
+            "formulas": {"rate": "awake"},
+            "fixed": {"rate": {"Intercept": -0.1}},
+            "priors": {"rate": {"awake": "Normal(1, 0.1)"}},
+        },
+        "leave every parameter in its range",
+    ),
     ({"log": ["rat"]}, "`log`.*Did you mean 'rate'"),
     ({"formulas": {"level": "dos"}}, "dos"),
     ({"formulas": {"level": 3}}, "must be text"),

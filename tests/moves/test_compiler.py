@@ -33,7 +33,9 @@ def test_tracing_freezes_nothing_that_changes_between_calls(case, monkeypatch):
     """Every move's traced graphs, run without the slow back end, on other states than they were traced on."""
     monkeypatch.setattr(torch, "compile", lambda graph, **options: graph)
     draws, compiler = replicates(case, "cpu", 3), Compiler()
-    stages = build_sweep(draws.target, Settings(), LANE, examine(draws.target.problem), compiler)
+    target = draws.fresh_target()
+    target.bent = True
+    stages = build_sweep(target, Settings(), LANE, examine(draws.target.problem), compiler)
     for move in [stage.move for stage in stages if stage.every <= 2]:
         results = []
         for traced, state, seed in (

@@ -8,7 +8,7 @@ from torchlsdem.model.space import Space
 from torchlsdem.moves import effects
 from torchlsdem.moves.nights import NightsMove
 from torchlsdem.paths.belief import Belief
-from torchlsdem.paths.bridge import RegularizedBridge
+from torchlsdem.paths.bridge import BentBridge, RegularizedBridge
 from torchlsdem.paths.population import EffectsLaw
 from torchlsdem.paths.prices import Prices
 from torchlsdem.paths.tridiagonal import Tridiagonal
@@ -44,6 +44,12 @@ def test_whole_paths_with_a_short_stride(case, device):
     geweke(case, "whole_path", device, stride=0.6).check()
 
 
+@pytest.mark.parametrize("move", ["whole_path", "whitened_all"])
+@pytest.mark.parametrize("case", ["walls", "partly_exact", "effects"])
+def test_bent_bridges(case, move, device):
+    geweke(case, move, device, bent=True).check()
+
+
 @pytest.mark.parametrize(("move", "step"), [("scales", 0.3), ("drift", 0.5), ("whitened_all", 0.3)])
 @pytest.mark.parametrize("case", PARAMETER_CASES)
 def test_parameter_moves(case, move, step, device):
@@ -75,6 +81,11 @@ def test_nights(move, device):
     geweke("nights", move, device, step=0.6).check()
 
 
+@pytest.mark.parametrize("move", ["night_starts_together", "night_ends_together"])
+def test_tight_nights(move, device):
+    geweke("tight_nights", move, device, rounds=8).check()
+
+
 def without_jacobian(space, theta, log_prior=Space.log_prior):
     return log_prior(space, theta) - (theta * space._one_sided).sum(1)
 
@@ -102,6 +113,13 @@ FAULTS = {
         RegularizedBridge,
         "log_proposal",
         nothing_like(RegularizedBridge.log_proposal),
+    ),
+    "the bend of a bridge": (
+        "walls",
+        "whole_path",
+        BentBridge,
+        "log_weight",
+        lambda bridge, path: bridge.plain.log_weight(path),
     ),
     "the Jacobian of a logarithm": ("stationary", "scales", Space, "log_prior", without_jacobian),
     "the Jacobian of whitening": (
@@ -141,5 +159,6 @@ FAULTS = {
 def test_a_dropped_term_is_noticed(fault, device, monkeypatch):
     case, move, *patch = FAULTS[fault]
     monkeypatch.setattr(*patch)
-    outcome = geweke(case, move, device, **({"rounds": 8, "step": 1.0} if move == "effects" else {}))
+    keys = {"rounds": 8, "step": 1.0} if move == "effects" else {}
+    outcome = geweke(case, move, device, bent=patch[0] is BentBridge, **keys)
     assert outcome.errors > outcome.bound

@@ -8,7 +8,7 @@ from tests.support.geweke import draw_states
 from tests.support.problems import CASES, LANE, panel, problem_of, target_of
 from torchlsdem import Model
 from torchlsdem.model.problem import Problem
-from torchlsdem.paths.bridge import BrownianBridge, RegularizedBridge, plain_bridge
+from torchlsdem.paths.bridge import BentBridge, BrownianBridge, RegularizedBridge, plain_bridge
 from torchlsdem.paths.lanes import Lanes
 from torchlsdem.paths.randomness import Randomness
 from torchlsdem.paths.surrogate import Noise, Reference, Surrogate
@@ -68,6 +68,44 @@ def test_colouring_undoes_whitening(case, offset):
     law, path = law_and_path(case)
     surrogate = surrogate_of(law, path, offset)
     assert torch.allclose(surrogate.colour(surrogate.whiten(path)), path)
+
+
+def bent_surrogate_of(law, path):
+    law.target.bent = True
+    surrogate = surrogate_of(law, path, 1)
+    assert isinstance(surrogate.bridge, BentBridge)
+    return surrogate
+
+
+@pytest.mark.parametrize("case", ["walls", "partly_exact"])
+def test_a_bent_bridges_weight_is_the_euler_density_over_its_own(case):
+    """Its own density is that of the standard normals behind it, over the Jacobian of the whole map."""
+    law, path = law_and_path(case, chains=1)
+    bridge, cells = bent_surrogate_of(law, path).bridge, law.target.cells
+    is_free = (cells.left[1:-1] > 0).expand(path[:, 1:-1].shape)
+    normals = normal(path[:, 1:-1]) * is_free
+
+    def fill(normals):
+        return bridge.fill(path[:, :1], path[:, -1:], bridge.noise(normals))
+
+    jacobian = torch.autograd.functional.jacobian(lambda normals: fill(normals)[:, 1:-1][is_free], normals)
+    log_proposal = torch.distributions.Normal(0.0, 1.0).log_prob(normals[is_free]).sum()
+    log_proposal = log_proposal - jacobian[:, is_free].slogdet()[1]
+    expected = cells.log_density(law.equation, fill(normals)).sum() - log_proposal
+    assert float(bridge.log_weight(fill(normals)).sum()) == pytest.approx(float(expected))
+    assert torch.allclose(bridge.whiten(fill(normals)), bridge.noise(normals))
+
+
+def test_bending_evens_out_the_weights_of_a_linear_drift():
+    law, path = law_and_path("stationary", chains=20)
+    bent, rng = bent_surrogate_of(law, path).bridge, Randomness.seeded(0, path.device)
+
+    def variance(bridge):
+        noises = [bridge.noise(rng.normal(path[:, 1:-1])) for _ in range(30)]
+        paths = [bridge.fill(path[:, :1], path[:, -1:], noise) for noise in noises]
+        return torch.stack([bridge.log_weight(each) for each in paths]).var(0).mean()
+
+    assert variance(bent) < 0.5 * variance(bent.plain)
 
 
 def test_the_chains_determinant_is_that_of_its_map():

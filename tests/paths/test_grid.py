@@ -58,3 +58,11 @@ def test_one_long_gap_does_not_pad_the_rest():
 def test_too_many_steps_are_refused_with_the_longest_gap():
     with pytest.raises(InputError, match=r"Euler steps.*subject 's1'.*longer `step`"):
         Grid.build(panel_of([[2, 2], [2, 9]]), 1e-9)
+
+
+def test_the_limit_on_steps_is_for_one_process(monkeypatch):
+    monkeypatch.setattr("torchlsdem.paths.grid.MAX_STEPS", 15)
+    data = panel_of([[10], [10]])
+    assert Grid.build(data, 0.05, subjects=range(1, 2)).steps == 10
+    with pytest.raises(InputError, match="20 Euler steps"):
+        Grid.build(data, 0.05)

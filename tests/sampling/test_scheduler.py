@@ -11,6 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from tests.triggers import At
 from torchlsdem.errors import InputError
+from torchlsdem.moves import compiler
 from torchlsdem.posterior.verdict import verdict
 from torchlsdem.sampling import scheduler as scheduling
 from torchlsdem.sampling.board import TensorBoard
@@ -41,7 +42,7 @@ class Autoregression:
         self.bias, self.memory, self.finest, self.resolution = bias, memory, finest, 1
         self.rng = torch.Generator().manual_seed(0)
         self.x = torch.randn(chains, 3, generator=self.rng, dtype=torch.float64)
-        self.calls = []
+        self.calls, self.compiler = [], compiler.Compiler()
 
     @property
     def steps(self):
@@ -49,6 +50,9 @@ class Autoregression:
 
     def plan(self, warmup, draws):
         self.calls.append(("plan", warmup, draws))
+
+    def expect(self, iterations):
+        self.calls.append(("expect", iterations))
 
     def refined(self):
         if self.resolution == self.finest:
@@ -309,3 +313,21 @@ def test_a_monitor_cannot_change_the_draws_and_is_closed_after_an_error():
     with pytest.raises(ValueError, match="read-only"):
         run(monitors=[meddler])
     assert meddler.closed
+
+
+def test_a_slow_chain_is_told_early_how_long_its_run_will_be():
+    scheduler = run(Autoregression(memory=0.95), resolutions=1)
+    forecast = next(call[1] for call in scheduler.sampler.calls if call[0] == "expect")
+    assert 0.4 < forecast / scheduler.levels[-1].kept < 3
+    assert "expect" not in [call[0] for call in run(resolutions=1, draws=600).sampler.calls]
+
+
+def test_compiling_is_announced_and_timed_as_warm_up(monkeypatch, capsys):
+    now, sampler = [0.0], Autoregression()
+    monkeypatch.setattr("time.perf_counter", lambda: now[0])
+    monkeypatch.setattr(compiler, "_compile", lambda function, example: now.__setitem__(0, 90.0) or function)
+    sampler.compiler.enabled = True
+    compile_now = At(1, 30, sampler.compiler(lambda: None))
+    level = run(sampler, [ProgressBar(), compile_now], resolutions=1, warmup=5, draws=60).levels[-1]
+    assert (level.warmup_seconds, level.sampling_seconds) == (90, 0)
+    assert capsys.readouterr().err.count("Compiling for resolution 1") == 1

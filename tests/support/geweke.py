@@ -178,9 +178,10 @@ def share_moved(start, end):
 
 
 @torch.no_grad()
-def geweke(case, name, device, method="auto", rounds=4, chains=CHAINS, packed=False, **tuning):
+def geweke(case, name, device, method="auto", rounds=4, chains=CHAINS, packed=False, bent=False, **tuning):
     draws = replicates(case, device, chains, packed)
     target, state = draws.fresh_target(), draws.state
+    target.bent = bent
     move, rng = move_of(target, name, method, packed), Randomness.seeded(3, target.space.device)
     tuning = draws.tuning(move, **tuning)
     for count in range(rounds):

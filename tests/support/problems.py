@@ -146,14 +146,13 @@ def stationary():
     return Model("ou", initial="stationary", priors=LINEAR | MEASUREMENT), panel()
 
 
-def nights():
+def nights(**options):
     frame = table()
     frame["time"] = pd.Timestamp("2024-03-01 20:00") + pd.to_timedelta(
         frame["time"] * 14 + frame["dose"], "h"
     )
-    model = Model(
-        DualOU("estimated"), priors=DUAL | MEASUREMENT | INITIAL | {"diffusion_var": "LogNormal(-2, 0.3)"}
-    )
+    priors = DUAL | MEASUREMENT | INITIAL | {"diffusion_var": "LogNormal(-2, 0.3)"}
+    model = Model(DualOU("estimated"), priors=priors | options.pop("priors", {}), **options)
     return model, panel(frame, time_unit="14h")
 
 
@@ -175,6 +174,7 @@ CASES = {
     "network": Case(network),
     "stationary": Case(stationary),
     "nights": Case(nights, 0.125),
+    "tight_nights": Case(lambda: nights(fixed={"night_start_sd": 0.05, "night_end_sd": 0.1}), 0.125),
 }
 
 
