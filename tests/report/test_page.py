@@ -155,7 +155,8 @@ def test_commands_on_a_saved_run_with_and_without_the_users_class(saved, tmp_pat
 
 def test_the_banner_follows_the_worst_point_and_sensitivity_is_judged_beyond_its_noise():
     table = pd.DataFrame({"parameter": ["a", "b"], "index": "", "term": "", "largest_shift": [-0.9, 0.9]})
-    moved, calm = (trust.robustness(table.assign(shift_mcse=[error, 0.3])) for error in (0.1, 0.3))
+    moved, calm, noisy = (trust.robustness(table.assign(shift_mcse=[e, 0.22])) for e in (0.1, 0.22, 0.3))
+    assert "too short" in noisy.text and noisy.state == "caution"
     assert "moved a by" in moved.text
     assert [trust.overall(points).state for points in ([calm], [calm, moved])] == ["good", "caution"]
 

@@ -1,6 +1,7 @@
 """The scheduler and its monitors, on a stand-in sampler whose posterior and step bias are known."""
 
 import signal
+import time
 from types import SimpleNamespace
 
 import numpy as np
@@ -323,11 +324,11 @@ def test_a_slow_chain_is_told_early_how_long_its_run_will_be():
 
 
 def test_compiling_is_announced_and_timed_as_warm_up(monkeypatch, capsys):
-    now, sampler = [0.0], Autoregression()
-    monkeypatch.setattr("time.perf_counter", lambda: now[0])
-    monkeypatch.setattr(compiler, "_compile", lambda function, example: now.__setitem__(0, 90.0) or function)
+    jumps, sampler, clock = [], Autoregression(), time.perf_counter
+    monkeypatch.setattr(time, "perf_counter", lambda: clock() + sum(jumps))
+    monkeypatch.setattr(compiler, "_compile", lambda function, example: jumps.append(1e6) or function)
     sampler.compiler.enabled = True
     compile_now = At(1, 30, sampler.compiler(lambda: None))
     level = run(sampler, [ProgressBar(), compile_now], resolutions=1, warmup=5, draws=60).levels[-1]
-    assert (level.warmup_seconds, level.sampling_seconds) == (90, 0)
+    assert level.warmup_seconds >= 1e6 > 1e3 * level.sampling_seconds > 0
     assert capsys.readouterr().err.count("Compiling for resolution 1") == 1

@@ -15,6 +15,9 @@ def robustness(sensitivity: pd.DataFrame) -> Point:
     if moved.any():
         text = f"Other priors moved {listed(scalar_names(sensitivity[moved]))} by more than {_MUCH} SD."
         return Point("Some estimates depend on the priors", text, "caution")
+    if not (2 * sensitivity["shift_mcse"] <= _MUCH).all():
+        text = f"The fits with other priors were too short to show a shift of {_MUCH} SD. Raise `draws`."
+        return Point("The effect of the priors is unclear", text, "caution")
     text = f"Other priors moved no estimate by more than {_MUCH} SD, beyond the noise of the computation."
     return Point("The priors matter little", text, "good")
 
