@@ -10,6 +10,7 @@ from torch.utils._pytree import tree_leaves
 from tests.support.problems import CASES, TIMES, panel, problem_of, table
 from tests.support.sampling import started
 from torchlsdem.sampling import start
+from torchlsdem.sampling.layout import Layout
 
 
 class Counting(TorchDispatchMode):
@@ -66,12 +67,13 @@ def test_operations_do_not_grow_with_subjects_or_chains(case, method):
 
 @pytest.mark.parametrize(
     ("case", "method"),
-    [(case, "auto") for case in ("walls", "coupled", "effects", "student", "network", "nights")]
+    [(case, "auto") for case in ("walls", "coupled", "effects", "student", "network", "tight_nights")]
     + [(case, "paper") for case in ("walls", "partly_exact", "effects", "stationary")],
 )
 def test_sweeps_run_on_the_meta_device(case, method, monkeypatch):
     monkeypatch.setattr(start, "WARM_START_STEPS", 1)
     monkeypatch.setattr("torchlsdem.sampling.sampler.SETTLING_SWEEPS", 0)
+    monkeypatch.setattr("torchlsdem.sampling.sampler.Layout", lambda: Layout(bent=case == "effects"))
     sampler = started(problem_of(case), method=method, device="meta", step=0.25, cross_probability=0.99)
     results = []
     for sweep in two_resolutions(sampler):

@@ -11,7 +11,8 @@ from tests.support.problems import effects
 from torchlsdem.errors import InputError
 from torchlsdem.paths.shard import Shard
 from torchlsdem.sampling.checkpoint import read_checkpoint
-from torchlsdem.sampling.sampler import Sampler, choose_device
+from torchlsdem.sampling.devices import choose_device
+from torchlsdem.sampling.sampler import Sampler
 from torchlsdem.sampling.settings import Settings
 
 

@@ -16,6 +16,7 @@ from torchlsdem.model.problem import Problem
 from torchlsdem.paths.shard import Shard
 from torchlsdem.sampling.board import TensorBoard
 from torchlsdem.sampling.checkpoint import START_AGAIN, Checkpoints, read_checkpoint
+from torchlsdem.sampling.devices import choose_device
 from torchlsdem.sampling.folder import (
     CHECKPOINT,
     DATA,
@@ -27,7 +28,7 @@ from torchlsdem.sampling.folder import (
 )
 from torchlsdem.sampling.monitors import Monitor
 from torchlsdem.sampling.resume import check_equations, identity, reopen
-from torchlsdem.sampling.sampler import Sampler, choose_device
+from torchlsdem.sampling.sampler import Sampler
 from torchlsdem.sampling.scheduler import Scheduler
 from torchlsdem.sampling.settings import Settings
 

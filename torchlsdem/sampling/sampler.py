@@ -1,6 +1,5 @@
 """All chains at one resolution: their state, their moves and the moves' tuning."""
 
-import os
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -24,6 +23,7 @@ from torchlsdem.paths.target import State, Target
 from torchlsdem.sampling import start
 from torchlsdem.sampling.adaptation import adapt_reference
 from torchlsdem.sampling.costs import repays_compiling
+from torchlsdem.sampling.devices import choose_device
 from torchlsdem.sampling.evidence import PROBES, adapt_evidence, probe
 from torchlsdem.sampling.layout import REVIEWS, Layout
 from torchlsdem.sampling.pool import Pool
@@ -143,15 +143,14 @@ class Sampler:
         self.schedule.compile = self.shard.agree(self.schedule.compile or bool(wanted))
 
     def warm(self, iteration: int) -> dict[str, Tensor]:
-        is_first = self.resolution == 1
+        is_first, half = self.resolution == 1, self.schedule.warmup // 2
         reviews = REVIEWS if is_first and self.settings.method == "auto" else ()
-        if iteration in reviews and 2 * iteration <= self.schedule.warmup:
+        if iteration in reviews and iteration <= half:
             self._review_layout()
-        if reviews and iteration == self.schedule.warmup // 2 >= 2 * FEWEST_TO_JUDGE:
+        if reviews and iteration == half >= 2 * FEWEST_TO_JUDGE:
             self._set_light(self.shard.agree(not whitening_pays(self.stages, self.tunings)))
-        self.compiler.enabled = self.schedule.compile and iteration >= min(
-            max(reviews, default=0), self.schedule.warmup // 2
-        )
+        # A new layout has new shapes, which would be compiled again.
+        self.compiler.enabled = self.schedule.compile and iteration >= min(max(reviews, default=0), half)
         if (crossed := self._cross(iteration)) is not None:
             return crossed
         due = [
@@ -302,27 +301,3 @@ class Sampler:
                 int(np.random.SeedSequence(generator.tolist()).generate_state(1)[0])
             )
         return sampler
-
-
-def choose_device(name: str, shard: Shard = ALONE) -> torch.device:
-    """Among several ranks, each takes the GPU that has its number on its machine."""
-    device = torch.device(("cuda" if torch.cuda.is_available() else "cpu") if name == "auto" else name)
-    if device.type != "cuda":
-        return device
-    gpus = torch.cuda.device_count()
-    if (device.index or 0) >= gpus:
-        raise InputError(
-            f'device = "{name}", but torch sees {gpus} GPU(s). Use device = "cpu", or '
-            "install a CUDA build of torch."
-        )
-    if shard.ranks > 1:
-        neighbours = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
-        if neighbours > (gpus if device.index is None else 1):
-            raise InputError(
-                f'{neighbours} processes on this machine would share GPUs with device = "{name}", and each '
-                f'needs its own. Start at most {gpus} with device = "cuda", or use device = "cpu".'
-            )
-        if device.index is None:
-            device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
-        torch.cuda.set_device(device)
-    return device
