@@ -88,5 +88,7 @@ def _compile(function: Callable[..., Any], example: tuple[Any, ...]) -> Callable
             outputs = compiled(*(leaf.contiguous() for leaf in tree_flatten(arguments)[0]))
         return tree_unflatten(outputs, results[0])
 
-    run(*example)
+    # The back end warns of its own use of old functions, which is no concern of our users.
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):
+        run(*example)
     return run
