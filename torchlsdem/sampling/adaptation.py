@@ -157,8 +157,10 @@ def _refit(root: Tensor, moves: Tensor, turns: Tensor, pairs: float) -> tuple[Te
     return root @ (vectors * values.sqrt()[..., None, :]) @ vectors.mT, 1 / values[..., 0]
 
 
-def adapt_reference(reference: Tuning, knots: Tensor, least_spread: Tensor, count: int) -> dict[str, Tensor]:
-    """Running means and SDs of the knots, about which the surrogate is linearized."""
-    weight, deviation = 1 / memory(count), knots - reference["mean"]
-    spread = torch.lerp(reference["spread"].square(), deviation.square(), weight).sqrt()
-    return {"mean": reference["mean"] + weight * deviation, "spread": torch.maximum(spread, least_spread)}
+def running_moments(
+    old: Tuning, value: Tensor, least_spread: Tensor | float, count: int
+) -> dict[str, Tensor]:
+    """A mean and SD that forget the distant past. Those of the knots are the surrogate's reference."""
+    weight, deviation = 1 / memory(count), value - old["mean"]
+    spread = torch.lerp(old["spread"].square(), deviation.square(), weight).sqrt()
+    return {"mean": old["mean"] + weight * deviation, "spread": spread.clamp(min=least_spread)}

@@ -21,7 +21,7 @@ from torchlsdem.paths.shard import ALONE, Shard
 from torchlsdem.paths.surrogate import Reference
 from torchlsdem.paths.target import State, Target
 from torchlsdem.sampling import start
-from torchlsdem.sampling.adaptation import adapt_reference
+from torchlsdem.sampling.adaptation import running_moments
 from torchlsdem.sampling.costs import repays_compiling
 from torchlsdem.sampling.devices import choose_device
 from torchlsdem.sampling.evidence import PROBES, adapt_evidence, probe
@@ -105,6 +105,7 @@ class Sampler:
             self.tunings.setdefault(stage.name, stage.tuner.start(state))
         spread = 100 * self.least_spread.expand(state.knots.shape)
         self.tunings.setdefault("reference", {"mean": state.knots.clone(), "spread": spread})
+        self.tunings.setdefault("theta", {"mean": state.theta, "spread": torch.zeros_like(state.theta)})
         self.tunings.setdefault("evidence", Evidence.none(state)._asdict())
 
     def refined(self) -> "Sampler":
@@ -159,10 +160,11 @@ class Sampler:
             if iteration % (min(s.every, RARE_IN_WARMUP) if is_first else s.every) == s.phase
         ]
         acceptance = self._run(due, (iteration + 1) / self.schedule.warmup)
-        count = self._count("reference")
-        self.tunings["reference"] = adapt_reference(
-            self.tunings["reference"], self.state.knots, self.least_spread, count
-        )
+        for name, value, least in (
+            ("reference", self.state.knots, self.least_spread),
+            ("theta", self.state.theta, 0.0),
+        ):
+            self.tunings[name] = running_moments(self.tunings[name], value, least, self._count(name))
         if iteration % max(2, self.schedule.warmup // PROBES) == 0:
             self._learn_evidence()
         return acceptance
@@ -230,7 +232,7 @@ class Sampler:
         if layout != self.layout:
             nodes = self.target.to_nodes(self.state.path)
             self._lay_out(layout)
-            for by_knot in ("reference", "whole_path"):
+            for by_knot in {"reference", "whole_path", "short_path"} & set(self.tunings):
                 del self.tunings[by_knot], self.schedule.counts[by_knot]
             self.begin(self.state._replace(path=self.target.from_nodes(nodes)))
 

@@ -17,7 +17,10 @@ LATER_WARMUP = {"auto": 100, "paper": 300}
 PILOT_DRAWS = {"auto": 250, "paper": 1000}
 # The final level's convergence is judged at these counts of draws a chain.
 MILESTONES = (500, 750, 1000, 1250, 1500, 2000, 2500, 3000, 4000, 5000, 7500, 10_000, 15_000, 20_000)
-PATIENCE = 5000  # a run goes past this only if it has a quarter of the ESS that it needs
+PATIENCE, PROMISING_ESS = (
+    5000,
+    50,
+)  # a run goes past this only with this ESS. One slow excursion can halve the estimate
 USUAL_FINAL_DRAWS = 1000
 USUAL_FINAL_ESS = 500  # by which R-hat has met its target too
 
@@ -50,11 +53,13 @@ class Schedule:
         if self._must_refine(level.resolution):
             return max(pilot, level.kept)
         undecided = level.resolution < self.last
-        if undecided and (level.kept < pilot or (level.kept == pilot and _still_moving(levels))):
-            return pilot
+        if undecided and (
+            level.kept < pilot or (level.kept in (pilot, *MILESTONES) and _still_moving(levels))
+        ):
+            return max(pilot, level.kept)
         if level.kept in MILESTONES and diagnostics.unconverged(level.statistics()).empty:
             return level.kept
-        if level.kept == PATIENCE and not level.statistics()["ess_bulk"].min() >= 100:
+        if level.kept == PATIENCE and not level.statistics()["ess_bulk"].min() >= PROMISING_ESS:
             return level.kept
         return next((count for count in MILESTONES if count > level.kept), level.kept)
 

@@ -12,9 +12,17 @@ from torchlsdem.moves.nights import PITCH, NightsMove, TogetherMove
 from torchlsdem.moves.rbbs_block import BlockMove
 from torchlsdem.moves.rbbs_step import StepMove
 from torchlsdem.moves.whitened import WhitenedEffectsMove, WhitenedMove, Whitening
+from torchlsdem.moves.whole_path import WholePathMove
 from torchlsdem.paths.population import Population
 from torchlsdem.paths.target import Target
-from torchlsdem.sampling.adaptation import ACCEPTANCE, AlphaTuner, HamiltonianTuner, Tuner, Untuned
+from torchlsdem.sampling.adaptation import (
+    ACCEPTANCE,
+    AlphaTuner,
+    HamiltonianTuner,
+    StrideTuner,
+    Tuner,
+    Untuned,
+)
 from torchlsdem.sampling.settings import Settings
 
 
@@ -69,10 +77,14 @@ class Parts:
             stages.append(Stage("scales", move, self.tuner(self.scales, 1.8), every))
         return stages
 
-    def drift(self, length: float = 2.5) -> list[Stage]:
+    def paths(self, name: str, lane_length: int) -> list[Stage]:
+        move = WholePathMove(self.target, lane_length, self.compiler)
+        return [Stage(name, move, StrideTuner(), paths_only=True)]
+
+    def drift(self, length: float = 2.5, most_leaps: int = 8, acceptance: float = ACCEPTANCE) -> list[Stage]:
         if not self.in_drift:
             return []
-        tuner = self.tuner(self.in_drift, 4.0, 24) if self.has_network else self.tuner(self.in_drift, length)
+        tuner = self.tuner(self.in_drift, length, most_leaps, acceptance)
         return [
             Stage("drift", CentredMove(self.target, self.in_drift, self.compiler, drift_only=True), tuner)
         ]
