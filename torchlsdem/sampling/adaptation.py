@@ -15,6 +15,7 @@ LONGEST_STEP = 1.9  # radians; with its jitter a step must stay well short of π
 APART = 25  # runs of a move before the chains pool what they have learned
 ACCEPTANCE = 0.78  # of a Hamiltonian move
 LEAST_ACCEPTANCE = 0.7  # where it has no more steps to add, so that shorter ones would shorten the trajectory
+SURPRISE = 10.0  # the factor by which a pair's curvature may differ from the metric's and still count in full
 ALPHAS = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
 
 
@@ -112,9 +113,11 @@ class HamiltonianTuner:
         # A chain that is far out rejects everything until its step has fallen by orders of magnitude.
         limit = tuning["limit"] * torch.where((probability == 0) & (count < 20), 0.25, change.exp())
         moves, turns = (info.details[key].diff(dim=-2) for key in ("positions", "forces"))
-        # Each pair counts the same, however long its step and however steep the slope that it met.
-        size = torch.linalg.solve_ex(root, moves.mT).result.norm(dim=-2) * (turns @ root).norm(dim=-1)
-        usable = (size.isfinite() & (size > 0))[..., None]
+        # Each pair counts the same, however long its step. One far from the metric's curvature counts less,
+        # or a single diverging trajectory would narrow the metric for the rest of warm-up.
+        moved, turned = torch.linalg.solve_ex(root, moves.mT).result.norm(dim=-2), (turns @ root).norm(dim=-1)
+        size = torch.maximum(moved * turned, torch.maximum(moved, turned).square() / SURPRISE)
+        usable = (size.isfinite() & (moved * turned > 0))[..., None]
         moves, turns = (torch.where(usable, change * size.rsqrt()[..., None], 0) for change in (moves, turns))
         keep = 1 - 1 / memory(count)
         sums = {

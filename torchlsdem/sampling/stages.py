@@ -84,6 +84,8 @@ class Parts:
     def drift(self, length: float = 2.5, most_leaps: int = 8, acceptance: float = ACCEPTANCE) -> list[Stage]:
         if not self.in_drift:
             return []
+        if self.has_network:  # Its weights are far from Gaussian, and need long trajectories.
+            length, most_leaps = 4.0, 24
         tuner = self.tuner(self.in_drift, length, most_leaps, acceptance)
         return [
             Stage("drift", CentredMove(self.target, self.in_drift, self.compiler, drift_only=True), tuner)

@@ -29,12 +29,7 @@ def build_sweep(
     """`in_drift` names the parameters and weights that enter the drift and not the diffusion."""
     parts = Parts(target, settings, in_drift, compiler)
     if settings.method == "paper":
-        stages = (
-            parts.local(1)
-            + (parts.drift(4.0, 24) if parts.has_network else parts.drift())
-            + parts.centred_effects()
-            + parts.population()
-        )
+        stages = parts.local(1) + parts.drift() + parts.centred_effects() + parts.population()
     else:
         stages = parts.local(FALLBACK) + _default(parts, Whitening(target, lane_length, compiler, packed))
     stages += parts.nights()
@@ -51,15 +46,13 @@ def _default(parts: Parts, whitening: Whitening) -> list[Stage]:
     paths = parts.paths("whole_path", whitening.lane_length)
     effects, population = parts.whitened_effects(whitening), parts.population()
     if parts.has_network:
-        return paths + parts.whitened(whitening) + parts.drift(4.0, 24) + effects + population
+        return paths + parts.whitened(whitening) + parts.drift() + effects + population
     if effects:
         # The effects' SDs make the posterior far from Gaussian, so the steps are cautious. Only where lanes
         # are packed do many of them pay. Random levels leave the drift less to go on, so it moves more often.
         whitened = parts.whitened_all(whitening, 2.4, 8 if whitening.packed else 3, acceptance=0.92)
-        short, drift = (
-            parts.paths("short_path", max(whitening.lane_length // 4, 2)),
-            parts.drift(2.2, 3, 0.96),
-        )
+        drift = parts.drift(2.2, 3, acceptance=0.96)
+        short = parts.paths("short_path", max(whitening.lane_length // 4, 2))
         return short + drift + paths + _even(whitened) + _odd(drift + effects + population)
     if not parts.in_drift:
         return paths + parts.whitened(whitening)
