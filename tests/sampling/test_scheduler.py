@@ -332,3 +332,14 @@ def test_compiling_is_announced_and_timed_as_warm_up(monkeypatch, capsys):
     level = run(sampler, [ProgressBar(), compile_now], resolutions=1, warmup=5, draws=60).levels[-1]
     assert level.warmup_seconds >= 1e6 > 1e3 * level.sampling_seconds > 0
     assert capsys.readouterr().err.count("Compiling for resolution 1") == 1
+
+
+def test_a_small_fit_uses_one_thread_and_gives_the_others_back(monkeypatch):
+    given, seen, sampler = torch.get_num_threads(), set(), Autoregression()
+    monkeypatch.setattr(sampler, "_move", lambda: seen.add(torch.get_num_threads()))
+    torch.set_num_threads(2)
+    try:
+        run(sampler, resolutions=1, warmup=2, draws=2)
+        assert seen == {1} and torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(given)

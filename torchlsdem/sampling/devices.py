@@ -1,11 +1,15 @@
-"""Which device a process samples on."""
+"""Which device a process samples on, and with how many threads."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 
 from torchlsdem.errors import InputError
 from torchlsdem.paths.shard import ALONE, Shard
+
+STEPS_PER_THREAD = 100_000  # Euler steps of all chains
 
 
 def choose_device(name: str, shard: Shard = ALONE) -> torch.device:
@@ -30,3 +34,18 @@ def choose_device(name: str, shard: Shard = ALONE) -> torch.device:
             device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
         torch.cuda.set_device(device)
     return device
+
+
+@contextmanager
+def threads_for(steps: int) -> Iterator[None]:
+    """No more of torch's threads than the work can use.
+
+    Threads wait for each other after every operation. Where operations are short and another program holds
+    one of the cores, that waiting makes a fit tens of times slower than one thread would.
+    """
+    given = torch.get_num_threads()
+    torch.set_num_threads(min(given, max(steps // STEPS_PER_THREAD, 1)))
+    try:
+        yield
+    finally:
+        torch.set_num_threads(given)

@@ -22,6 +22,7 @@ from torch import Tensor
 from torchlsdem.errors import InputError
 from torchlsdem.paths.shard import ALONE, Shard
 from torchlsdem.sampling.checkpoint import Checkpoints
+from torchlsdem.sampling.devices import threads_for
 from torchlsdem.sampling.interrupts import Interrupts, leave
 from torchlsdem.sampling.level import Level
 from torchlsdem.sampling.monitors import Batch, Monitor, Outset
@@ -165,8 +166,9 @@ class Scheduler:
     def _advance(self, most: int) -> Batch:
         level, began = self.levels[-1], time.perf_counter()
         warming = level.warming
-        draws, acceptance = self._iterate(min(most, BATCH_ITERATIONS), deadline=began + BATCH_SECONDS)
-        log_density = self.sampler.log_density().detach().cpu().numpy()
+        with threads_for(self.sampler.steps * self.schedule.settings.chains):
+            draws, acceptance = self._iterate(min(most, BATCH_ITERATIONS), deadline=began + BATCH_SECONDS)
+            log_density = self.sampler.log_density().detach().cpu().numpy()
         seconds = time.perf_counter() - began
         level.add(draws, acceptance)
         planned = self._planned()
