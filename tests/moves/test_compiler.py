@@ -65,6 +65,21 @@ def test_writing_to_a_sum_of_one_term_leaves_the_term_alone(monkeypatch):
     assert not compiler.failed
 
 
+def test_one_tensor_in_two_places_is_not_compiled_again(monkeypatch):
+    graphs, compile_with = [], torch.compile
+
+    def counting(graph, example):
+        graphs.append(graph)
+        return graph
+
+    monkeypatch.setattr(
+        torch, "compile", lambda graph, options, **keys: compile_with(graph, backend=counting, **keys)
+    )
+    x, subtract = torch.arange(3.0), Compiler(enabled=True)(lambda a, b: a - 2 * b)
+    assert [subtract(x, x).tolist(), subtract(x, x + 1).tolist()] == [[0, -1, -2], [-2, -3, -4]]
+    assert len(graphs) == 1
+
+
 def test_without_a_compiler_the_run_goes_on_and_says_so_once(monkeypatch, tmp_path):
     monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", str(tmp_path))
     compiler, x = Compiler(enabled=True), torch.arange(3.0)

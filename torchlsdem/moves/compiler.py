@@ -84,8 +84,13 @@ def _compile(function: Callable[..., Any], example: tuple[Any, ...]) -> Callable
     compiled = torch.compile(graph, fullgraph=True, dynamic=False, options=dict(OPTIONS))
 
     def run(*arguments: Any) -> Any:
+        inputs: dict[int, torch.Tensor] = {}
+        for leaf in tree_flatten(arguments)[0]:
+            # One tensor in two places would make torch compile the function again.
+            leaf = (leaf.clone() if id(leaf) in inputs else leaf).contiguous()
+            inputs[id(leaf)] = leaf
         with torch.no_grad():
-            outputs = compiled(*(leaf.contiguous() for leaf in tree_flatten(arguments)[0]))
+            outputs = compiled(*inputs.values())
         return tree_unflatten(outputs, results[0])
 
     # The back end warns of its own use of old functions, which is no concern of our users.
