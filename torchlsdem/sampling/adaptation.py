@@ -97,6 +97,7 @@ class HamiltonianTuner:
     pooled: bool = False  # whether the chains share a metric, once they have had time to meet
     acceptance: float = ACCEPTANCE
     learns_metric: bool = True  # not where the coordinates are white already
+    fewest_leaps: int = 1
 
     def start(self, state: State) -> dict[str, Any]:
         root = torch.diag_embed(self.widths)
@@ -134,7 +135,7 @@ class HamiltonianTuner:
             limit = limit * stiffest.sqrt().clamp(min=1) if count <= 30 else limit
         leaps = tuning["leaps"]
         if progress < SETTLING:
-            needed = math.ceil(self.length / max(float(limit.median()), 1e-9) - 0.1)
+            needed = max(math.ceil(self.length / max(float(limit.median()), 1e-9) - 0.1), self.fewest_leaps)
             leaps = max(1 if count > 15 else 2, min(needed, self.most_leaps, 2 + count // 4))
         # The limit may pass the step only as far as would save one leap.
         limit = limit.clamp(max=min(LONGEST_STEP, 1.1 * self.length / max(leaps - 1, 1)))

@@ -1,7 +1,7 @@
 """Each move with the coordinates that it updates and the tuner that suits it."""
 
 from collections.abc import Set
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from torchlsdem.model.nights import MEANS
 from torchlsdem.moves.base import Move
@@ -86,7 +86,8 @@ class Parts:
             return []
         if self.has_network:  # Its weights are far from Gaussian, and need long trajectories.
             length, most_leaps = 4.0, 24
-        tuner = self.tuner(self.in_drift, length, most_leaps, acceptance)
+        # Its steps are cheap. Two long ones are accepted often enough on average, but stick in the tails.
+        tuner = replace(self.tuner(self.in_drift, length, most_leaps, acceptance), fewest_leaps=3)
         return [
             Stage("drift", CentredMove(self.target, self.in_drift, self.compiler, drift_only=True), tuner)
         ]
