@@ -50,6 +50,10 @@ def test_bent_bridges(case, move, device):
     geweke(case, move, device, bent=True).check()
 
 
+def test_paths_on_short_lanes(device):
+    geweke("effects", "short_path", device, bent=True).check()
+
+
 @pytest.mark.parametrize(("move", "step"), [("scales", 0.3), ("drift", 0.5), ("whitened_all", 0.3)])
 @pytest.mark.parametrize("case", PARAMETER_CASES)
 def test_parameter_moves(case, move, step, device):
@@ -151,6 +155,20 @@ FAULTS = {
         nothing_like(EffectsLaw.log_jacobian),
     ),
     "the nights' paths": ("nights", "night_ends", Prices, "running", nothing_like(Prices.running)),
+    "the paths of nights that move together": (
+        "tight_nights",
+        "night_ends_together",
+        Prices,
+        "running",
+        nothing_like(Prices.running),
+    ),
+    "the prior of nights that move together": (
+        "tight_nights",
+        "night_starts_together",
+        Space,
+        "log_prior",
+        nothing_like(Space.log_prior),
+    ),
     "the nights' normalizer": ("nights", "night_starts", NightsMove, "_log_weights", without_normalizer),
 }
 
@@ -160,5 +178,6 @@ def test_a_dropped_term_is_noticed(fault, device, monkeypatch):
     case, move, *patch = FAULTS[fault]
     monkeypatch.setattr(*patch)
     keys = {"rounds": 8, "step": 1.0} if move == "effects" else {}
+    keys = {"rounds": 8} if case == "tight_nights" else keys
     outcome = geweke(case, move, device, bent=patch[0] is BentBridge, **keys)
     assert outcome.errors > outcome.bound
