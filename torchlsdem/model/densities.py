@@ -107,6 +107,8 @@ def _moved(value: Any, device: torch.device) -> Any:
     if not isinstance(value, Distribution | distributions.Transform):
         return value
     clone = copy.copy(value)
+    if isinstance(clone, distributions.Transform) and type(clone).__name__ != "_InverseTransform":
+        clone._inv = None  # its cached inverse, which points back at it
     vars(clone).update({key: _moved(entry, device) for key, entry in vars(clone).items()})
     if isinstance(clone, Distribution):
         clone._validate_args = False
