@@ -7,7 +7,7 @@ each column of its formula. A cell of the table is either fixed or one coordinat
 import math
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -22,6 +22,8 @@ from torchlsdem.model.formulas import Design
 from torchlsdem.model.names import unknown
 
 Part = Literal["dynamics", "measurement", "initial", "population", "nights"]
+# Who chose a prior: the package, the user's own class, the paper's set, or `Model.priors`.
+Source = Literal["default", "class", "paper", "model"]
 INTERCEPT = "Intercept"
 
 
@@ -38,6 +40,7 @@ class Declaration:
     preset: Mapping[str, float] = field(default_factory=dict)  # entries that are fixed unless the user says
     absent: Sequence[str] = ()  # entries that are zero by the model's structure
     linear: bool = False  # whether θ holds it as it is, between walls, even without a formula
+    source: Source = "default"  # of `prior`
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,7 @@ class Coefficient:
     upper: float
     start: float
     width: float  # a cautious guess at its uncertainty
+    source: Source  # of `prior`
 
 
 @dataclass(frozen=True)
@@ -237,26 +241,39 @@ def build_block(
         width = min((high - low) / 2, room / 2) if math.isfinite(room) else (high - low) / 5
         widths.append(width)
         for term in np.flatnonzero(free[entry]).tolist():
+            source: Source = "default"
             if has_intercept and term == 0:
-                prior, unit = default, width
+                prior, unit, source = default, width, declared.source
             else:
                 is_level = not math.isfinite(room)  # Its width is the data's SD, more than a term explains.
                 unit = width / spreads[term] / (1 + is_level) if has_intercept else width
                 centre = torch.tensor(middle * level[term] * (not has_intercept), dtype=torch.float64)
                 prior = dist.Normal(centre, unit if has_intercept else abs(middle) + 2.5 * unit)
             if vague is not None and (term == 0 or isinstance(vague, dist.Normal)):
-                prior = vague
-            prior = given.get((entry, term), prior)
+                prior, source = vague, "paper"
+            if (entry, term) in given:
+                prior, source = given[entry, term], "model"
             ends = [float(end) for end in bounds_of(prior.support)]
             if design is None and not log:
                 ends = [max(ends[0], lower), min(ends[1], upper)]
             if ends[0] >= ends[1]:
                 raise InputError(f"The prior of {name} lies outside its range, {lower:g} to {upper:g}.")
-            start, unit = _start(middle * level[term], unit, prior if (entry, term) in given else None, *ends)
-            coefficients.append(Coefficient(entry, term, prior, ends[0], ends[1], start, unit))
+            start, unit = _start(middle * level[term], unit, prior if source == "model" else None, *ends)
+            coefficients.append(Coefficient(entry, term, prior, ends[0], ends[1], start, unit, source))
     return Block(
         declared, design, log, lower, upper, constants, coefficients, means, centred, np.array(widths)
     )
+
+
+def with_prior(block: Block, coefficient: Coefficient, prior: Distribution) -> Coefficient:
+    """The coefficient under another prior, whose support may give it another range."""
+    lower, upper = (float(end) for end in bounds_of(prior.support))
+    if block.design is None and not block.log:
+        lower, upper = max(lower, block.lower), min(upper, block.upper)
+    start, width = coefficient.start, coefficient.width
+    if not lower < start < upper:
+        start, width = _start(start, width, prior, lower, upper)
+    return replace(coefficient, prior=prior, lower=lower, upper=upper, start=start, width=width)
 
 
 def _start(

@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -83,6 +83,14 @@ def check_daytime(daytime: Any, panel: Panel, rows: pd.DataFrame) -> None:
         warnings.warn(message, InputWarning, stacklevel=2)
 
 
+class ExpectedNight(NamedTuple):
+    """Where estimated nights are looked for."""
+
+    start: float  # hours of the clock
+    end: float
+    hours: float  # in a unit of model time
+
+
 @dataclass(frozen=True)
 class Calendar:
     """Places model time in days, for estimated nights. Hours count from the midnight before a day's night."""
@@ -94,28 +102,34 @@ class Calendar:
     shift: tuple[float, float]
     has_clock: bool
     days: int
+    expected: ExpectedNight
 
     @classmethod
-    def build(cls, panel: Panel, level: np.ndarray, model: Model) -> "Calendar":
+    def build(
+        cls, panel: Panel, level: np.ndarray, model: Model, saved: ExpectedNight | None = None
+    ) -> "Calendar":
         """`level` is an indicator, [row], that says where to look for the night if there is no clock."""
         subjects = np.arange(len(panel.ids))
         hours = 24 / (panel.time.max() or 1) if panel.time_unit is None else panel.time_unit / 3600
-        given = _given_night(model)
+        night = given = _given_night(model)
+        if saved is not None:
+            night, hours = (saved.start, saved.end), saved.hours
         if panel.clock is not None:
-            origin, (start, end) = panel.clock[np.searchsorted(panel.subject, subjects)], given or USUAL_NIGHT
+            origin, (start, end) = panel.clock[np.searchsorted(panel.subject, subjects)], night or USUAL_NIGHT
         else:
             zero, one = (panel.data_time(subjects, np.full(len(subjects), time)) for time in (0.0, 1.0))
             if zero.dtype.kind != "f":
                 raise InputError('daytime = "estimated" needs times of day, and the data have only dates.')
             origin = zero / (one - zero) * hours
-            start, end = given or _guess_night(
-                panel, (origin[panel.subject] + panel.time * hours) % 24, level
-            )
+            start, end = night or _guess_night((origin[panel.subject] + panel.time * hours) % 24, level)
+            if given is None:
+                _warn_of_guess(panel, start, end)
         shift = -24.0 * math.floor((end - start) / 24)
         opens = (start + end + shift) / 2 - 12
         origin = (origin - opens) % 24 + opens
         days = int(((origin[panel.subject] + panel.time * hours - opens) // 24).max()) + 1
-        return cls(origin, hours, (start, end + shift), (0.0, shift), panel.clock is not None, days)
+        expected = ExpectedNight(start, end, float(hours))
+        return cls(origin, hours, (start, end + shift), (0.0, shift), panel.clock is not None, days, expected)
 
     def day(self, subject: np.ndarray, time: np.ndarray) -> np.ndarray:
         day = (self.origin[subject] + time * self.hours - (sum(self.usual) / 2 - 12)) // 24
@@ -153,15 +167,18 @@ def _given_night(model: Model) -> tuple[float, float] | None:
     return start, (start + 8) % 24 if end is None else end
 
 
-def _guess_night(panel: Panel, hour: np.ndarray, level: np.ndarray) -> tuple[float, float]:
+def _guess_night(hour: np.ndarray, level: np.ndarray) -> tuple[float, float]:
     """The third of the day in which `level` is lowest."""
     deviation = np.nan_to_num(level - np.nanmean(level))
     start = float(min(np.arange(0, 24, 0.5), key=lambda start: deviation[(hour - start) % 24 < 8].sum()))
+    return start, start + 8
+
+
+def _warn_of_guess(panel: Panel, start: float, end: float) -> None:
     guessed = " With no `time_unit`, the longest recording is taken to be a day." * (panel.time_unit is None)
     warnings.warn(
-        f"The time has no clock, so nights are looked for around {start:g} to {start + 8:g} hours into the "
+        f"The time has no clock, so nights are looked for around {start:g} to {end:g} hours into the "
         f"day, where the first indicator is lowest. Priors on night_start and night_end move them.{guessed}",
         InputWarning,
         stacklevel=2,
     )
-    return start, start + 8

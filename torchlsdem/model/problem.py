@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -14,7 +15,8 @@ from torch.distributions import Distribution
 from torchlsdem.data import Panel
 from torchlsdem.errors import InputError
 from torchlsdem.model import covariance, measurement, nights
-from torchlsdem.model.blocks import Block, Declaration, build_block
+from torchlsdem.model.blocks import Block, Declaration, Source, build_block
+from torchlsdem.model.defaults import FIRST_STATE, Defaults, built_in_name, list_priors
 from torchlsdem.model.densities import seeded
 from torchlsdem.model.dynamics import Parameter, Scales, bounds_of
 from torchlsdem.model.effects import CORRELATION, Effect, declare_effects
@@ -25,9 +27,14 @@ from torchlsdem.model.weights import Weight, find_weights
 
 
 class Problem:
-    """Everything about a fit that depends on neither the grid nor the device. It holds NumPy arrays."""
+    """Everything about a fit that depends on neither the grid nor the device. It holds NumPy arrays.
 
-    def __init__(self, model: Model, panel: Panel) -> None:
+    `defaults` is what `defaults()` gave when a run began. It takes the place of the default rules.
+    """
+
+    def __init__(self, model: Model, panel: Panel, defaults: Mapping[str, Any] | None = None) -> None:
+        saved = None if defaults is None else Defaults.from_description(defaults)
+        self.first_state = saved.first_state if saved else FIRST_STATE
         self.model, self.dynamics = model, copy.deepcopy(model.dynamics).eval()
         daytime = nights.daytime_columns(self.dynamics.daytime, panel)
         named = [name for formula in model.formulas.values() for name in columns_of(formula)]
@@ -37,15 +44,17 @@ class Problem:
         self.first_rows = np.flatnonzero(np.diff(panel.subject, prepend=-1))
         self.structure = measurement.Structure.build(model, panel.indicators)
         self.factors = self.structure.factors
-        self.centre, self.scale = self._standardization()
+        if saved:
+            saved.check_suits(panel.indicators, self.factors, self.dynamics)
+        self.centre, self.scale = (saved.centre, saved.scale) if saved else self._standardization()
         self.y = (panel.values - self.centre) / self.scale  # [row, indicator]
         # For simulation studies: [chain, row, indicator] gives each chain readings of its own in place of y.
         self.replicates: np.ndarray | None = None
         self.lower, self.upper = (end.expand(len(self.factors)) for end in bounds_of(self.dynamics.domain))
-        self.scales = self._scales()
+        self.scales = saved.scales if saved else self._scales()
         self.calendar: nights.Calendar | None = None  # where nights are estimated
         if self.dynamics.daytime == nights.ESTIMATED:
-            self.calendar = nights.Calendar.build(panel, self.y[:, 0], model)
+            self.calendar = nights.Calendar.build(panel, self.y[:, 0], model, saved.night if saved else None)
         with seeded(0):
             self.dynamics.prepare(self.scales)
 
@@ -55,8 +64,23 @@ class Problem:
         self._build_blocks()
         self.weights: list[Weight] = find_weights(self.dynamics, model.priors)
         self._check_names()
+        if saved:
+            self.blocks = {name: saved.restore_block(block) for name, block in self.blocks.items()}
+            self.weights = [saved.restore_weight(weight) for weight in self.weights]
         measurement.check_identified(self.structure, self.dynamics, self.blocks)
         self.known, self.measured = self._known_states()
+
+    def defaults(self) -> dict[str, Any]:
+        """All that was chosen by default and shapes the posterior, as JSON values."""
+        return Defaults(
+            self.first_state,
+            self.centre,
+            self.scale,
+            self.scales,
+            self.calendar.expected if self.calendar else None,
+            {name: block.centred for name, block in self.blocks.items() if block.design},
+            *list_priors(self.blocks.values(), self.weights),
+        ).describe()
 
     def frame(self, row: np.ndarray, time: np.ndarray | None = None) -> pd.DataFrame:
         """What formulas see at these rows, or at later times while their columns still hold."""
@@ -175,7 +199,8 @@ class Problem:
             "scalar": ((1,), [""]),
             "matrix": ((q, q), self.structure.matrix_labels()),
         }.get(parameter.shape, ((q,), self.structure.vector_labels()))
-        return Declaration(name, "dynamics", shape, labels, prior, parameter.paper)
+        source: Source = "default" if built_in_name(parameter) else "class"
+        return Declaration(name, "dynamics", shape, labels, prior, parameter.paper, source=source)
 
     def _add(self, declared: Declaration, is_covariance: bool = False) -> None:
         model, name = self.model, declared.name

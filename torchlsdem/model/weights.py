@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchlsdem.errors import InputError
+from torchlsdem.model.blocks import Source
 from torchlsdem.model.dynamics import Dynamics, bounds_of
 
 
@@ -18,6 +19,7 @@ class Weight:
     name: str  # as in `named_parameters`, such as "net.0.weight"
     start: Tensor
     prior: Distribution  # of each of its numbers
+    source: Source  # of `prior`
 
     @property
     def names(self) -> list[str]:
@@ -43,5 +45,6 @@ def find_weights(dynamics: Dynamics, priors: Mapping[str, Any]) -> list[Weight]:
             raise InputError(
                 f"The prior of the weights {name} must be one distribution on the whole real line."
             )
-        weights.append(Weight(name, tensor.detach().cpu().double(), prior))
+        source: Source = "default" if prior is default else "model"
+        weights.append(Weight(name, tensor.detach().cpu().double(), prior, source))
     return weights

@@ -1,0 +1,163 @@
+"""What the package chose for a fit by default, as JSON values that a run stores, and back.
+
+A stored choice takes the place of the rule that made it, so that a change of the rules cannot change an old
+run. Priors that the user chose are listed for the reader and never restored: an edit to one must change the
+density, which is how resuming notices it. A prior that the user's class computes from `Scales` is the user's
+too, and is computed from the stored scales.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch.distributions import Distribution
+
+from torchlsdem.errors import InputError
+from torchlsdem.model.blocks import Block, Coefficient, with_prior
+from torchlsdem.model.builtin import BUILT_IN
+from torchlsdem.model.dynamics import Dynamics, Parameter, Scales
+from torchlsdem.model.nights import ESTIMATED, ExpectedNight
+from torchlsdem.model.priors import describe_prior, restore_prior
+from torchlsdem.model.weights import Weight
+
+# What becomes of the first state's normal law on a bounded domain. "cut": it is cut off there, and is not
+# renormalized.
+FIRST_STATES = ("cut",)
+FIRST_STATE = "cut"
+
+Priors = dict[str, str | dict[str, Any]]  # by label, as `describe_prior` gives them
+
+
+@dataclass(frozen=True)
+class Defaults:
+    first_state: str
+    centre: np.ndarray  # [indicator]: the model sees (reading − centre) / scale
+    scale: np.ndarray
+    scales: Scales
+    night: ExpectedNight | None
+    centred: Mapping[str, bool]  # for each parameter with a formula
+    priors: Priors  # the package's own
+    given_priors: Priors  # the user's and the paper's
+
+    def describe(self) -> dict[str, Any]:
+        scales = self.scales
+        return {
+            "first_state": self.first_state,
+            "standardization": {"centre": self.centre.tolist(), "scale": self.scale.tolist()},
+            "scales": {
+                "centre": scales.centre.tolist(),
+                "spread": scales.spread.tolist(),
+                "rate": scales.rate,
+                "columns": {name: list(moments) for name, moments in scales.columns.items()},
+            },
+            "night": self.night._asdict() if self.night else None,
+            "centred": dict(self.centred),
+            "priors": self.priors,
+            "given_priors": self.given_priors,
+        }
+
+    @classmethod
+    def from_description(cls, description: Mapping[str, Any]) -> "Defaults":
+        """The inverse of `describe`."""
+        try:
+            scales, night = description["scales"], description["night"]
+            centre, spread = (torch.tensor(scales[key], dtype=torch.float64) for key in ("centre", "spread"))
+            columns = {name: (float(mean), float(sd)) for name, (mean, sd) in scales["columns"].items()}
+            saved = cls(
+                description["first_state"],
+                np.array(description["standardization"]["centre"], dtype=np.float64),
+                np.array(description["standardization"]["scale"], dtype=np.float64),
+                Scales(centre, spread, float(scales["rate"]), columns),
+                None if night is None else ExpectedNight(*(float(night[k]) for k in ExpectedNight._fields)),
+                dict(description["centred"]),
+                dict(description["priors"]),
+                dict(description["given_priors"]),
+            )
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
+            raise InputError(
+                f"The run's saved defaults are damaged ({type(error).__name__}: {error}). Restore the run "
+                "from a copy, or fit again."
+            ) from error
+        if saved.first_state not in FIRST_STATES:
+            raise InputError(
+                f"The run has first_state = {saved.first_state!r}, and this torchlsdem knows only "
+                f"{', '.join(map(repr, FIRST_STATES))}. If a newer one saved the run, upgrade torchlsdem."
+            )
+        return saved
+
+    def check_suits(self, indicators: Sequence[str], factors: Sequence[str], dynamics: Dynamics) -> None:
+        if not self.centre.shape == self.scale.shape == (len(indicators),):
+            raise _differs("the number of indicators")
+        if not self.scales.centre.shape == self.scales.spread.shape == (len(factors),):
+            raise _differs("the number of factors")
+        if set(self.scales.columns) != set(dynamics.columns):
+            raise _differs("the columns that the dynamics uses")
+        if (self.night is not None) != (dynamics.daytime == ESTIMATED):
+            raise _differs("whether nights are estimated")
+
+    def restore_block(self, block: Block) -> Block:
+        if block.design and block.name not in self.centred:
+            raise _differs(f"the formula of {block.name}")
+        coefficients = [
+            with_prior(block, cell, self._prior(label(block, cell), cell.prior))
+            if cell.source == "default"
+            else cell
+            for cell in block.coefficients
+        ]
+        return replace(block, coefficients=coefficients, centred=self.centred.get(block.name, block.centred))
+
+    def restore_weight(self, weight: Weight) -> Weight:
+        if weight.source != "default":
+            return weight
+        return replace(weight, prior=self._prior(weight.name, weight.prior))
+
+    def _prior(self, name: str, by_rule: Distribution) -> Distribution:
+        if name not in self.priors:
+            raise _differs(f"{name}, for which the run has no default prior")
+        if isinstance(saved := self.priors[name], str):
+            return restore_prior(saved)
+        # Text could not spell it, but its record shows whether the rule still gives the same.
+        if describe_prior(by_rule) != saved:
+            raise InputError(
+                f"The default prior of {name} has changed since the run began, and the run could not store "
+                "it as text. Use the version of torchlsdem that run.json names, or fit again."
+            )
+        return by_rule
+
+
+def _differs(what: str) -> InputError:
+    return InputError(
+        f"The model or the data differ from those of the saved run in {what}. Give them as they were when "
+        "the run began, or start a new run."
+    )
+
+
+def label(block: Block, coefficient: Coefficient) -> str:
+    """Such as "rate[a,b, Intercept]". Saved runs find their priors by it, so it is part of their format."""
+    name, *parts = block.label(coefficient)
+    return f"{name}[{', '.join(filter(None, parts))}]" if any(parts) else name
+
+
+def list_priors(blocks: Iterable[Block], weights: Iterable[Weight]) -> tuple[Priors, Priors]:
+    """Those that the package chose, and the others."""
+    holders: dict[str, Coefficient | Weight] = {
+        label(block, coefficient): coefficient for block in blocks for coefficient in block.coefficients
+    }
+    holders |= {weight.name: weight for weight in weights}
+    chosen: Priors = {}
+    given: Priors = {}
+    for name, holder in holders.items():
+        (chosen if holder.source == "default" else given)[name] = describe_prior(holder.prior)
+    return chosen, given
+
+
+def built_in_name(parameter: Parameter) -> str | None:
+    """Such as "ou.rate", also where a user's class inherits the parameter. None if the user declared it."""
+    for dynamics, kind in BUILT_IN.items():
+        for owner in kind.__mro__:
+            for name, value in vars(owner).items():
+                if value is parameter:
+                    return f"{dynamics}.{name}"
+    return None
