@@ -1,222 +1,293 @@
-"""torchlsdem's samplers against NumPyro's, on one simulated cohort, one after another on the same core.
+"""How long a first fit takes, and how far it is from an answer that is not this sampler's.
 
-python experiments/benchmark.py                       all methods; needs the `bench` extra
-python experiments/benchmark.py --methods auto filter --data cohort.csv
+python experiments/benchmark.py                                every case; F needs the `bench` extra
+python experiments/benchmark.py --cases plain ou --f 80        two cases, with F given
+python experiments/benchmark.py --cases plain --methods eager paper paper_no_cross nuts
+python experiments/benchmark.py --cases --cores                only the comparison of cores
+python experiments/benchmark.py --f 80 --set warmup=20 draws=20 resolutions=1 compile=false    a quick trial
 
-auto              the default method, compiled, starting from an empty compile cache
-auto_eager        the same without compilation
-paper             the paper's moves; measured at resolution 2, where its cross-resolution move begins
-paper_no_cross    the same without that move
-nuts              NUTS over the parameters and all paths: exact
-filter            NUTS on an extended Kalman filter: approximate
-reference         a long run of auto, with another seed, reusing the compile cache; errors are against it
+A first fit is the whole `torchlsdem fit --no-report` process on default settings, one core and empty caches.
+F is the whole time that NUTS on an extended Kalman filter takes to reach an ESS of 400 on the plain cohort.
+
+Cases, all simulated but anomauth
+plain                 the dual OU on the paper's design, against a lattice in continuous time
+plain_default_priors  the same readings, with default priors and nothing fixed; time only
+ou                    one factor, three indicators, 200 subjects of 50 irregular readings, against Kalman
+ou_series             the same as one series of 10,000 readings
+anomauth              a two-factor `ou` of real data, observed exactly, against ctsem's rates
+own_class             a user's logistic growth, 50 subjects of 25 readings, against a lattice
+
+Methods on the plain cohort, whose rates are listed beside the default's
+eager                 the default method with compile = false, at resolution 1
+paper                 the paper's moves at resolution 2, where its cross-resolution move begins
+paper_no_cross        the same without that move
+nuts                  NUTS over the parameters and all paths, on Euler steps of 5 minutes
+filter                NUTS on the filter, on the same steps; it runs anyway unless --f is given
 
 Columns
-ess               the smallest bulk ESS over the parameters; a figure under about 50 is rough
-ess_per_s         that, per second of sampling
-other_s           all other wall time: imports, compilation, warm-up, coarser resolutions, saving
-s_to_ess_400      other_s + 400 / ess_per_s
-peak_gib          peak resident memory
-error_sd          the largest error of a posterior mean, in posterior SDs, at the method's own resolution
-error_z           that same error in Monte Carlo standard errors: beyond about 3 it is bias
+in_f                  seconds / F
+r_hat, ess            the largest R-hat and the smallest bulk ESS; an ESS under about 50 is rough
+error                 the largest error of a posterior mean, in posterior SDs, with any bias of the time step
+error_mcse            its Monte Carlo error, in the same unit
+ess_per_s             per second of sampling at that resolution
 """
 
 import argparse
 import importlib.util
-import json
 import os
-import subprocess
+import shutil
 import sys
-import tempfile
-import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import benchmark_cases as cases
 import cohort
+import lattice
 import numpy as np
 import pandas as pd
 from common import argument_parser, log_hparams
+from first_fit import FirstFit, first_fit
+from isolation import ProcessFailed
+from peer_fit import F_ITERATIONS, peer_fit
 
-KEYS = ["parameter", "index", "term"]
-PEERS = ("nuts", "filter")
+Row = dict[str, Any]
+
+CASES: dict[str, Callable[[pd.DataFrame, argparse.Namespace], cases.Case]] = {
+    "plain": lambda readings, given: cases.plain(readings),
+    "plain_default_priors": lambda readings, given: cases.plain_default_priors(readings),
+    "ou": lambda readings, given: cases.ou(200, 50, given.seed),
+    "ou_series": lambda readings, given: cases.ou(1, 10_000, given.seed),
+    "anomauth": lambda readings, given: cases.anomauth(given.anomauth),
+    "own_class": lambda readings, given: cases.own_class(50, 25, given.seed),
+}
 # Iterations rather than seconds, so that a seed fixes the draws. torchlsdem runs 4 chains, a peer one.
-PAPER = {"warmup": 80, "draws": 200, "compile": True, "method": "paper", "resolutions": 2}
-METHODS: dict[str, dict[str, Any]] = {
-    "auto": {"warmup": 200, "draws": 600, "compile": True},
-    "auto_eager": {"warmup": 120, "draws": 150, "compile": False},
+PAPER = {
+    "warmup": 80,
+    "draws": 200,
+    "compile": True,
+    "method": "paper",
+    "resolutions": 2,
+    "step": cohort.STEP,
+}
+METHODS: dict[str, Row] = {
+    "eager": {"warmup": 120, "draws": 150, "compile": False, "resolutions": 1},
     "paper": PAPER,
     "paper_no_cross": PAPER | {"cross_probability": 0.0},
     "nuts": {"warmup": 50, "draws": 100},
-    "filter": {"warmup": 200, "draws": 500},
-    "reference": {"warmup": 200, "draws": 1500, "compile": True},
+    "filter": F_ITERATIONS,
 }
+PEERS = {"nuts", "filter"}
+CORES: dict[str, Row] = {"one_core": {}, "two_cores": {"cores": 2}, "one_core_no_path": {"empty_path": True}}
 
 
-def settings_of(method: str, given: argparse.Namespace) -> dict[str, Any]:
-    settings = {"resolutions": 1, "seed": given.seed, **METHODS[method]}
-    for key in ("warmup", "draws"):
-        settings[key] = max(10, round(given.length * settings[key]))
-    if given.no_compile:
-        settings["compile"] = False
-    if method == "reference":
-        settings["seed"] += 1
-        if any(METHODS[other].get("resolutions") == 2 for other in given.methods):
-            # The paper's method has a wide Monte Carlo error, so a shorter reference serves it.
-            settings |= {"resolutions": 2, "draws": [settings["draws"], max(10, settings["draws"] // 8)]}
-    return settings
+class Benchmark:
+    """Runs one process at a time, and gathers the rows of three tables."""
+
+    def __init__(self, given: argparse.Namespace, readings: pd.DataFrame) -> None:
+        self.given, self.readings = given, readings
+        self.plain = cases.plain(readings)
+        self.f: float | None = given.f
+        self.first_fits: dict[str, Row] = {}
+        self.rates: dict[str, Row] = {}
+        self.cores: dict[str, Row] = {}
+        self.failed: list[str] = []
+
+    def run(self) -> None:
+        given = self.given
+        for name in given.cases:
+            with self._attempt(name):
+                self._case(name)
+        for name in given.methods:
+            with self._attempt(name):
+                (self._peer if name in PEERS else self._method)(name)
+        if given.cores:
+            with self._attempt("cores"):
+                self._compare_cores()
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        rows = {"first_fits": self.first_fits, "rates": self.rates, "cores": self.cores}
+        tables = {name: pd.DataFrame.from_dict(rows[name], orient="index") for name in rows if rows[name]}
+        if self.first_fits and self.f:
+            tables["first_fits"].insert(1, "in_f", tables["first_fits"]["seconds"] / self.f)
+        if "filter" in self.rates:
+            ratios = tables["rates"]["ess_per_s"] / self.rates["filter"]["ess_per_s"]
+            tables["rates"].insert(1, "times_filter", ratios)
+        return tables
+
+    @contextmanager
+    def _attempt(self, name: str) -> Iterator[None]:
+        print(f"Running {name}", file=sys.stderr)
+        try:
+            yield
+        except ProcessFailed as error:
+            self.failed.append(name)
+            print(error, file=sys.stderr)
+
+    def _fit(self, name: str, case: cases.Case, settings: Row | None = None, **machine: Any) -> FirstFit:
+        given, folder = self.given, self.given.out / name
+        if case.module:
+            folder.mkdir(exist_ok=True)
+            shutil.copy(case.module, folder)
+        overrides = {"device": given.device} | (settings or {}) | dict(given.set)
+        return first_fit(case.table, case.study, folder, seed=given.seed, overrides=overrides, **machine)
+
+    def _error(self, case: cases.Case, estimates: pd.DataFrame) -> Row:
+        return case.answer.largest_error(estimates, self.given.out / "answers") if case.answer else {}
+
+    def _case(self, name: str) -> None:
+        case = CASES[name](self.readings, self.given)
+        if isinstance(case.table, Path) and not case.table.is_file():
+            return print(f"Skipped {name}: there is no file {case.table}. Pass --{name} FILE.")
+        fit = self._fit(name, case)
+        self.first_fits[name] = {
+            "seconds": fit.seconds,
+            "r_hat": fit.r_hat,
+            "ess": fit.ess[-1],
+            "converged": fit.converged,
+            "resolution": fit.resolution,
+            "peak_gib": fit.peak_gib,
+            **self._error(case, fit.summary),
+        }
+        if name == "plain":
+            self.rates["default"] = self._rate(fit, fit.resolution)
+            if fit.resolution > 1:
+                self.rates["default_resolution_1"] = self._rate(fit, 1)
+
+    def _rate(self, fit: FirstFit, resolution: int) -> Row:
+        return {
+            "ess_per_s": fit.ess_per_second(resolution),
+            "ess": fit.ess[resolution - 1],
+            "sampling_s": fit.sampling_seconds[resolution - 1],
+            "resolution": resolution,
+            **self._error(self.plain, fit.estimates(resolution)),
+        }
+
+    def _settings(self, method: str) -> Row:
+        """The filter's iterations are part of what F means, so `--length` leaves them alone."""
+        settings, length = METHODS[method], 1 if method == "filter" else self.given.length
+        return settings | {key: max(10, round(length * settings[key])) for key in ("warmup", "draws")}
+
+    def _method(self, name: str) -> None:
+        fit = self._fit(name, self.plain, self._settings(name))
+        self.rates[name] = self._rate(fit, fit.resolution)
+
+    def _peer(self, name: str) -> None:
+        fit = peer_fit(
+            name, self.readings, self.given.out / name, seed=self.given.seed, **self._settings(name)
+        )
+        if name == "filter" and self.f is None:
+            self.f = fit.seconds_to_ess_400
+        self.rates[name] = {
+            "ess_per_s": fit.ess_per_second,
+            "ess": fit.ess,
+            "sampling_s": fit.sampling_seconds,
+            "resolution": 1,
+            **self._error(self.plain, fit.summary),
+        }
+
+    def _compare_cores(self) -> None:
+        case = cases.plain(cohort.simulate(10 * self.given.subjects, "plain", self.given.seed).readings)
+        base = None
+        for name, machine in CORES.items():
+            fit = self._fit(name, case, **machine)
+            base = base or fit
+            self.cores[name] = {
+                "seconds": fit.seconds,
+                "sampling_s": sum(fit.sampling_seconds),
+                "speed_up": base.seconds / fit.seconds,
+                "sampling_speed_up": sum(base.sampling_seconds) / sum(fit.sampling_seconds),
+                "same_draws": np.array_equal(fit.draws, base.draws),
+                "converged": fit.converged,
+                "peak_gib": fit.peak_gib,
+            }
 
 
-def run_torchlsdem(data: Path, folder: Path, device: str, settings: dict[str, Any]) -> None:
-    import torchlsdem as lsdem
-
-    panel = lsdem.read(data, id="id", time="time", indicators=cohort.INDICATORS, standardize=False)
-    model = lsdem.Model(
-        lsdem.DualOU(daytime="wake"),
-        prior_set="paper",
-        fixed={"intercept": 0, "initial_mean": 0, "initial_var": 1},
-        formulas=cohort.FORMULAS if "age" in panel.columns else {},
-    )
-    lsdem.fit(
-        model,
-        panel,
-        out=folder,
-        overwrite=True,
-        progress=False,
-        report=False,
-        device=device,
-        step=cohort.STEP,
-        **settings,
-    )
-
-
-def run_peer(method: str, data: Path, folder: Path, settings: dict[str, Any]) -> None:
-    """Leaves the parts of a torchlsdem run's folder that `measure` reads."""
-    import arviz
-    import peers
-
-    frame = pd.read_csv(data)
-    draws, seconds = peers.sample(method, frame, settings["warmup"], settings["draws"], settings["seed"])
-    summary = cohort.truth("dual" if "age" in frame else "plain")[KEYS].assign(
-        mean=draws.mean(0),
-        sd=draws.std(0, ddof=1),
-        mcse=[np.ravel(arviz.mcse(chain[None]))[0] for chain in draws.T],
-        ess_bulk=[np.ravel(arviz.ess(chain[None], method="bulk"))[0] for chain in draws.T],
-    )
-    folder.mkdir(exist_ok=True)
-    summary.to_csv(folder / "summary.csv", index=False)
-    (folder / "run.json").write_text(json.dumps({"levels": [{"resolution": 1, "sampling_seconds": seconds}]}))
-
-
-def in_own_process(method: str, data: Path, cache: str) -> tuple[float, float]:
-    """Run one method on one core, and return its wall seconds and its peak memory in GiB."""
-    one_thread = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "TORCHINDUCTOR_COMPILE_THREADS"), "1")
-    environment = os.environ | one_thread | {"TORCHINDUCTOR_CACHE_DIR": cache}
-    core = max(os.sched_getaffinity(0))
-    began = time.perf_counter()
-    process = subprocess.Popen(
-        [sys.executable, __file__, *sys.argv[1:], "--data", data, "--worker", method],
-        env=environment,
-        preexec_fn=lambda: os.sched_setaffinity(0, {core}),
-    )
-    _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = os.waitstatus_to_exitcode(status)
-    if process.returncode:
-        sys.exit(f"{method} failed with status {process.returncode}.")
-    return time.perf_counter() - began, usage.ru_maxrss / 2**20
-
-
-def estimates(path: Path) -> pd.DataFrame:
-    """A summary keyed so that a lone intercept matches whether or not its term is written."""
-    table = pd.read_csv(path, dtype=dict.fromkeys([*KEYS, "resolution"], str))
-    table[KEYS] = table[KEYS].fillna("").replace("Intercept", "")
-    return table.set_index(KEYS)
-
-
-def label(key: tuple[str, ...]) -> str:
-    return " ".join(filter(None, key))
-
-
-def measure(folder: Path, wall_seconds: float, peak_gib: float) -> dict[str, Any]:
-    level = json.loads((folder / "run.json").read_text())["levels"][-1]
-    ess = estimates(folder / "summary.csv")["ess_bulk"]
-    rate, other = ess.min(skipna=False) / level["sampling_seconds"], wall_seconds - level["sampling_seconds"]
-    return {
-        "resolution": level["resolution"],
-        "ess": ess.min(skipna=False),
-        "slowest": label(ess.fillna(0).idxmin()),
-        "sampling_s": level["sampling_seconds"],
-        "ess_per_s": rate,
-        "other_s": other,
-        "s_to_ess_400": other + 400 / rate,
-        "peak_gib": peak_gib,
+def report(benchmark: Benchmark) -> None:
+    given, metrics = benchmark.given, {}
+    origin = given.data or f"simulated, {given.subjects} subjects"
+    titles = {
+        "first_fits": "First fits",
+        "rates": "Rates on the plain cohort",
+        "cores": f"A simulated plain cohort of {10 * given.subjects} subjects",
     }
+    if benchmark.first_fits or benchmark.rates:
+        print(f"Plain cohort: {origin}.")
+    if benchmark.f:
+        metrics["f"] = benchmark.f
+        print(f"F = {benchmark.f:.1f} s, {'as given' if given.f else 'measured'}.")
+    if given.set:
+        print("Not on default settings:", *(f"{key}={value}" for key, value in given.set))
+    for name, table in benchmark.tables().items():
+        table.to_csv(given.out / f"{name}.csv", index_label="name")
+        print(f"\n{titles[name]}\n{table.to_string(float_format='{:.4g}'.format, na_rep='')}")
+        figures = table.select_dtypes(["number", "bool"]).astype(float).stack().dropna()
+        metrics |= {f"{name}/{column}/{row}": value for (row, column), value in figures.items()}
+    log_hparams(given, metrics, echo=False)
 
 
-def error_against(reference: Path, folder: Path, resolution: int) -> dict[str, Any]:
-    exact = estimates(reference / "levels.csv").query(f"resolution == '{resolution}'")
-    found = estimates(folder / "summary.csv").loc[exact.index]
-    error = (found["mean"] - exact["mean"]).abs()
-    worst = (error / exact["sd"]).idxmax()
-    return {
-        "error_sd": error[worst] / exact["sd"][worst],
-        "error_z": error[worst] / np.hypot(found["mcse"][worst], exact["mcse"][worst]),
-        "furthest": label(worst),
-    }
+def _setting(text: str) -> tuple[str, str]:
+    key, equals, value = text.partition("=")
+    if not (key and equals and value):
+        raise argparse.ArgumentTypeError(f"write {text} as KEY=VALUE")
+    return key.replace("-", "_"), value
 
 
-def parse_arguments() -> argparse.Namespace:
+def build_parser() -> argparse.ArgumentParser:
     parser = argument_parser(__doc__, "benchmark")
     parser.set_defaults(device="cpu")
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS), metavar="METHOD")
-    parser.add_argument(
-        "--data", type=Path, help="a plain or dual cohort's CSV (default: simulate a plain one)"
+    add = parser.add_argument
+    add("--cases", nargs="*", choices=CASES, default=list(CASES), metavar="CASE", help="default: all")
+    add("--methods", nargs="+", choices=METHODS, default=[], metavar="METHOD", help="default: none")
+    add("--cores", action="store_true", help="ten times the subjects: one core, two, and an empty PATH")
+    add("--f", type=float, metavar="SECONDS", help="take F as given, and skip the filter")
+    add("--data", type=Path, help="a plain cohort's CSV, timed in whole minutes (default: simulate one)")
+    add("--subjects", type=int, default=179, help="of the simulated cohort (default: %(default)s)")
+    add("--anomauth", type=Path, default=cases.ANOMAUTH, metavar="FILE", help="a row per person and wave")
+    add("--length", type=float, default=1.0, help="multiplies the iterations of --methods but the filter")
+    add(
+        "--set", type=_setting, nargs="+", default=[], metavar="KEY=VALUE", help="[sampler] keys for all fits"
     )
-    parser.add_argument("--subjects", type=int, default=179, help="of the simulated cohort")
-    parser.add_argument("--length", type=float, default=1.0, help="multiplies every method's iterations")
-    parser.add_argument("--no-compile", action="store_true", help="run torchlsdem without a compiler")
-    parser.add_argument("--cache", help="keep the compile cache in this folder (default: a temporary one)")
-    parser.add_argument("--worker", help=argparse.SUPPRESS)
-    given = parser.parse_args()
-    if not hasattr(os, "sched_setaffinity"):
-        parser.error("pinning a process to one core needs Linux")
-    if given.data and not given.data.is_file():
-        parser.error(f"there is no file {given.data}")
-    if set(PEERS) & set(given.methods) and not importlib.util.find_spec("numpyro"):
-        parser.error("nuts and filter need NumPyro: pip install -e '.[bench]'")
-    return given
+    return parser
 
 
-def compare(given: argparse.Namespace) -> None:
-    given.out.mkdir(parents=True, exist_ok=True)
-    data = given.data or given.out / "simulated_cohort.csv"
+def plain_cohort(given: argparse.Namespace) -> pd.DataFrame:
     if not given.data:
-        cohort.simulate(given.subjects, "plain", given.seed).readings.to_csv(data, index=False)
-    results = {}
-    with tempfile.TemporaryDirectory() as empty_cache:
-        cache = os.path.abspath(given.cache or empty_cache)
-        for method in (method for method in METHODS if method in given.methods):
-            results[method] = measure(given.out / method, *in_own_process(method, data, cache))
-            print(f"{method}: {results[method]['ess_per_s']:.3g} ESS/s", file=sys.stderr)
-    if "reference" in results:
-        for method in results.keys() - {"reference"}:
-            resolution = results[method]["resolution"]
-            results[method] |= error_against(given.out / "reference", given.out / method, resolution)
-
-    table = pd.DataFrame.from_dict(results, orient="index").rename_axis("method")
-    table.to_csv(given.out / "benchmark.csv")
-    print(table.to_string(float_format="{:.4g}".format, na_rep=""))
-    figures = table.select_dtypes("number").stack().dropna()
-    log_hparams(given, {f"{column}/{method}": value for (method, column), value in figures.items()})
+        return cohort.simulate(given.subjects, "plain", given.seed).readings
+    readings = pd.read_csv(given.data, usecols=["id", "time", "wake", *cohort.INDICATORS])
+    if readings.empty or readings.isna().any(axis=None):
+        raise ValueError("It needs a value in every cell.")
+    lattice.dual_ou_likelihood(readings)  # refuses unsuitable times now, rather than after the fits
+    return readings
 
 
 def main() -> None:
-    given = parse_arguments()
-    if given.worker is None:
-        compare(given)
-    elif given.worker in PEERS:
-        run_peer(given.worker, given.data, given.out / given.worker, settings_of(given.worker, given))
-    else:
-        run_torchlsdem(given.data, given.out / given.worker, given.device, settings_of(given.worker, given))
+    parser = build_parser()
+    given = parser.parse_args()
+    if given.f is None and (given.cases or given.methods) and "filter" not in given.methods:
+        given.methods = ["filter", *given.methods]
+    if not (given.cases or given.methods or given.cores):
+        parser.error("there is nothing to run")
+    if given.f is not None and not given.f > 0:
+        parser.error("--f must be a positive number of seconds")
+    if not hasattr(os, "sched_setaffinity"):
+        parser.error("pinning a process to its cores needs Linux")
+    if given.cores and len(os.sched_getaffinity(0)) < 2:
+        parser.error("--cores needs two cores")
+    if PEERS & set(given.methods) and not importlib.util.find_spec("numpyro"):
+        parser.error("F, nuts and filter need NumPyro: pip install -e '.[bench]', or give F with --f")
+    try:
+        readings = plain_cohort(given)
+    except (OSError, ValueError) as error:
+        parser.error(f"cannot use the plain cohort: {error}")
+
+    given.out.mkdir(parents=True, exist_ok=True)
+    benchmark = Benchmark(given, readings)
+    benchmark.run()
+    report(benchmark)
+    if benchmark.failed:
+        sys.exit(f"Failed: {', '.join(benchmark.failed)}.")
 
 
 if __name__ == "__main__":

@@ -1,10 +1,12 @@
-"""What every experiment shares: its arguments, and its record in TensorBoard's HParams tab."""
+"""What every experiment shares: its arguments, its diagnostics, and its record in TensorBoard."""
 
 import argparse
 import resource
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+import numpy as np
 
 if TYPE_CHECKING:
     from torchlsdem import Fit
@@ -33,17 +35,26 @@ def convergence(fit: "Fit") -> dict[str, float]:
     }
 
 
+def smallest_ess(draws: np.ndarray) -> float:
+    """The smallest bulk ESS of draws that are [chain, draw, parameter]."""
+    import arviz
+
+    return float(np.min([arviz.ess(values, method="bulk") for values in np.moveaxis(draws, -1, 0)]))
+
+
 def peak_gibibytes() -> float:
     """This process's peak resident memory, on Linux."""
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
-def log_hparams(arguments: argparse.Namespace, metrics: Mapping[str, float], **settings: object) -> None:
-    """Print the final metrics, and record them with all settings under `arguments.out`/hparams."""
-    # Imported here so that a benchmark's peers are not charged for loading torch.
+def log_hparams(
+    arguments: argparse.Namespace, metrics: Mapping[str, float], *, echo: bool = True, **settings: object
+) -> None:
+    """Record the final metrics with all settings under `arguments.out`/hparams. `echo` prints them too."""
     from torch.utils.tensorboard import SummaryWriter
 
-    print(*(f"{key}: {value:.4g}" for key, value in metrics.items()), sep="\n")
+    if echo:
+        print(*(f"{key}: {value:.4g}" for key, value in metrics.items()), sep="\n")
     plain = {
         key: value if isinstance(value, bool | int | float | str) else str(value)
         for key, value in (vars(arguments) | settings).items()

@@ -1,13 +1,15 @@
 """The benchmark's peers, in NumPyro: NUTS over all paths, and NUTS on an extended Kalman filter.
 
-Both fit the dual OU to a table like cohort.py's, under the paper's priors, on the Euler grid of
+Both fit the dual OU to a table like cohort.py's, under the benchmark's priors, on the Euler grid of
 resolution 1, with intercepts of 0 and a standard normal first state. Both get help that torchlsdem does
 not: they start at the truth, with each coordinate scaled to about its posterior SD.
 """
 
+import argparse
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import cohort
@@ -16,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import pandas as pd
+from known_priors import DUAL_OU
 from numpyro.infer import NUTS
 
 numpyro.enable_x64()
@@ -81,19 +84,13 @@ def _scatter(values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.nd
 
 
 def log_prior(parameters: Parameters, data: Padded) -> jax.Array:
-    """The paper's priors, with the Jacobians of the logs and the walls on rates and powers."""
-    vague_var = 1e6
-
-    def inverse_gamma(log_value: jax.Array, shape: float, scale: float) -> jax.Array:
-        return -jnp.sum(shape * log_value + scale * jnp.exp(-log_value))
-
-    log_var = parameters.log_noise_var[1:]  # a loading's prior variance is a multiple of its noise variance
-    total = (
-        inverse_gamma(parameters.log_diffusion_var, 0.01, 0.01)
-        + inverse_gamma(parameters.log_noise_var, 3.0, 1.0)
-        - jnp.sum(parameters.coefficients**2) / (2 * vague_var)
-        - jnp.sum(parameters.free_loading**2 * jnp.exp(-log_var) / vague_var + log_var) / 2
-    )
+    """The benchmark's priors, vague ones on covariates' effects, and the walls on rates and powers."""
+    intercepts, effects = parameters.coefficients[:, 0], parameters.coefficients[:, 1:]
+    # The variances are sampled as logs. Rates and powers are not, so their priors have a Jacobian.
+    logged = np.flatnonzero(DUAL_OU.logged[: len(intercepts)])
+    logs = jnp.log(intercepts[logged])
+    point = jnp.hstack([intercepts.at[logged].set(logs), *parameters[1:]])
+    total = DUAL_OU.log_density(point) - logs.sum() - jnp.sum((effects / 1000) ** 2) / 2
     smallest = jnp.stack(data.regimes(parameters))[:, ::2].min()
     return jnp.where(smallest > 0, total, -jnp.inf)
 
@@ -235,3 +232,21 @@ def sample(name: str, frame: pd.DataFrame, warmup: int, draws: int, seed: int) -
         state, parameters = iterate(state)
         kept.append(parameters.flat())
     return np.array(kept), time.perf_counter() - began
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("peer", choices=PEERS)
+    parser.add_argument("data", type=Path, help="a cohort's CSV")
+    parser.add_argument("file", type=Path, help="the .npz to write, with `draws` and their `seconds`")
+    for name in ("warmup", "draws", "seed"):
+        parser.add_argument(f"--{name}", type=int, required=True)
+    given = parser.parse_args()
+    draws, seconds = sample(given.peer, pd.read_csv(given.data), given.warmup, given.draws, given.seed)
+    np.savez(given.file, draws=draws, seconds=seconds)
+
+
+if __name__ == "__main__":
+    main()
