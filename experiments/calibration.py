@@ -24,7 +24,7 @@ import torchlsdem as lsdem
 from torchlsdem.model.problem import Problem
 from torchlsdem.model.record import Record
 from torchlsdem.model.sites import Evaluator
-from torchlsdem.paths.randomness import Randomness
+from torchlsdem.engine.randomness import Randomness
 from torchlsdem.paths.simulate import by_row, draw_cohorts
 from torchlsdem.paths.target import State, Target
 from torchlsdem.sampling.diagnostics import scalar_names

@@ -103,7 +103,7 @@ def measure(name: str, given: argparse.Namespace) -> None:
     import torch
 
     import torchlsdem as lsdem
-    from torchlsdem.paths.shard import Shard
+    from torchlsdem.engine.ranks import Shard
 
     case = CASES[name]
     frame = readings(case, given.seed)

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 import torchlsdem as lsdem
-from torchlsdem.sampling.events import remove_events
-from torchlsdem.sampling.folder import EVENTS, FORMAT, LOCK
+from torchlsdem.runs.events import remove_events
+from torchlsdem.runs.folder import EVENTS, FORMAT, LOCK
 
 FIXTURES = Path(__file__).resolve().parents[1] / "tests" / "fixtures"
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from torchlsdem.model.builtin import OU, CoxIngersollRoss, DoubleWell, DualOU, LotkaVolterra, Neural
     from torchlsdem.model.dynamics import Dynamics, Parameter
     from torchlsdem.model.model import Model
-    from torchlsdem.paths.simulate import simulate
+    from torchlsdem.paths.simulation import simulate
     from torchlsdem.posterior.compare import compare
     from torchlsdem.results import Fit, fit, load
     from torchlsdem.sampling.monitors import Monitor
@@ -51,7 +51,7 @@ _EXPORTS = {
     "model.builtin": ("OU", "CoxIngersollRoss", "DoubleWell", "DualOU", "LotkaVolterra", "Neural"),
     "model.dynamics": ("Dynamics", "Parameter"),
     "model.model": ("Model",),
-    "paths.simulate": ("simulate",),
+    "paths.simulation": ("simulate",),
     "posterior.compare": ("compare",),
     "results": ("Fit", "fit", "load"),
     "sampling.monitors": ("Monitor",),

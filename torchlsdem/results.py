@@ -16,15 +16,15 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from torchlsdem.data import Panel
+from torchlsdem.engine.ranks import Shard
 from torchlsdem.errors import InputError, InputWarning
 from torchlsdem.model.model import Model
-from torchlsdem.paths.shard import Shard
 from torchlsdem.posterior import checks, compare, findings, prediction, sensitivity, trajectories, windows
 from torchlsdem.posterior import fit as plain
 from torchlsdem.posterior.fitting import sample
 from torchlsdem.posterior.profiles import Cohort
 from torchlsdem.posterior.spreadsheet import write_csv
-from torchlsdem.sampling.folder import locked, replacing
+from torchlsdem.runs.folder import locked, replacing
 from torchlsdem.sampling.monitors import Monitor
 
 if TYPE_CHECKING:

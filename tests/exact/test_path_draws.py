@@ -13,7 +13,7 @@ from tests.support.linear import LINEAR_CASES, STEP, as_draws, linear_problem, n
 from tests.support.problems import target_of
 from torchlsdem.model.record import Record
 from torchlsdem.moves.cross_resolution import CrossResolutionMove
-from torchlsdem.paths.randomness import Randomness
+from torchlsdem.engine.randomness import Randomness
 
 
 def state_at(target, values, nodes):

@@ -46,7 +46,7 @@ def two_resolutions(sampler):
 
 
 @pytest.mark.parametrize("method", ["auto", "paper"])
-@pytest.mark.parametrize("case", ["walls", "effects"])
+@pytest.mark.parametrize("case", ["constrained", "effects"])
 def test_operations_do_not_grow_with_subjects_or_chains(case, method):
     def count(copies, chains):
         times = {f"{name}{copy}": each for copy in range(copies) for name, each in TIMES.items()}
@@ -67,8 +67,8 @@ def test_operations_do_not_grow_with_subjects_or_chains(case, method):
 
 @pytest.mark.parametrize(
     ("case", "method"),
-    [(case, "auto") for case in ("walls", "coupled", "effects", "student", "network", "tight_nights")]
-    + [(case, "paper") for case in ("walls", "partly_exact", "effects", "stationary")],
+    [(case, "auto") for case in ("constrained", "coupled", "effects", "student", "network", "tight_nights")]
+    + [(case, "paper") for case in ("constrained", "partly_exact", "effects", "stationary")],
 )
 def test_sweeps_run_on_the_meta_device(case, method, monkeypatch):
     monkeypatch.setattr(start, "WARM_START_STEPS", 1)

@@ -10,7 +10,7 @@ from tests.support.problems import LANE
 from torchlsdem import InputWarning
 from torchlsdem.moves.centred import CentredMove
 from torchlsdem.moves.compiler import Compiler
-from torchlsdem.paths.randomness import Randomness
+from torchlsdem.engine.randomness import Randomness
 from torchlsdem.sampling.settings import Settings
 from torchlsdem.sampling.start import examine
 from torchlsdem.sampling.sweep import build_sweep

@@ -6,7 +6,7 @@ import torch
 from tests.support.geweke import CHAINS, compare, draw_states, share_moved, statistics
 from tests.support.problems import problem_of, target_of
 from torchlsdem.moves.cross_resolution import CrossResolutionMove
-from torchlsdem.paths.randomness import Randomness
+from torchlsdem.engine.randomness import Randomness
 
 
 def outcome_of(case, step, alpha, device):

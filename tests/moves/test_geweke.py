@@ -13,9 +13,9 @@ from torchlsdem.paths.population import EffectsLaw
 from torchlsdem.paths.prices import Prices
 from torchlsdem.paths.tridiagonal import Tridiagonal
 
-PATH_CASES = ["walls", "coupled", "coupled_with_only_single_steps", "partly_exact", "exact", "student"]
-PATH_CASES += ["walls_with_single_steps", "stationary", "network", "effects", "nights"]
-PARAMETER_CASES = ["walls", "coupled", "partly_exact", "exact", "effects", "student", "network", "stationary"]
+PATH_CASES = ["constrained", "coupled", "coupled_with_only_single_steps", "partly_exact", "exact", "student"]
+PATH_CASES += ["constrained_with_single_steps", "stationary", "network", "effects", "nights"]
+PARAMETER_CASES = ["constrained", "coupled", "partly_exact", "exact", "effects", "student", "network", "stationary"]
 
 
 @pytest.fixture(autouse=True)
@@ -29,7 +29,7 @@ def test_path_moves(case, move, device):
     geweke(case, move, device).check()
 
 
-@pytest.mark.parametrize(("case", "colours"), [("walls", 2), ("walls_with_single_steps", 3)])
+@pytest.mark.parametrize(("case", "colours"), [("constrained", 2), ("constrained_with_single_steps", 3)])
 def test_the_cases_cover_both_colourings(case, colours, device):
     assert len(move_of(replicates(case, device).target, "rbbs_block").colours) == colours
 
@@ -39,13 +39,13 @@ def test_bridges_without_regularization(move, device):
     geweke("coupled", move, device, alpha=0.0).check()
 
 
-@pytest.mark.parametrize("case", ["walls", "coupled", "partly_exact"])
+@pytest.mark.parametrize("case", ["constrained", "coupled", "partly_exact"])
 def test_whole_paths_with_a_short_stride(case, device):
     geweke(case, "whole_path", device, stride=0.6).check()
 
 
 @pytest.mark.parametrize("move", ["whole_path", "whitened_all"])
-@pytest.mark.parametrize("case", ["walls", "partly_exact", "effects"])
+@pytest.mark.parametrize("case", ["constrained", "partly_exact", "effects"])
 def test_bent_bridges(case, move, device):
     geweke(case, move, device, bent=True).check()
 
@@ -103,9 +103,9 @@ def nothing_like(method):
 
 
 FAULTS = {
-    "the proposal of a knot": ("walls", "rbbs_step", Belief, "log_density", nothing_like(Belief.log_density)),
+    "the proposal of a knot": ("constrained", "rbbs_step", Belief, "log_density", nothing_like(Belief.log_density)),
     "the proposal of a block": (
-        "walls",
+        "constrained",
         "rbbs_block",
         RegularizedBridge,
         "log_proposal",
@@ -119,7 +119,7 @@ FAULTS = {
         nothing_like(RegularizedBridge.log_proposal),
     ),
     "the bend of a bridge": (
-        "walls",
+        "constrained",
         "whole_path",
         BentBridge,
         "log_weight",

@@ -8,7 +8,7 @@ import torch
 from tests.support.geweke import compare
 from torchlsdem.moves.base import metropolis
 from torchlsdem.moves.hamiltonian import Point, fly_between, hamiltonian
-from torchlsdem.paths.randomness import Randomness
+from torchlsdem.engine.randomness import Randomness
 
 
 def sliding(normals, offsets, position, momentum, root, time):

@@ -10,7 +10,7 @@ from torchlsdem import Model
 from torchlsdem.model.problem import Problem
 from torchlsdem.paths.bridge import BentBridge, BrownianBridge, RegularizedBridge, plain_bridge
 from torchlsdem.paths.lanes import Lanes
-from torchlsdem.paths.randomness import Randomness
+from torchlsdem.engine.randomness import Randomness
 from torchlsdem.paths.surrogate import Noise, Reference, Surrogate
 
 
@@ -24,7 +24,7 @@ def normal(like):
     return Randomness.seeded(0, like.device).normal(like)
 
 
-@pytest.mark.parametrize("case", ["walls", "partly_exact"])
+@pytest.mark.parametrize("case", ["constrained", "partly_exact"])
 def test_the_closed_form_is_the_bridge_without_regularization(case):
     law, path = law_and_path(case)
     closed, stepwise = (
@@ -63,7 +63,7 @@ def surrogate_of(law, path, offset):
 
 
 @pytest.mark.parametrize("offset", [0, 3])
-@pytest.mark.parametrize("case", ["walls", "coupled", "partly_exact", "student"])
+@pytest.mark.parametrize("case", ["constrained", "coupled", "partly_exact", "student"])
 def test_colouring_undoes_whitening(case, offset):
     law, path = law_and_path(case)
     surrogate = surrogate_of(law, path, offset)
@@ -77,7 +77,7 @@ def bent_surrogate_of(law, path):
     return surrogate
 
 
-@pytest.mark.parametrize("case", ["walls", "partly_exact"])
+@pytest.mark.parametrize("case", ["constrained", "partly_exact"])
 def test_a_bent_bridges_weight_is_the_euler_density_over_its_own(case):
     """Its own density is that of the standard normals behind it, over the Jacobian of the whole map."""
     law, path = law_and_path(case, chains=1)

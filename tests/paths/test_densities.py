@@ -16,7 +16,7 @@ from torchlsdem.model.problem import Problem
 from torchlsdem.model.record import Record
 from torchlsdem.model.sites import Evaluator
 from torchlsdem.paths.grid import Grid
-from torchlsdem.paths.randomness import Randomness
+from torchlsdem.engine.randomness import Randomness
 from torchlsdem.paths.target import Target
 
 
@@ -52,7 +52,7 @@ def means(x, v):
 
 
 def test_the_dual_ou_with_covariates():
-    target = target_of(problem_of("walls"))
+    target = target_of(problem_of("constrained"))
     state, v, found = drawn(target)
 
     def transition(x, row, time):

@@ -7,7 +7,7 @@ import torch
 from tests.support.problems import CASES, panel, problem_of, table
 from tests.support.sampling import started
 from torchlsdem.paths.grid import Grid
-from torchlsdem.paths.shard import Shard
+from torchlsdem.engine.ranks import Shard
 from torchlsdem.paths.target import State, Target
 from torchlsdem.sampling.recorders import EffectsRecorder
 
@@ -29,7 +29,7 @@ def test_every_subject_has_one_rank_and_every_rank_a_subject(lengths, ranks):
     assert [subject for share in shares for subject in share] == list(range(len(lengths)))
 
 
-@pytest.mark.parametrize("case", ["walls", "effects", "nights"])
+@pytest.mark.parametrize("case", ["constrained", "effects", "nights"])
 def test_the_shares_of_the_density_add_up_to_the_whole(case):
     step = CASES[case].step
     whole = started(problem_of(case), step=step, dtype="float64")

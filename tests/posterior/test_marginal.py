@@ -87,7 +87,7 @@ def test_exact_readings_with_state_dependent_noise_match_quadrature():
     assert (np.abs(mean - exact) < 4 * error + 1e-6).all()
 
 
-@pytest.mark.parametrize("name", ["walls", "coupled", "effects", "student", "network", "nights"])
+@pytest.mark.parametrize("name", ["constrained", "coupled", "effects", "student", "network", "nights"])
 def test_the_filter_agrees_with_blind_simulation(name):
     fit, count = case_fit(name), 40_000
     replay, rng = Replay(fit), randomness(1)

@@ -41,7 +41,7 @@ def sleepers(tmp_path_factory):
 
 
 def test_drift_is_the_formula_at_each_draw():
-    fit, x = case_fit("walls"), np.array([-1.0, 0.3, 2.0])
+    fit, x = case_fit("constrained"), np.array([-1.0, 0.3, 2.0])
 
     def by_hand(rate, level, power):
         return rate * np.sign(level - x) * np.abs(level - x) ** power
@@ -61,7 +61,7 @@ def test_drift_follows_the_time():
 
 def test_drift_warns_of_covariates_that_take_a_rate_below_zero():
     with pytest.warns(InputWarning, match="day_rate"):
-        drift(case_fit("walls"), [0.0], covariates={"dose": [1e3]})
+        drift(case_fit("constrained"), [0.0], covariates={"dose": [1e3]})
 
 
 @pytest.mark.parametrize("name", ["one_factor", "random_effects"])
@@ -141,7 +141,7 @@ def test_new_subjects_follow_their_covariates_in_the_datas_units(sleepers):
 
 
 def test_a_cohort_keeps_the_design():
-    fit = case_fit("walls")
+    fit = case_fit("constrained")
     again = problems.panel(simulate(fit))
     assert again.ids == fit.panel.ids and (again.time == fit.panel.time).all()
     assert np.isnan(again.values).sum() == np.isnan(fit.panel.values).sum() > 0
@@ -172,7 +172,7 @@ def test_a_reloaded_run_and_a_seed_give_the_same_answers(sleepers):
         (lambda fit: simulate(fit, 3, {"sex": ["m", "f"]}), "has 2 values"),
         (lambda fit: simulate(fit, 0), "`subjects`"),
         (lambda fit: simulate(fit, seed=-1), "`seed`"),
-        (lambda fit: simulate(case_fit("walls"), covariates={"dose": [1e3, -1e3]}), "outside its range"),
+        (lambda fit: simulate(case_fit("constrained"), covariates={"dose": [1e3, -1e3]}), "outside its range"),
     ],
 )
 def test_mistakes_are_explained(sleepers, call, message):

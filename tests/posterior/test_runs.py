@@ -22,7 +22,7 @@ import torchlsdem as lsdem
 from tests.triggers import At
 from tools.make_fixture import simulated_readings
 from torchlsdem.sampling import checkpoint, scheduler
-from torchlsdem.sampling.events import event_files
+from torchlsdem.runs.events import event_files
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlsdem.InputWarning")
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits")

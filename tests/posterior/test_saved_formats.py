@@ -7,7 +7,7 @@ import pytest
 
 import torchlsdem as lsdem
 from tools.make_fixture import FIXTURES, make_fixture
-from torchlsdem.sampling.folder import FORMAT
+from torchlsdem.runs.folder import FORMAT
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlsdem.InputWarning")
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from torchlsdem.moves.hamiltonian import Point, hamiltonian
-from torchlsdem.paths.randomness import Randomness
+from torchlsdem.engine.randomness import Randomness
 from torchlsdem.sampling.adaptation import HamiltonianTuner
 
 SDS = torch.tensor([0.002, 1.0, 30.0], dtype=torch.float64)

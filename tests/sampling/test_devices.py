@@ -9,9 +9,9 @@ from tests.moves.test_batching import OneDevice
 from tests.support.fits import quick_fit
 from tests.support.problems import effects
 from torchlsdem.errors import InputError
-from torchlsdem.paths.shard import Shard
-from torchlsdem.sampling.checkpoint import read_checkpoint
-from torchlsdem.sampling.devices import choose_device
+from torchlsdem.engine.ranks import Shard
+from torchlsdem.runs.checkpoint import read_checkpoint
+from torchlsdem.engine.devices import choose_device
 from torchlsdem.sampling.sampler import Sampler
 from torchlsdem.sampling.settings import Settings
 

@@ -18,7 +18,7 @@ from tests.support.geweke import bound
 from torchlsdem.cli.app import main
 from torchlsdem.errors import InputError
 from torchlsdem.moves import hamiltonian
-from torchlsdem.paths.shard import Shard
+from torchlsdem.engine.ranks import Shard
 from torchlsdem.sampling import checkpoint, start
 from torchlsdem.sampling.level import Level
 

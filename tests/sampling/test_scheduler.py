@@ -15,11 +15,11 @@ from torchlsdem.errors import InputError
 from torchlsdem.moves import compiler
 from torchlsdem.posterior.verdict import verdict
 from torchlsdem.sampling import scheduler as scheduling
-from torchlsdem.sampling.board import TensorBoard
-from torchlsdem.sampling.checkpoint import Checkpoints, read_checkpoint
-from torchlsdem.sampling.events import event_files
+from torchlsdem.runs.board import TensorBoard
+from torchlsdem.runs.checkpoint import Checkpoints, read_checkpoint
+from torchlsdem.runs.events import event_files
 from torchlsdem.sampling.monitors import Monitor
-from torchlsdem.sampling.progress import ProgressBar
+from torchlsdem.runs.progress import ProgressBar
 from torchlsdem.sampling.recorders import EffectsRecorder
 from torchlsdem.sampling.scheduler import Scheduler
 from torchlsdem.sampling.settings import Settings
@@ -243,7 +243,7 @@ def test_a_signal_saves_and_resuming_takes_the_same_decisions(tmp_path, capsys, 
 
 def test_checkpoints_come_every_ten_seconds_unless_they_are_slow(tmp_path, monkeypatch):
     clock = SimpleNamespace(now=0.0, cost=0.0)
-    monkeypatch.setattr("torchlsdem.sampling.checkpoint.time", SimpleNamespace(monotonic=lambda: clock.now))
+    monkeypatch.setattr("torchlsdem.runs.checkpoint.time", SimpleNamespace(monotonic=lambda: clock.now))
     monkeypatch.setattr(torch, "save", lambda *_: setattr(clock, "now", clock.now + clock.cost))
     checkpoints = Checkpoints(tmp_path, {})
     for clock.cost, early, late in [(0.01, 1.0, 9.0), (2.0, 90.0, 101.0)]:
@@ -293,7 +293,7 @@ def test_events_after_the_last_checkpoint_are_not_doubled(tmp_path):
 @pytest.mark.parametrize("terminal", ["0", "1"])
 def test_progress_goes_to_standard_error(capsys, monkeypatch, terminal):
     monkeypatch.setenv("TTY_COMPATIBLE", terminal)
-    monkeypatch.setattr("torchlsdem.sampling.progress._LOG_SECONDS", 0.0)
+    monkeypatch.setattr("torchlsdem.runs.progress._LOG_SECONDS", 0.0)
     run(monitors=[ProgressBar()], resolutions=2, warmup=10, draws=50)
     printed = capsys.readouterr()
     assert printed.out == "" and "Resolution 2, done" in printed.err

@@ -17,7 +17,7 @@ from torchlsdem.moves.compiler import Compiler
 from torchlsdem.paths.belief import KnotLaw
 from torchlsdem.paths.lanes import packed_size
 from torchlsdem.paths.population import Evidence
-from torchlsdem.paths.randomness import Randomness
+from torchlsdem.engine.randomness import Randomness
 from torchlsdem.paths.simulate import draw_paths, draw_readings
 from torchlsdem.paths.target import State, Target
 from torchlsdem.sampling.settings import Settings

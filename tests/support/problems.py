@@ -10,13 +10,15 @@ import torch
 from torch.distributions import constraints
 
 from torchlsdem import DualOU, Dynamics, Model, Neural, Parameter, read
+from torchlsdem.engine.kernels import Engine
 from torchlsdem.model.problem import Problem
 from torchlsdem.model.sites import Evaluator
-from torchlsdem.paths.grid import Grid
+from torchlsdem.paths.law import Law
+from torchlsdem.paths.schemes import choose_scheme
 from torchlsdem.paths.target import Target
 
-LANE = 4
-# Two readings at one time, a subject with one reading, and a gap that takes two cells.
+SCHEMES = ["linearized", "euler"]
+# Two readings at one time, a subject with one reading, and a long gap.
 TIMES = {"a": [0.0, 0.5, 0.5, 1.25], "b": [0.0], "c": [0.0, 1.5, 2.0], "d": [0.0, 0.75]}
 DISTINCT = {name: sorted(set(times)) for name, times in TIMES.items()}
 MEASUREMENT = {
@@ -75,7 +77,7 @@ def panel(frame=None, indicators="uv", **options):
     return read(table() if frame is None else frame, indicators=list(indicators), **options)
 
 
-def walls():
+def constrained():
     priors = {
         "day_rate": {"Intercept": "Normal(0.5, 0.6)", "dose": "Normal(0, 0.6)"},
         "diffusion_var": {"Intercept": "Normal(0.5, 0.12)", "dose": "Normal(0, 0.1)"},
@@ -163,8 +165,8 @@ class Case:
 
 
 CASES = {
-    "walls": Case(walls),
-    "walls_with_single_steps": Case(walls, 0.5),
+    "constrained": Case(constrained),
+    "constrained_with_single_steps": Case(constrained, 0.5),
     "coupled": Case(coupled),
     "coupled_with_only_single_steps": Case(coupled, 2.0),
     "partly_exact": Case(partly_exact),
@@ -183,6 +185,14 @@ def problem_of(name):
     return Problem(*CASES[name].build())
 
 
-def target_of(problem, step=0.25, resolution=1, device="cpu", dtype=torch.float64, cell=4):
-    grid = Grid.build(problem.panel, step, resolution, cell).padded(LANE)
-    return Target(Evaluator(problem, torch.device(device), dtype), grid)
+def law_of(problem, step=0.25, scheme="euler", device="cpu", dtype=torch.float64, compile=False):
+    evaluator = Evaluator(problem, torch.device(device), dtype)
+    return Law(evaluator, choose_scheme(problem, scheme, step), Engine(evaluator.device, compile))
+
+
+def target_on(law, resolution=1):
+    return Target(law, law.scheme.gaps().grid(resolution))
+
+
+def target_of(problem, step=0.25, resolution=1, **keys):
+    return target_on(law_of(problem, step, **keys), resolution)

@@ -3,13 +3,15 @@
 import torch
 
 from torchlsdem.model.problem import Problem
+from torchlsdem.paths.schemes import choose_scheme
 from torchlsdem.sampling.sampler import Sampler
 from torchlsdem.sampling.settings import Settings
 
 
 def started(problem, **settings):
     problem = problem if isinstance(problem, Problem) else Problem(*problem)
-    return Sampler.start(problem, Settings(**{"compile": False, "device": "cpu", "chains": 2} | settings))
+    settings = Settings(**{"compile": False, "device": "cpu", "chains": 2} | settings)
+    return Sampler.start(choose_scheme(problem, settings.scheme, settings.step), settings)
 
 
 def run(sampler, warmup, draws):

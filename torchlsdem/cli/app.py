@@ -1,6 +1,8 @@
 """The commands. Each imports what it needs when it runs, so that `--help` does not wait for torch."""
 
+import atexit
 import errno
+import gc
 import io
 import os
 import sys
@@ -112,7 +114,7 @@ def fit(
         print(estimates_text(result.summary()))
         if bias := result.run["step_bias"]:
             print(
-                f"The Euler step's largest remaining bias is {abs(bias['bias_in_sd']):.2f} posterior SD "
+                f"The time step's largest remaining bias is {abs(bias['bias_in_sd']):.2f} posterior SD "
                 f"(Monte Carlo error {bias['mcse_in_sd']:.2f}), in {bias['largest']}. levels.csv has the "
                 "extrapolated estimates.",
                 file=sys.stderr,
@@ -193,6 +195,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command and exit: with status 2 for a user's mistake, and 1 for a failing disk or the like."""
     if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
         sys.stdout.reconfigure(encoding="utf-8")  # Study files are UTF-8, whatever the system's code page.
+    if (
+        arguments is None
+    ):  # The process is ours, and collecting garbage would walk over torch's modules again and again.
+        gc.set_threshold(200_000, 50, 100)
+        atexit.register(gc.freeze)
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         warnings.simplefilter("default", InputWarning)

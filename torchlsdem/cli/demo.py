@@ -27,7 +27,6 @@ TRUTH: dict[str, Any] = {
     "initial_mean": 0.4,
     "initial_var": 0.36,
 }
-SAMPLER: dict[str, Any] = {"resolutions": 1, "step": "10min", "warmup": 150, "draws": 1000, "compile": False}
 
 
 def schedule(rng: np.random.Generator) -> pd.DataFrame:
@@ -63,7 +62,7 @@ def run_demo(out: Path | None, overwrite: bool) -> str:
     planned = lsdem.read(schedule(np.random.default_rng(SEED)), **layout)
     readings = lsdem.simulate(model, planned, values=TRUTH, seed=SEED)
     print(f"Fitting {len(readings)} simulated readings from {SUBJECTS} subjects.", file=sys.stderr)
-    fit = lsdem.fit(model, lsdem.read(readings, **layout), out=out, overwrite=overwrite, seed=SEED, **SAMPLER)
+    fit = lsdem.fit(model, lsdem.read(readings, **layout), out=out, overwrite=overwrite, seed=SEED)
 
     summary = fit.summary()
     keys = summary[["parameter", "index", "term"]].itertuples(index=False)

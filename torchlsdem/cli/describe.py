@@ -15,8 +15,9 @@ from torchlsdem.data import Panel
 from torchlsdem.data.cells import as_text
 from torchlsdem.data.clocks import duration_text
 from torchlsdem.data.names import listing
-from torchlsdem.paths.grid import MAX_STEPS, Grid
-from torchlsdem.sampling.costs import memory_needed
+from torchlsdem.paths.grid import MAX_STEPS
+from torchlsdem.paths.schemes import choose_scheme
+from torchlsdem.sampling.memory import memory_needed
 from torchlsdem.sampling.settings import Settings
 
 if TYPE_CHECKING:
@@ -100,27 +101,28 @@ def _columns(panel: Panel, first_rows: np.ndarray) -> list[str]:
 
 
 def _grids(problem: Problem, settings: Settings) -> list[str]:
-    panel = problem.panel
-    step = settings.longest_step(panel)
-    automatic = settings.resolutions == "auto"
-    coarsest = Grid.build(panel, step)
-    if not automatic:
-        Grid.build(panel, step, settings.last_resolution)  # refuses a grid that is past the limit
-    rows = []
-    for resolution in range(1, settings.last_resolution + 1):
-        grid = coarsest.refined(resolution - 1)
-        if grid.steps > MAX_STEPS:
+    scheme, automatic = choose_scheme(problem, settings.scheme, settings.step), settings.resolutions == "auto"
+    gaps, rows = scheme.gaps(), []
+    gaps.count(1 if automatic else settings.last_resolution)  # refuses a grid that is past the limit
+    for resolution in range(1, 1 + (1 if automatic and scheme.exact else settings.last_resolution)):
+        if (steps := int(gaps.steps.sum()) * 2 ** (resolution - 1)) > MAX_STEPS:
             break
-        memory = memory_needed(grid, problem, settings)
+        memory = memory_needed(steps, problem, settings)
         size = f"{memory / 2**30:.1f} GiB" if memory >= 2**30 else f"{np.ceil(memory / 2**20):.0f} MiB"
-        rows.append([resolution, panel.duration_text(step / 2 ** (resolution - 1)), grid.steps, size])
-    lines = _table(["Resolution", "longest step", "Euler steps", "memory"], rows)
+        rows.append(
+            [resolution, problem.panel.duration_text(scheme.step / 2 ** (resolution - 1)), steps, size]
+        )
+    lines = _table(
+        ["Resolution", "longest step", "Euler steps" if scheme.name == "euler" else "steps", "memory"], rows
+    )
     lines.append(f"Memory is an estimate for {settings.chains} chains, beyond that of the program itself.")
     if settings.method == "paper":
         lines.append(
             f"The paper's method also keeps a pool of draws, capped at {settings.pool_memory:g} GiB."
         )
-    if automatic:
+    if scheme.exact:
+        lines.append("The model is linear, so the steps are exact however long they are.")
+    elif automatic:
         lines.append("Refining stops once the answer stops moving, so the last of these may not be needed.")
     return lines
 

@@ -229,7 +229,7 @@ def _render(
         "",
         "[sampler]",
         _line(
-            "step", 0.1 if counted else "5min", "longest Euler step; default: median gap / 4", active=False
+            "step", 0.1 if counted else "5min", "longest time step; the default suits the model", active=False
         ),
         _line("chains", 4, "more chains give a surer R-hat"),
         _line("seed", 1, "the same seed gives the same draws"),

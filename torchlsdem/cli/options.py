@@ -12,7 +12,7 @@ from torchlsdem.sampling.settings import Settings
 
 _HELP = {
     "method": "auto, or paper for the paper's moves alone.",
-    "step": "The longest Euler step at resolution 1: a duration such as 5min, or model time.",
+    "step": "The longest time step at resolution 1: a duration such as 5min, or model time.",
     "resolutions": "How many grids, each twice as fine as the last; auto refines until the answer settles.",
     "max_resolutions": "Where auto stops refining.",
     "chains": "The number of chains.",
@@ -21,7 +21,9 @@ _HELP = {
     "seed": "The seed, which fixes every draw.",
     "device": "auto, cpu, cuda or cuda:1.",
     "dtype": "float32 or float64, for the paths.",
-    "compile": "auto, true or false.",
+    "compile": "false runs plain torch, in place of vector loops on a CPU or torch.compile on CUDA.",
+    "scheme": "linearized or euler: how a time step is computed. The paper's method defaults to euler.",
+    "threads": "How many cores to use; by default all that this process may.",
     "alpha": "The bridge's regularization; tuned in warm-up unless given.",
     "cross_probability": "How often the paper's method tries its cross-resolution move.",
     "cross_alpha": "The regularization of that move's bridge.",

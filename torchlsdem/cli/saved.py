@@ -16,8 +16,8 @@ from torchlsdem.posterior import fit as plain
 from torchlsdem.posterior.compare import compare
 from torchlsdem.posterior.spreadsheet import write_csv
 from torchlsdem.report import words
+from torchlsdem.runs.folder import locked
 from torchlsdem.sampling.diagnostics import scalar_names
-from torchlsdem.sampling.folder import locked
 
 
 def open_runs(folders: Sequence[Path], dynamics: Sequence[str]) -> list[results.Fit]:

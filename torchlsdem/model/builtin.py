@@ -1,6 +1,5 @@
 """The built-in equations. Each uses only what a user's own class can use."""
 
-import math
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import Any
@@ -10,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from torchlsdem.engine import algebra
 from torchlsdem.errors import InputError
-from torchlsdem.model import algebra
-from torchlsdem.model.dynamics import Dynamics, Named, Parameter, Scales
+from torchlsdem.model.dynamics import Dynamics, Named, Parameter, Scales, as_matrix, secants
 from torchlsdem.model.names import unknown
 
 VAGUE = dist.Normal(0.0, 1000.0)
@@ -61,29 +60,25 @@ class DualOU(Dynamics):
     def __init__(self, daytime: Any) -> None:
         super().__init__()
         self.daytime = daytime
-        self.cusp = 0.05
-
-    def prepare(self, scales: Scales) -> None:
-        self.cusp = 0.05 * float(scales.spread[0])
 
     def drift(self, x: Tensor, p: Named, inputs: Named) -> Tensor:
+        rate, level, power = self._by_period(p, inputs)
+        distance = level - x
+        # The tiny term keeps the logarithm, and so the gradient, finite at the level itself.
+        return rate * distance.sign() * (power * (distance.abs() + 1e-30).log()).exp()
+
+    def smoothed(self, x: Tensor, spread: Tensor, p: Named, inputs: Named) -> tuple[Tensor, Tensor]:
+        """rate d (d² + c spread²)^((power − 1) / 2), and its derivative. c fits the normal mean near d = 0."""
+        rate, level, power = self._by_period(p, inputs)
+        distance = level - x
+        size = distance.square() + spread.square() * (1.58 + 0.48 * power)
+        pull = rate * (0.5 * (power - 1) * size.log()).exp()
+        return pull * distance, -pull * (1 + (power - 1) * distance.square() * size.reciprocal())
+
+    @staticmethod
+    def _by_period(p: Named, inputs: Named) -> list[Tensor]:
         day = inputs.daytime > 0.5
-        rate = torch.where(day, p.day_rate, p.night_rate)
-        power = torch.where(day, p.day_power, p.night_power)
-        distance = torch.where(day, p.day_level, p.night_level) - x
-        held = distance.detach()
-        size = held.abs()
-        pull = (power * (size + 1e-30).log()).exp()
-        if not torch.is_grad_enabled():
-            return rate * held.sign() * pull
-        # The value stays exact, but the slope, infinite at d = 0 for a power below 1, is averaged over the
-        # cusp: Hamiltonian moves may follow any force if they accept on exact values. It must be the true
-        # average, or the force is biased in proportion to the length of the data.
-        with torch.no_grad():
-            is_near = (self.cusp - size).clamp(min=0).sign()
-            far = power * pull / size.clamp(min=self.cusp)
-            slope = far + is_near * (((power - 1) * math.log(self.cusp)).exp() - far)
-        return rate * (held.sign() * pull + slope * (distance - held))
+        return [torch.where(day, p[f"day_{name}"], p[f"night_{name}"]) for name in ("rate", "level", "power")]
 
     def diffusion(self, x: Tensor, p: Named, inputs: Named) -> Tensor:
         return p.diffusion_var.sqrt()
@@ -103,8 +98,11 @@ class OU(Dynamics):
     def drift(self, x: Tensor, p: Named, inputs: Named) -> Tensor:
         return algebra.matvec(p.rate, p.level - x)
 
+    def smoothed(self, x: Tensor, spread: Tensor, p: Named, inputs: Named) -> tuple[Tensor, Tensor]:
+        return self.drift(x, p, inputs), -p.rate
+
     def diffusion(self, x: Tensor, p: Named, inputs: Named) -> Tensor:
-        return algebra.cholesky(p.diffusion_var)
+        return algebra.cholesky(p.diffusion_var, singular=True)
 
     def stationary(self, p: Named) -> tuple[Tensor, Tensor]:
         """Solves rate V + V rateᵀ = S Sᵀ. An unstable rate gives no covariance, and so is rejected."""
@@ -215,14 +213,30 @@ class Neural(Dynamics):
         self.layers = torch.nn.ModuleList(torch.nn.Linear(*pair) for pair in pairwise(widths))
 
     def drift(self, x: Tensor, p: Named, inputs: Named) -> Tensor:
+        learned = self._network(x, inputs)
+        return learned if self.base is None else learned + self.base.drift(x, p, inputs)
+
+    @property
+    def smooths(self) -> bool:
+        return super().smooths and self.base is not None and self.base.smooths
+
+    def smoothed(self, x: Tensor, spread: Tensor, p: Named, inputs: Named) -> tuple[Tensor, Tensor]:
+        """The base's, plus the network's secants. Those need a width, even for a state that has no noise."""
+        assert self.base is not None
+        q = x.shape[-1]
+        width = (q * spread.square() + (1e-3 * self.spread[:q]).square()).sqrt()
+        learned, steepness = secants(lambda x: self._network(x, inputs), x, width)
+        mean, slope = self.base.smoothed(x, spread, p, inputs)
+        return learned + mean, steepness + as_matrix(slope, x)
+
+    def _network(self, x: Tensor, inputs: Named) -> Tensor:
         names = self.covariates + ["daytime"] * (self.daytime is not None)
-        features = torch.cat([x, *(inputs[name].expand(*x.shape[:-1], 1) for name in names)], dim=-1)
+        features = torch.cat(torch.broadcast_tensors(*x.split(1, -1), *(inputs[name] for name in names)), -1)
         signal = (features - self.centre) / self.spread
         for layer in self.layers[:-1]:
             # Unbounded, since a drift that confines the state keeps growing where the data thin out.
             signal = torch.nn.functional.silu(2 * layer(signal))
-        learned = self.size * self.layers[-1](signal)
-        return learned if self.base is None else learned + self.base.drift(x, p, inputs)
+        return self.size * self.layers[-1](signal)  # type: ignore[no-any-return]
 
     def diffusion(self, x: Tensor, p: Named, inputs: Named) -> Tensor:
         return p.diffusion_var.sqrt() if self.base is None else self.base.diffusion(x, p, inputs)

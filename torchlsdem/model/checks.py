@@ -23,12 +23,8 @@ def check_dynamics(equation: Equation, x: Tensor) -> set[str]:
     used = {
         method: _dependencies(equation, method, x, f"{name}.{method}") for method in ("drift", "diffusion")
     }
-    if not equation.root(x).diagonal(dim1=-2, dim2=-1).gt(0).all():
-        raise InputError(
-            f"{name}.diffusion leaves a state, or a combination of states, with no noise of its own. An "
-            "Euler step then has no density, so paths cannot be sampled. Give each state some noise, "
-            "however small."
-        )
+    if equation.dynamics.smooths:
+        _check_smoothed(equation, x, f"{name}.smoothed")
     if unused := [key for key in equation.parameters if key not in used["drift"] | used["diffusion"]]:
         raise InputError(
             f"{name} declares {', '.join(unused)}, but neither its drift nor its diffusion uses it."
@@ -44,7 +40,7 @@ def _dependencies(equation: Equation, method: str, x: Tensor, label: str) -> set
         try:
             return replace(equation, parameters=parameters, weights=weights).call(
                 method, tensors["the state"]
-            )
+            )[0]
         except Exception as error:  # Anything may go wrong in a user's code.
             hint = SHAPES if "size" in str(error) or "shape" in str(error) else ""
             hint = hint or ("Use torch operations throughout, not NumPy." if "numpy" in str(error) else "")
@@ -63,7 +59,11 @@ def _dependencies(equation: Equation, method: str, x: Tensor, label: str) -> set
             found = torch.autograd.grad(value.sum(), list(leaves.values()), allow_unused=True)  # type: ignore[assignment]
     used = {key for key, gradient in zip(leaves, found, strict=True) if gradient is not None}
     for key, gradient in zip(leaves, found, strict=True):
-        if gradient is not None and not gradient.isfinite().all():
+        # A variance that is fixed at 0 needs no gradient.
+        if (
+            gradient is not None
+            and not (gradient.isfinite() | ((given[key] == 0) & (key in equation.parameters))).all()
+        ):
             raise InputError(
                 f"{label} has a gradient in {key} that is not finite. A torch.where does not protect the "
                 "gradient from its unused branch: clamp the argument of the log, root or power instead."
@@ -79,10 +79,25 @@ def _dependencies(equation: Equation, method: str, x: Tensor, label: str) -> set
     return used
 
 
+def _check_smoothed(equation: Equation, x: Tensor, label: str) -> None:
+    """Over a narrow spread its mean must be the drift itself, or refining would not lead to the equation."""
+    try:
+        mean, slope = equation.smoothed(x, 1e-7 * (x.abs().mean() + 1e-30).expand_as(x))
+        torch.broadcast_shapes(slope.shape[:-1], x.shape)
+    except Exception as error:  # Anything may go wrong in a user's code.
+        raise InputError(
+            f"{label} failed: {error}. It returns the drift's mean, [..., q], and its slope, [..., q, q]."
+        ) from error
+    _check_value(mean, x, label, is_matrix=False)
+    drift = equation.drift(x)
+    if not slope.isfinite().all() or (mean - drift).abs().mean() > 1e-2 * drift.abs().mean():
+        raise InputError(f"{label} must give a finite slope, and the drift itself as the spread goes to 0.")
+
+
 def _check_separate(
     evaluate: Callable[[dict[str, Tensor]], Tensor], given: dict[str, Tensor], label: str
 ) -> None:
-    """Changing the first chain, position and cell must leave the value at all others as it was."""
+    """Changing the first chain, row and lane must leave the value at all others as it was."""
     nudged = {key: tensor.clone(memory_format=torch.contiguous_format) for key, tensor in given.items()}
     x = nudged["the state"]
     for part in (*(tensor[0] for tensor in nudged.values()), x[:, 0], x[:, :, 0]):

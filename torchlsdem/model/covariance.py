@@ -14,8 +14,8 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from torchlsdem.engine import algebra
 from torchlsdem.errors import InputError
-from torchlsdem.model import algebra
 from torchlsdem.model.blocks import Block, Declaration, Part, build_block
 
 CONCENTRATION = 2.0
@@ -61,12 +61,14 @@ def split_fixed(name: str, given: Any, factors: Sequence[str]) -> tuple[Any, np.
         variances = {factor: matrix[k, k] for k, factor in enumerate(factors)}
     else:
         return given, np.eye(q)
+    for silent in np.flatnonzero(np.diag(matrix) == 0):  # What has no variance has no covariance.
+        matrix[silent], matrix[:, silent] = np.nan_to_num(matrix[silent]), np.nan_to_num(matrix[:, silent])
     off = matrix[~np.eye(q, dtype=bool)]
     if np.isnan(off).all() or (off == 0).all():
         return variances, None if np.isnan(off).all() else np.eye(q)
     if np.isnan(matrix).any() or not np.allclose(matrix, matrix.T) or np.linalg.eigvalsh(matrix)[0] <= 0:
         raise InputError(
             f"fixed.{name} may fix any variances, all covariances at 0, or a whole symmetric positive "
-            "definite matrix."
+            "definite matrix. A variance of 0 needs all covariances at 0."
         )
     return variances, matrix / np.sqrt(np.outer(np.diag(matrix), np.diag(matrix)))

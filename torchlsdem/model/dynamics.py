@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from torchlsdem.engine import algebra
 from torchlsdem.errors import InputError
 
 Shape = Literal["scalar", "vector", "matrix", "covariance"]
@@ -94,6 +95,22 @@ class Dynamics(torch.nn.Module):
         """S: its diagonal, or the whole matrix if `noise` is "full"."""
         raise NotImplementedError("it has no `diffusion(self, x, p, inputs)` method")
 
+    def smoothed(self, x: Tensor, spread: Tensor, p: Named, inputs: Named) -> tuple[Tensor, Tensor]:
+        """Optional: the drift's mean and slope when the states are normal about x, with SDs `spread`.
+
+        The slope is [..., q, q], with the derivative of f_i by x_j at (i, j), or just its diagonal. Without
+        this method both come from secants, which suit any drift that has no cusp or jump.
+        """
+        raise NotImplementedError
+
+    @property
+    def smooths(self) -> bool:
+        """Whether `smoothed` goes with this drift. A subclass that rewrites the drift alone loses it."""
+        owner = next(
+            owner for owner in (self, *type(self).__mro__) if {"drift", "smoothed"} & set(vars(owner))
+        )
+        return "smoothed" in vars(owner) and owner is not Dynamics
+
     def stationary(self, p: Named) -> tuple[Tensor, Tensor]:
         """The mean and covariance of the stationary law, for `initial = "stationary"`."""
         raise InputError(
@@ -112,8 +129,26 @@ class Dynamics(torch.nn.Module):
         )
         return {name: getattr(self, name) for name in names if isinstance(getattr(self, name), Parameter)}
 
-    def forward(self, method: str, x: Tensor, p: Named, inputs: Named) -> Tensor:
-        return getattr(self, method)(x, p, inputs)  # type: ignore[no-any-return]
+    def forward(self, method: str, *arguments: Any) -> Any:
+        return getattr(self, method)(*arguments)
+
+
+def secants(function: Callable[[Tensor], Tensor], x: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
+    """A function's mean over x ± spread along each axis in turn, and its slopes there, [..., q, q]."""
+    pairs = [
+        (function(x + offset), function(x - offset)) for offset in algebra.diagonal_matrix(spread).unbind(-1)
+    ]
+    above, below = (torch.stack(values, -1) for values in zip(*pairs, strict=True))
+    return (above + below).mean(-1) / 2, (above - below) / (2 * spread[..., None, :])
+
+
+def as_matrix(slope: Tensor, x: Tensor) -> Tensor:
+    """A slope from `smoothed`, which may be only a diagonal."""
+    return (
+        slope
+        if slope.ndim > x.ndim
+        else algebra.diagonal_matrix(slope.expand(*slope.shape[:-1], x.shape[-1]))
+    )
 
 
 def bounds_of(support: Any) -> tuple[Tensor, Tensor]:

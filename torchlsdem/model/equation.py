@@ -1,13 +1,15 @@
 """A Dynamics with its parameters and inputs filled in, so that it is a function of the state alone."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchlsdem.model import algebra
-from torchlsdem.model.dynamics import Dynamics, Named
+from torchlsdem.engine import algebra
+from torchlsdem.engine.trees import leaves, mapped
+from torchlsdem.model.dynamics import Dynamics, Named, as_matrix
 
 
 @dataclass(frozen=True)
@@ -17,20 +19,29 @@ class Domain:
     lower: Tensor  # [q]
     upper: Tensor
     safe: Tensor  # a state inside
+    spread: Tensor  # each state's SD in the data
     bounded: bool
+
+    def contains(self, x: Tensor) -> Tensor:
+        return ((x > self.lower) & (x < self.upper)).all(-1)
 
     def clean(self, x: Tensor) -> Tensor:
         return torch.where((x > self.lower) & (x < self.upper), x, self.safe) if self.bounded else x
 
     def confine(self, log_density: Tensor, x: Tensor) -> Tensor:
+        return torch.where(self.contains(x), log_density, -torch.inf) if self.bounded else log_density
+
+    def within_reach(self, x: Tensor, offset: Tensor) -> Tensor:
+        """The offset, with each component cut to half the way from x to the nearer boundary."""
         if not self.bounded:
-            return log_density
-        return torch.where(((x > self.lower) & (x < self.upper)).all(-1), log_density, -torch.inf)
+            return offset
+        room = 0.5 * torch.minimum(x - self.lower, self.upper - x)
+        return torch.maximum(torch.minimum(offset, room), -room)
 
 
 @dataclass(frozen=True)
 class Equation:
-    """States are [chain, position, cell, q]. Parameters and inputs have length 1 where they do not vary."""
+    """States are [chain, row, lane, q]. Parameters and inputs have length 1 where they do not vary."""
 
     dynamics: Dynamics
     domain: Domain
@@ -39,61 +50,43 @@ class Equation:
     weights: dict[str, Tensor]  # [chain, ...]
 
     def drift(self, x: Tensor) -> Tensor:
-        return self.call("drift", x)
+        return self.call("drift", x)[0]
 
-    def root(self, x: Tensor) -> Tensor:
-        """The root of S Sᵀ, [chain, position, cell, q, q], with length 1 where it does not vary."""
-        scale = self.call("diffusion", x)
+    def smoothed(self, x: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
+        mean, slope = self.call("smoothed", x, spread)
+        return mean, as_matrix(slope, x)
+
+    def covariance(self, x: Tensor) -> Tensor:
+        """S Sᵀ, [chain, row, lane, q, q], with length 1 where it does not vary."""
+        (scale,) = self.call("diffusion", x)
         if self.dynamics.noise == "full":
-            root = algebra.cholesky(algebra.square(scale))
+            covariance = algebra.square(scale)
         else:
-            root = algebra.diagonal_matrix(scale.abs().expand(*scale.shape[:-1], x.shape[-1]))
-        return root[(None,) * (5 - root.ndim)]
+            covariance = algebra.diagonal_matrix(scale.square().expand(*scale.shape[:-1], x.shape[-1]))
+        return covariance[(None,) * (5 - covariance.ndim)]
 
-    def at(self, positions: slice) -> "Equation":
-        return self.along(1, lambda tensor: tensor[:, positions])
+    def call(self, method: str, x: Tensor, *others: Tensor) -> tuple[Tensor, ...]:
+        """All that a method of the dynamics returns."""
+        is_matrix = method == "diffusion" and self.dynamics.noise == "full"
 
-    def at_each(self, position: Tensor) -> "Equation":
-        """At one position in each cell, given as [cell]."""
-        return self.along(1, lambda tensor: pick(tensor, position))
+        def evaluate(
+            states: tuple[Tensor, ...], weights: dict[str, Tensor], *named: dict[str, Tensor]
+        ) -> Any:
+            arguments = method, *states, *map(Named, named)
+            found = (
+                torch.func.functional_call(self.dynamics, weights, arguments)
+                if weights
+                else self.dynamics.forward(*arguments)
+            )
+            parts = found if isinstance(found, tuple | list) else (found,)
+            parts = [part if isinstance(part, Tensor) else x.new_full((1,), part) for part in parts]
+            return tuple(part[(None,) * (3 + is_matrix - part.ndim)] if weights else part for part in parts)
 
-    def in_cells(self, cells: Tensor) -> "Equation":
-        return self.along(2, lambda tensor: tensor.index_select(2, cells))
-
-    def along(self, axis: int, select: Callable[[Tensor], Tensor]) -> "Equation":
-        def selected(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
-            return {
-                name: select(value) if value.shape[axis] > 1 else value for name, value in tensors.items()
-            }
-
-        return replace(self, parameters=selected(self.parameters), inputs=selected(self.inputs))
-
-    def call(self, method: str, x: Tensor) -> Tensor:
-        x = self.domain.clean(x)
+        # A user's code may take the shape of x for that of its result.
+        batch = np.broadcast_shapes(*(t.shape[:3] for t in leaves((x, others, self.parameters, self.inputs))))
+        states = tuple(state.expand(*batch, -1) for state in (self.domain.clean(x), *others))
+        given = states, self.weights, self.parameters, self.inputs
         if not self.weights:
-            value = getattr(self.dynamics, method)(x, Named(self.parameters), Named(self.inputs))
-            return value if isinstance(value, Tensor) else x.new_full((1,), value)
-
-        def one_chain(x: Tensor, *tensors: dict[str, Tensor]) -> Tensor:
-            weights, parameters, inputs = tensors
-            arguments = (method, x, Named(parameters), Named(inputs))
-            value = torch.func.functional_call(self.dynamics, weights, arguments)
-            is_matrix = method == "diffusion" and self.dynamics.noise == "full"
-            value = value if isinstance(value, Tensor) else x.new_full((1,), value)
-            return value[(None,) * (3 + is_matrix - value.ndim)]
-
-        chains = len(next(iter(self.weights.values())))
-        parameters, inputs = (
-            {name: value.expand(chains, *value.shape[1:]) for name, value in tensors.items()}
-            for tensors in (self.parameters, self.inputs)
-        )
-        result: Tensor = torch.vmap(one_chain)(
-            x.expand(chains, *x.shape[1:]), self.weights, parameters, inputs
-        )
-        return result
-
-
-def pick(tensor: Tensor, position: Tensor) -> Tensor:
-    """From [chain, position, cell, ...], each cell's entry at its own position, keeping the axis."""
-    index = position.view(1, 1, -1, *[1] * (tensor.ndim - 3))
-    return tensor.gather(1, index.expand(len(tensor), 1, *tensor.shape[2:]))
+            return evaluate(*given)  # type: ignore[no-any-return]
+        chains = max(len(tensor) for tensor in leaves(given))
+        return torch.vmap(evaluate)(*mapped(lambda t: t.expand(chains, *t.shape[1:]), given))  # type: ignore[no-any-return]

@@ -62,6 +62,19 @@ def given_daytime(daytime: Any, held: pd.DataFrame, moving: pd.DataFrame) -> np.
     return np.asarray((moving["hour"].to_numpy() - bed + 1e-9) % 24 >= (rise - bed) % 24, dtype=float)
 
 
+def turns_of_day(daytime: Any, panel: Panel, rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """The bed and rise times that fall between two rows: the earlier row of each, and its model time."""
+    if not isinstance(daytime, Mapping) or panel.time_unit is None:
+        return np.zeros(0, int), np.zeros(0)
+    unit, margin = panel.time_unit / 3600, 1e-3  # hours: so near a row, a turn counts as at it
+    waits = [(_hours(daytime[key], rows) - rows["hour"].to_numpy() - margin) % 24 + margin for key in daytime]
+    row, wait = np.tile(np.arange(len(rows)), 2), np.concatenate(waits)
+    counts = np.ceil((np.r_[panel.gaps[1:], 0][row] * unit - margin - wait) / 24).clip(0).astype(int)
+    days = np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
+    row = np.repeat(row, counts)
+    return row, panel.time[row] + (np.repeat(wait, counts) + 24 * days) / unit
+
+
 def _hours(value: Any, frame: pd.DataFrame) -> np.ndarray:
     if value not in frame:
         return clock_hours([value])

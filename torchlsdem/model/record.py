@@ -7,7 +7,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchlsdem.model import algebra, covariance
+from torchlsdem.engine import algebra
+from torchlsdem.model import covariance
 from torchlsdem.model.blocks import Block
 from torchlsdem.model.effects import CORRELATION
 from torchlsdem.model.problem import Problem
@@ -72,7 +73,7 @@ class Record:
         if problem.weights:
             rows, states = _probe_rows(problem)
             frame = problem.frame(rows)
-            self._sites = evaluator.sites(["dynamics"], frame, frame, np.zeros(len(rows), int))
+            self._sites = evaluator.sites(["dynamics"], frame)
             self._states = evaluator.tensor(states[None, None])
 
     @staticmethod
@@ -111,7 +112,7 @@ class Record:
             matrix = algebra.square(root)
             parts += [matrix[:, row, column, None] for _, row, column in _pairs(self.problem, block)]
         if self.problem.weights:
-            values = self.evaluator(theta, theta.new_zeros(len(theta), 1, len(self.problem.effects)))
+            values = self.evaluator(theta)
             parts += [
                 natural[:, count:],
                 values.equation(self._sites).drift(self._states).flatten(1).double(),

@@ -3,13 +3,16 @@
 import copy
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from torchlsdem.model import algebra, covariance
+from torchlsdem.engine import algebra
+from torchlsdem.engine.vectorized import lanes_adjacent
+from torchlsdem.model import covariance
 from torchlsdem.model.dynamics import Dynamics
 from torchlsdem.model.equation import Domain, Equation
 from torchlsdem.model.nights import given_daytime
@@ -17,13 +20,11 @@ from torchlsdem.model.problem import Problem
 from torchlsdem.model.space import Space
 
 
-@dataclass(frozen=True)
-class Sites:
-    """Places at which parameters are needed, laid out as [position, cell]. A cell has one subject."""
+class Sites(NamedTuple):
+    """Design points: places at which parameters are needed. There is one row if all rows are alike."""
 
-    subject: Tensor  # [cell]
-    designs: dict[str, Tensor]  # [term, position or 1, cell], for the parameters that have a formula
-    inputs: dict[str, Tensor]  # [1, position or 1, cell, 1]
+    designs: dict[str, Tensor]  # [1, row, lane, ..., term], for the parameters that have a formula
+    inputs: dict[str, Tensor]  # [1, row, lane, 1]
 
 
 class Evaluator:
@@ -33,10 +34,10 @@ class Evaluator:
         self.problem, self.device, self.dtype = problem, device, dtype
         self.space = Space(problem, device)
         self.dynamics: Dynamics = copy.deepcopy(problem.dynamics).to(device, dtype).requires_grad_(False)
-        ends = (problem.lower, problem.upper, problem.scales.centre)
+        ends = (problem.lower, problem.upper, problem.scales.centre, problem.scales.spread)
         bounded = bool(problem.lower.isfinite().any() or problem.upper.isfinite().any())
-        lower, upper, safe = (end.to(device, dtype) for end in ends)
-        self.domain = Domain(lower, upper, safe, bounded)
+        lower, upper, safe, spread = (end.to(device, dtype) for end in ends)
+        self.domain = Domain(lower, upper, safe, spread, bounded)
         self.placements = {}  # [effect, entry]: where each effect lands in a parameter
         for name in problem.model.random:
             entries = range(len(problem.blocks[name].constants))
@@ -51,35 +52,37 @@ class Evaluator:
         blocks = self.problem.blocks.items()
         return [name for name, block in blocks if block.declaration.part in parts and "." not in name]
 
-    def sites(
-        self, parts: Iterable[str], held: pd.DataFrame, moving: pd.DataFrame, subject: np.ndarray
-    ) -> Sites:
-        """`moving` has a row for each position and cell, in that order. `held` has the same rows, or only
-        the first position's where nothing but the time changes along a cell."""
-        parts, cells = tuple(parts), len(subject)
-        designs, columns = {}, {}
+    def by_node(self, array: np.ndarray) -> Tensor:
+        """From [row, lane, ...] to a kernel's argument."""
+        return lanes_adjacent(self.tensor(array)[None])
+
+    def sites(self, parts: Iterable[str], frame: pd.DataFrame, shape: tuple[int, ...] | None = None) -> Sites:
+        """`frame` has a line for each place in `shape`, which is (row, lane, ...) or by default one row."""
+        parts, designs, columns = tuple(parts), {}, {}
         for name in self.names(*parts):
             block = self.problem.blocks[name]
             if block.design is not None:
-                matrix = block.design.matrix(moving if block.design.uses_time else held) - block.offset
-                designs[name] = self.tensor(matrix.T.reshape(len(block.terms), -1, cells))
+                designs[name] = block.design.matrix(frame) - block.offset
         if "dynamics" in parts:
-            columns = {name: held[name] for name in self.dynamics.columns}
-            columns |= {name: moving[name] for name in ("t", "hour") if name in moving}
+            columns = {name: frame[name] for name in (*self.dynamics.columns, "t", "hour") if name in frame}
             if self.dynamics.daytime is not None:
-                columns["daytime"] = given_daytime(self.dynamics.daytime, held, moving)
-        inputs = {
-            name: self.tensor(np.asarray(v, float).reshape(1, -1, cells, 1)) for name, v in columns.items()
-        }
-        return Sites(self.tensor(subject), designs, inputs)
+                columns["daytime"] = given_daytime(self.dynamics.daytime, frame, frame)
 
-    def __call__(self, theta: Tensor, effects: Tensor) -> "Values":
-        """`effects` is [chain, subject, effect], standard normal under the prior."""
+        def placed(values: np.ndarray) -> Tensor:
+            values = np.asarray(values, float).reshape(*(shape or (1, len(frame))), -1)
+            return self.by_node(values[:1] if (values == values[:1]).all() else values)
+
+        return Sites(*({name: placed(v) for name, v in table.items()} for table in (designs, columns)))
+
+    def __call__(self, theta: Tensor, effects: Tensor | None = None) -> "Values":
+        """`effects` is [chain, row or 1, lane, effect], standard normal under the prior. None is zero."""
         natural = self.space.natural(theta).to(self.dtype)
-        tables = self.space.tables(natural)
-        if self.problem.effects:
-            effects = algebra.matvec(self.space.effects_root(tables)[:, None], effects.to(self.dtype))
-        return Values(self, tables, self.space.weights(natural), effects)
+        tables, deviations = self.space.tables(natural), None
+        if self.problem.effects and effects is not None:
+            deviations = algebra.matvec(
+                self.space.effects_root(tables)[:, None, None], effects.to(self.dtype)
+            )
+        return Values(self, tables, self.space.weights(natural), deviations)
 
 
 @dataclass(frozen=True)
@@ -87,29 +90,28 @@ class Values:
     evaluator: Evaluator
     tables: dict[str, Tensor]  # [chain, entry, term]
     weights: dict[str, Tensor]
-    deviations: Tensor  # [chain, subject, effect], on the formulas' scales
+    deviations: Tensor | None  # [chain, row or 1, lane, effect], on the formulas' scales
 
-    def at(self, sites: Sites, name: str) -> Tensor:
-        """[chain, position or 1, cell or 1, *the parameter's shape]."""
+    def at(self, sites: Sites, name: str, axes: int = 2) -> Tensor:
+        """[chain, the `axes` of the sites, *the parameter's shape], with length 1 where it does not vary."""
         problem = self.evaluator.problem
         block, table = problem.blocks[name], self.tables[name]
         if block.design is None:
-            value = table.view(len(table), 1, 1, -1)
+            value = table.view(len(table), *[1] * axes, -1)
         else:
             design = sites.designs[name]
-            value = (table @ design.flatten(1)).unflatten(2, design.shape[1:]).permute(0, 2, 3, 1)
-        if name in self.evaluator.placements:
-            by_subject = algebra.matvec(self.evaluator.placements[name].T, self.deviations)
-            value = value + by_subject.index_select(1, sites.subject)[:, None]
+            value = (table @ design.movedim(-1, 1).flatten(2)).unflatten(2, design.shape[1:-1]).movedim(1, -1)
+        if name in self.evaluator.placements and self.deviations is not None:
+            own = algebra.matvec(self.evaluator.placements[name].T, self.deviations)
+            value = value + own.view(*own.shape[:3], *[1] * (axes - 2), -1)
         value = value.exp() if block.log else value
         if name not in problem.covariances:
             return value.unflatten(-1, block.declaration.shape) if len(block.declaration.shape) > 1 else value
         if value.shape[-1] == 1:
             return value[..., None]
         partials = self.tables[covariance.partials_name(name)][:, None, None, :, 0]
-        return algebra.square(
-            value.sqrt()[..., None] * covariance.correlation_root(partials, value.shape[-1])
-        )
+        root = covariance.correlation_root(partials, value.shape[-1])
+        return algebra.square(algebra.sqrt_or_zero(value)[..., None] * root)
 
     def equation(self, sites: Sites) -> Equation:
         evaluator = self.evaluator

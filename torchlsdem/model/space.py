@@ -15,14 +15,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torchlsdem.model import algebra, covariance
+from torchlsdem.engine import algebra
+from torchlsdem.model import covariance
 from torchlsdem.model.blocks import Block, Coefficient
 from torchlsdem.model.densities import merge, seeded
 from torchlsdem.model.effects import CORRELATION
 from torchlsdem.model.problem import Problem
 
 
-class Walls(NamedTuple):
+class LinearConstraints(NamedTuple):
     """θ is allowed where normal · θ + offset > 0 for every wall."""
 
     normal: Tensor  # [wall, coordinate]
@@ -62,8 +63,8 @@ class Space:
             positions = torch.arange(stop - weight.start.numel(), stop, device=device)
             self._priors.append((merge([weight.prior], device)[0][0], positions))
         self._tied = self._tied_loadings()
-        self._wall_rows = self._all_walls()
-        self.walls = self._as_walls(self._wall_rows)
+        self._constraint_rows = self._all_constraints()
+        self.constraints = self._as_constraints(self._constraint_rows)
 
     def tensor(self, array: np.ndarray | list[float] | list[int] | list[bool]) -> Tensor:
         return torch.tensor(np.array(array), device=self.device)
@@ -75,13 +76,13 @@ class Space:
     def index(self, positions: Set[int]) -> Tensor:
         return self.tensor(np.array(sorted(positions), dtype=int))
 
-    def walls_of(self, positions: Set[int]) -> Walls:
+    def constraints_of(self, positions: Set[int]) -> LinearConstraints:
         """The walls that these coordinates can reach."""
-        return self._as_walls(self._wall_rows[self._wall_rows[:, sorted(positions)].any(1)])
+        return self._as_constraints(self._constraint_rows[self._constraint_rows[:, sorted(positions)].any(1)])
 
-    def _as_walls(self, rows: np.ndarray) -> Walls:
+    def _as_constraints(self, rows: np.ndarray) -> LinearConstraints:
         walls = self.tensor(rows)
-        return Walls(walls[:, :-1].contiguous(), walls[:, -1].contiguous())
+        return LinearConstraints(walls[:, :-1].contiguous(), walls[:, -1].contiguous())
 
     def natural(self, theta: Tensor) -> Tensor:
         """The coefficients themselves. The inner `where` keeps an unused branch out of the gradient."""
@@ -119,6 +120,13 @@ class Space:
 
     def log_prior(self, theta: Tensor) -> Tensor:
         """[chain], as a density of θ. Truncation at walls and ranges only changes its constant."""
+        log_density = self.log_prior_inside(theta)
+        if len(self.constraints.offset):
+            return torch.where((self.constraints.clearance(theta) > 0).all(1), log_density, -torch.inf)
+        return log_density
+
+    def log_prior_inside(self, theta: Tensor) -> Tensor:
+        """The same, for a θ that is known to be inside the walls."""
         natural = self.natural(theta)
         jacobian = torch.where(self._one_sided, theta, 0)
         if self._has_intervals:
@@ -131,8 +139,6 @@ class Space:
             natural, log_density = natural * (-log_scale).exp(), log_density - log_scale.sum(1)
         for prior, positions in self._priors:
             log_density = log_density + prior.log_prob(natural.index_select(1, positions)).sum(1)
-        if len(self.walls.offset):
-            return torch.where((self.walls.clearance(theta) > 0).all(1), log_density, -torch.inf)
         return log_density
 
     def draw_prior(self, count: int, seed: int) -> Tensor:
@@ -172,7 +178,7 @@ class Space:
                 tied[coefficient.entry // len(problem.factors), position] = True
         return self.tensor(tied) if tied.any() else None
 
-    def _all_walls(self) -> np.ndarray:
+    def _all_constraints(self) -> np.ndarray:
         """[wall, coordinate + 1]: each one's normal, and then its offset."""
         rows = [np.zeros((0, self.size + 1))]
         for block in [block for block in self.problem.blocks.values() if block.linear]:

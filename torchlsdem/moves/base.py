@@ -1,28 +1,70 @@
 """What all moves share."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any, Protocol
+from abc import ABC, abstractmethod
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
-from torchlsdem.paths.randomness import Randomness
+from torchlsdem.engine.randomness import Randomness
+from torchlsdem.paths.population import EffectsLikelihood
+from torchlsdem.paths.surrogate import Reference
 from torchlsdem.paths.target import State
 
-Tuning = Mapping[str, Any]  # tensors and plain values; a move reads it, and only warm-up changes it
+SETTLING = 0.85  # the share of warm-up after which only step sizes still change
 
 
-@dataclass(frozen=True)
-class Info:
-    acceptance: Tensor  # the mean probability, a scalar
-    details: Mapping[str, Tensor] = field(default_factory=dict)  # what the move's tuner learns from
+class Approximation(NamedTuple):
+    """What warm-up has learned of the posterior. It shapes proposals and coordinates, never the target."""
+
+    reference: Reference
+    effects: EffectsLikelihood
 
 
-class Move(Protocol):
-    """Leaves the posterior invariant. It reads no value back to the host, and loops over no data."""
+class Progress(NamedTuple):
+    count: int  # of the times that this tuning has been adapted, this one included
+    share: float  # of warm-up that is done
 
-    def __call__(self, state: State, tuning: Tuning, rng: Randomness) -> tuple[State, Info]: ...
+    @property
+    def gain(self) -> float:
+        return float(2 / (self.count + 3) ** 0.5)
+
+    @property
+    def memory(self) -> float:
+        """How many runs an average remembers. It grows, so that the chain's approach is forgotten."""
+        return 2 + 0.25 * self.count
+
+
+class Reports(Protocol):
+    @property
+    def acceptance(self) -> Tensor:
+        """The mean probability, a scalar."""
+
+
+class Acceptance(NamedTuple):
+    acceptance: Tensor
+
+
+Tuning = TypeVar("Tuning")
+Report = TypeVar("Report", bound=Reports)
+
+
+class Move(ABC, Generic[Tuning, Report]):
+    """Leaves the posterior invariant, whatever its tuning. It loops over no data, and waits for no GPU.
+
+    A tuning is a named tuple, or None. Only warm-up changes it, from the reports and never from the clock.
+    """
+
+    @abstractmethod
+    def __call__(
+        self, state: State, tuning: Tuning, approximation: Approximation, rng: Randomness
+    ) -> tuple[State, Report]: ...
+
+    def start(self, state: State) -> Tuning:
+        return None  # type: ignore[return-value]
+
+    def adapt(self, tuning: Tuning, report: Report, progress: Progress) -> Tuning:
+        return tuning
 
 
 def metropolis(log_ratio: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
@@ -34,9 +76,3 @@ def metropolis(log_ratio: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
 def choose(accepted: Tensor, proposed: Tensor, current: Tensor) -> Tensor:
     """`accepted` has the leading axes of the other two."""
     return torch.where(accepted[(..., *[None] * (proposed.ndim - accepted.ndim))], proposed, current)
-
-
-def mean_over(mask: Tensor, probability: Tensor) -> Tensor:
-    """The mean of the probabilities that belong to real proposals, and 1 if there are none."""
-    mask = mask.expand(probability.shape)
-    return 1 - torch.where(mask, 1 - probability, 0).sum() / mask.sum().clamp(min=1)

@@ -8,44 +8,98 @@ steps a → b, and accepts with probability min(1, W* / W), where
 The priors and the readings cancel. It is exact only if the coarse draws are.
 """
 
-import torch
+from typing import NamedTuple
+
+import numpy as np
 from torch import Tensor
 
-from torchlsdem.model import algebra
-from torchlsdem.moves.base import Info, choose, metropolis
-from torchlsdem.paths.bridge import bridge_step
-from torchlsdem.paths.cells import Cells
-from torchlsdem.paths.randomness import Randomness
-from torchlsdem.paths.target import State, Target
+from torchlsdem.engine.randomness import Randomness
+from torchlsdem.engine.recurrence import Total
+from torchlsdem.moves.base import choose, metropolis
+from torchlsdem.paths.bridge import between
+from torchlsdem.paths.lanes import stacked
+from torchlsdem.paths.law import Given, Law
+from torchlsdem.paths.target import Lanes, State, Target, put, take
 
-EVEN, ODD = slice(0, None, 2), slice(1, None, 2)
+
+class CrossReport(NamedTuple):
+    acceptance: Tensor
+    accepted: Tensor  # [chain]
 
 
 class CrossResolutionMove:
-    def __init__(self, target: Target, alpha: float = 0.0) -> None:
-        self.target, self.alpha, fine = target, float(alpha), target.cells
-        self.coarse = Cells(fine.count // 2, fine.step * 2, fine.left[EVEN] / 2)
+    """A coarse state has an unpadded path, [chain, node, q]."""
 
-    def __call__(self, state: State, coarse: State, rng: Randomness) -> tuple[State, Info]:
-        proposed = self.refine(coarse, rng)
-        shard = self.target.shard
+    def __init__(self, target: Target, alpha: float = 0.0) -> None:
+        grid, tensor = target.grid, target.evaluator.tensor
+        self.target, self.kernels, self.alpha = (
+            target,
+            target.law.kernels(CrossKernels),
+            tensor(np.full((1,) * 5, float(alpha))),
+        )
+        is_middle = (
+            np.arange(grid.nodes) + target.subject
+        ) % 2 == 1  # Every subject has an odd number of nodes.
+        middles = target.lanes.placement.alternate(is_middle)
+        ends = middles.following(grid)
+        self.lanes = [
+            Lanes(target, nodes, n * grid.length[nodes.node], readings=False)
+            for nodes, n in ((middles, 1), (ends, 1), (ends, 2))
+        ]
+        self.slots, self.sources = (
+            target.slots(stacked(middles.preceding(grid), middles, ends)),
+            target.sources(middles),
+        )
+        self.coarse_nodes = tensor(np.cumsum(~is_middle)[None] - 1)
+
+    def __call__(self, state: State, coarse: State, rng: Randomness) -> tuple[State, CrossReport]:
+        proposed, shard = self.refine(coarse, rng), self.target.shard
         (log_ratio,) = shard.total(self.log_weight(proposed) - self.log_weight(state))
         accepted, probability = shard.decide(*metropolis(log_ratio, rng.uniform(len(log_ratio))))
         chosen = State(*(choose(accepted, new, old) for new, old in zip(proposed, state, strict=True)))
-        return chosen, Info(probability.mean(), {"accepted": accepted})
+        return chosen, CrossReport(probability.mean(), accepted)
+
+    def interpolate(self, nodes: Tensor) -> Tensor:
+        """The fine nodes on straight lines between coarse ones."""
+        path, (a, _, b) = self._spread(nodes)
+        return self.target.to_nodes(put(path, (a + b) / 2, self.sources))
 
     def refine(self, coarse: State, rng: Randomness) -> State:
-        """The coarse state with a midpoint in every step."""
-        equation = self.target.given_parameters(coarse).equation.at(EVEN)
-        a, b = coarse.path[:, :-1], coarse.path[:, 1:]
-        mean, root = bridge_step(equation, a, b, 2.0, self.target.cells.step, self.alpha)
-        middle = torch.where(self.coarse.left[:-1] > 0, mean + algebra.matvec(root, rng.normal(a)), b)
-        return coarse._replace(path=torch.cat([torch.stack([a, middle], 2).flatten(1, 2), b[:, -1:]], 1))
+        """The coarse state with a bridge's midpoint in every step."""
+        path, (a, _, b) = self._spread(coarse.path)
+        first, second = (lanes.given(coarse) for lanes in self.lanes[:2])
+        middle = self.kernels.middle(first, second, self.alpha, a, b, rng.normal_by_node(a))
+        return coarse._replace(path=put(path, middle, self.sources))
 
     def log_weight(self, state: State) -> Tensor:
-        fine, equation = self.target.cells, self.target.given_parameters(state).equation
-        a, c, b, first = state.path[:, :-1:2], state.path[:, ODD], state.path[:, 2::2], equation.at(EVEN)
-        mean, root = bridge_step(first, a, b, 2.0, fine.step, self.alpha)
-        halves = fine.log_step(first, a, c) + fine.log_step(equation.at(ODD), c, b)
-        terms = halves - self.coarse.log_step(first, a, b) - algebra.normal_log_density(c - mean, root)
-        return torch.where(self.coarse.left[:-1, :, 0] > 0, terms, 0).sum((1, 2), dtype=torch.float64)
+        given = (lanes.given(state) for lanes in self.lanes)
+        log_weight: Tensor = self.kernels.log_weight(
+            *given, self.alpha, *take(state.path, self.slots).chunk(3, 1)
+        )
+        return log_weight.sum((1, 2))
+
+    def _spread(self, nodes: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
+        path = self.target.from_nodes(take(nodes[:, None], self.coarse_nodes)[:, 0])
+        return path, take(path, self.slots).chunk(3, 1)
+
+
+class CrossKernels:
+    def __init__(self, law: Law) -> None:
+        self.law, self.middle, self.log_weight = (
+            law,
+            law.engine.map(self._middle),
+            law.engine.map(self._log_weight),
+        )
+
+    def _middle(
+        self, first: Given, second: Given, alpha: Tensor, a: Tensor, b: Tensor, normal: Tensor
+    ) -> Tensor:
+        return between(self.law.at(first).step(a), self.law.at(second).step(a), a, b, alpha).draw(normal)
+
+    def _log_weight(
+        self, first: Given, second: Given, whole: Given, alpha: Tensor, a: Tensor, c: Tensor, b: Tensor
+    ) -> Total:
+        one, two, coarse = map(self.law.at, (first, second, whole))
+        halves = one.log_arrival(one.step(a), c) + two.log_arrival(two.step(c), b)
+        bridge = between(one.step(a), two.step(a), a, b, alpha)
+        return Total(one.masked(halves - coarse.log_arrival(coarse.step(a), b) - bridge.log_density(c)))

@@ -1,26 +1,24 @@
-"""Hamiltonian Monte Carlo for a batch of independent problems, with reflection at linear walls.
+"""Hamiltonian Monte Carlo for a batch of independent problems, with reflection at linear constraints.
 
-Positions are [..., d] in float64, and each leading entry has its own metric, step and decision. The
+Positions are [..., d] in float64, and each leading entry has its own metric, step size and decision. The
 momentum is standard normal and the velocity is `root` times it, so root rootᵀ plays the covariance.
 The force may be any function of the position: only the values at the two ends decide acceptance.
 
-A leapfrog step of ε kicks by tan(ε / 2) and flies for sin ε, in place of ε / 2 and ε. It is as reversible as
-the usual one, and for a Gaussian that matches the metric it is an exact rotation by ε. Most conditionals here
-are nearly that, so one or two long steps do.
+A leapfrog step of ε updates the momentum by tan(ε / 2) and the position by sin ε, in place of ε / 2 and ε. It
+is as reversible as the usual one, and for a Gaussian that matches the metric it is an exact rotation by ε.
+Most conditionals here are nearly that, so a few long steps do.
 """
 
-from collections.abc import Callable, Set
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchlsdem.moves.base import Info, Tuning, choose, metropolis
-from torchlsdem.moves.compiler import Compiler
-from torchlsdem.paths.randomness import Randomness
-from torchlsdem.paths.target import State, Target
+from torchlsdem.engine.randomness import Randomness
+from torchlsdem.moves.base import choose, metropolis
 
-REFLECTIONS = 3  # in one leapfrog step; a flight that needs more is rejected, as its reverse would be
+REFLECTIONS = 3  # in one leapfrog step; one that needs more is rejected, as its reverse would be
 SHORT_STEPS = 0.08  # the share of trajectories whose step is 2 to 20 times shorter, to leave tight corners
 
 
@@ -30,111 +28,87 @@ class Point(NamedTuple):
     carried: tuple[Tensor, ...] = ()  # whatever else of the state moves with the position
 
 
-Density = Callable[[Tensor], Point]
-Flight = Callable[[Tensor, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
+class Integrator(NamedTuple):
+    root: Tensor
+    step_size: Tensor
+    leapfrog_steps: int
 
 
-def fly(position: Tensor, momentum: Tensor, root: Tensor, time: Tensor) -> tuple[Tensor, Tensor]:
+class Trajectory(NamedTuple):
+    """A Hamiltonian move's report."""
+
+    acceptance: Tensor
+    accepted: Tensor
+    probability: Tensor
+    positions: Tensor  # [..., leapfrog step + 1, d]
+    forces: Tensor
+
+
+Density = Callable[[Tensor, bool], Point]  # The flag says whether more than the force is needed.
+PositionUpdate = Callable[[Tensor, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
+
+
+def straight(position: Tensor, momentum: Tensor, root: Tensor, time: Tensor) -> tuple[Tensor, Tensor]:
     return position + time * (root @ momentum[..., None])[..., 0], momentum
 
 
-def fly_between(
+def reflecting(
     normals: Tensor, offsets: Tensor, position: Tensor, momentum: Tensor, root: Tensor, time: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """A straight flight that bounces off the walls normals · position + offsets = 0."""
+    """A position update that bounces off the constraints normals · position + offsets > 0."""
     for _ in range(REFLECTIONS):
         velocity = (root @ momentum[..., None])[..., 0]
         speed, clearance = velocity @ normals.T, (position @ normals.T + offsets).clamp(min=0)
-        until, wall = torch.where(speed < 0, clearance / -speed, torch.inf).min(-1, keepdim=True)
-        hits, flown = until < time, torch.minimum(until, time)
-        position, time = position + flown * velocity, time - flown
-        normal = (normals[wall] @ root)[..., 0, :]
+        until, nearest = torch.where(speed < 0, clearance / -speed, torch.inf).min(-1, keepdim=True)
+        hits, spent = until < time, torch.minimum(until, time)
+        position, time = position + spent * velocity, time - spent
+        normal = (normals.index_select(0, nearest.flatten()).view(*nearest.shape, -1) @ root)[..., 0, :]
         along = (momentum * normal).sum(-1, keepdim=True) / normal.square().sum(-1, keepdim=True)
         momentum = torch.where(hits, momentum - 2 * along * normal, momentum)
-    # Past a further wall the position would not be reversible, so it is made invalid.
-    position, momentum = fly(position, momentum, root, time)
+    # Past a further constraint the position would not be reversible, so it is made invalid.
+    position, momentum = straight(position, momentum, root, time)
     outside = ((position @ normals.T + offsets) <= 0).any(-1, keepdim=True)
     return torch.where(outside, torch.nan, position), momentum
 
 
 def hamiltonian(
-    position: Tensor, density: Density, tuning: Tuning, rng: Randomness, flight: Flight = fly
-) -> tuple[Tensor, Tensor, tuple[Tensor, ...], Info]:
-    """The new position, which proposals were accepted, what the proposals carry, and the report."""
-    root, batch = tuning["root"], position.shape[:-1]
-    jitter, short, uniform = rng.uniform(3, *batch)
-    step = (
-        tuning["step"]
-        * (0.8 + 0.4 * jitter)
-        * torch.where(short < SHORT_STEPS, 0.5 * 0.1 ** (short / SHORT_STEPS), 1.0)
-    )[..., None]
+    position: Tensor,
+    density: Density,
+    integrator: Integrator,
+    rng: Randomness,
+    update: PositionUpdate = straight,
+) -> tuple[Tensor, tuple[Tensor, ...], Trajectory]:
+    """The new position, what the proposals carry, and the report. `density` is first called at `position`."""
+    root = integrator.root
+    jitter, short, uniform = rng.uniform(3, *position.shape[:-1])
+    shortening = torch.where(short < SHORT_STEPS, 0.5 * 0.1 ** (short / SHORT_STEPS), 1.0)
+    step = (integrator.step_size * (0.8 + 0.4 * jitter) * shortening)[..., None]
     kick, time = (step / 2).tan(), step.sin()
-    momentum, point = rng.normal(position), density(position)
+    momentum, point = rng.normal(position), density(position, True)
     start = point.log_density - 0.5 * momentum.square().sum(-1)
     positions, forces = [position], [point.force]
-    for leap in range(tuning["leaps"]):
-        momentum = momentum + (2 * kick if leap else kick) * (point.force[..., None, :] @ root)[..., 0, :]
-        moved, momentum = flight(positions[-1], momentum, root, time)
-        point = density(moved)
+    for index in range(integrator.leapfrog_steps):
+        momentum = momentum + (2 * kick if index else kick) * (point.force[..., None, :] @ root)[..., 0, :]
+        moved, momentum = update(positions[-1], momentum, root, time)
+        point = density(moved, index == integrator.leapfrog_steps - 1)
         positions.append(moved)
         forces.append(point.force)
     momentum = momentum + kick * (point.force[..., None, :] @ root)[..., 0, :]
     accepted, probability = metropolis(point.log_density - 0.5 * momentum.square().sum(-1) - start, uniform)
-    details = {
-        "probability": probability,
-        "positions": torch.stack(positions, -2),
-        "forces": torch.stack(forces, -2),
-    }
-    info = Info(probability.mean(), details)
-    return choose(accepted, positions[-1], position), accepted, point.carried, info
+    report = Trajectory(
+        probability.mean(), accepted, probability, torch.stack(positions, -2), torch.stack(forces, -2)
+    )
+    return choose(accepted, positions[-1], position), point.carried, report
 
 
-class ThetaBlock:
-    """Hamiltonian updates of some coordinates of θ, between whichever walls they can reach.
+def differentiated(function: Callable[[Tensor, bool], tuple[Tensor, ...]]) -> Density:
+    """From a function that gives the log density, and then whatever moves with the position."""
 
-    Among several ranks only rank 0's trajectory and tuning count. The others evaluate their shares of the
-    density where it tells them to, and take its decision.
-    """
+    def density(position: Tensor, is_end: bool) -> Point:
+        with torch.enable_grad():  # type: ignore[no-untyped-call]
+            position = position.detach().requires_grad_()
+            log_density, *carried = function(position, is_end)
+            (force,) = torch.autograd.grad(log_density.sum(), position)
+        return Point(log_density.detach(), force, tuple(part.detach() for part in carried))
 
-    def __init__(self, target: Target, positions: Set[int], compiler: Compiler) -> None:
-        self.coordinates, self.walls = target.space.index(positions), target.space.walls_of(positions)
-        self.shard = target.shard
-        self._has_walls = bool(len(self.walls.offset))
-        self._fly_between = compiler(fly_between)
-
-    def update(
-        self, state: State, density: Density, tuning: Tuning, rng: Randomness
-    ) -> tuple[Tensor, Tensor, tuple[Tensor, ...], Info]:
-        """As `hamiltonian`, with this rank's share of a `density` of the whole of θ."""
-        index, theta, shard = self.coordinates, state.theta, self.shard
-        tuning = {**tuning, "leaps": shard.agree(tuning["leaps"])}
-
-        def restricted(position: Tensor) -> Point:
-            point = density(theta.index_copy(1, index, *shard.decide(position)))
-            log_density, force = shard.total(point.log_density, point.force.index_select(1, index))
-            return Point(log_density, force, point.carried)
-
-        flight: Flight = fly
-        if self._has_walls:
-            normals, offsets = (
-                self.walls.normal[:, index],
-                self.walls.clearance(theta.index_fill(1, index, 0)),
-            )
-
-            def flight(
-                position: Tensor, momentum: Tensor, root: Tensor, time: Tensor
-            ) -> tuple[Tensor, Tensor]:
-                return self._fly_between(normals, offsets, position, momentum, root, time)
-
-        position, accepted, carried, info = hamiltonian(
-            theta.index_select(1, index), restricted, tuning, rng, flight
-        )
-        position, accepted, acceptance, *details = shard.decide(
-            position, accepted, info.acceptance, *info.details.values()
-        )
-        info = Info(acceptance, dict(zip(info.details, details, strict=True)))
-        return theta.index_copy(1, index, position), accepted, carried, info
-
-
-def gradients(log_density: Tensor, *leaves: Tensor) -> tuple[Tensor, ...]:
-    return torch.autograd.grad(log_density.sum(), leaves, allow_unused=True, materialize_grads=True)
+    return density

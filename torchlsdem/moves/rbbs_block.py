@@ -1,96 +1,220 @@
-"""The paper's block sampler: a cell with both of its knots, given the nodes just outside.
+"""The paper's block RBBS: the path between two readings, with both ends, given the nodes just outside.
 
-The last knot's reading and the node after it are first merged into one Gaussian aim. The first knot is
-drawn given the node before it, its reading and that aim. The regularized bridge then walks toward the aim,
-and the last knot is drawn given the last step. Blocks of one colour share no node and no transition, so
-they move at once, with a decision each.
+For a block x_0 … x_n between nodes a and b:
+
+1. The last reading and b are merged into one Gaussian aim for x_n.
+2. x_0 is drawn given a, its own reading, and the bridge toward the aim.
+3. x_1 … x_(n−1) are drawn in turn from the regularized bridge toward the aim.
+4. x_n is drawn given x_(n−1), its reading and b.
+
+The block is accepted with probability min(1, w* / w), where w is the density of its n + 2 steps and two
+readings over that of the proposal. Blocks of one colour share no node and no step, so they move at once, as
+the lanes of one padded tensor, with a decision each.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchlsdem.model import algebra
-from torchlsdem.model.equation import pick
-from torchlsdem.moves.base import Info, Tuning, choose, metropolis
-from torchlsdem.paths.belief import Belief
-from torchlsdem.paths.bridge import RegularizedBridge
-from torchlsdem.paths.randomness import Randomness
-from torchlsdem.paths.target import Conditional, State, Target
+from torchlsdem.engine import algebra
+from torchlsdem.engine.randomness import Randomness
+from torchlsdem.engine.recurrence import Recurrence, Total
+from torchlsdem.moves.alpha import AlphaTuning, BridgeMove
+from torchlsdem.moves.base import Acceptance, Approximation, choose, metropolis
+from torchlsdem.paths.bridge import aiming, arriving, leaving
+from torchlsdem.paths.gaussian import Information, Normal
+from torchlsdem.paths.grid import Grid, expand
+from torchlsdem.paths.lanes import Placement, stacked
+from torchlsdem.paths.law import Given, Law, Node
+from torchlsdem.paths.schemes import Step
+from torchlsdem.paths.target import Lanes, State, Target, put, take
 
-VAGUE = 1e-3  # the aim's least precision, against the data's: a last knot may have nothing else to go by
+LONGEST_BLOCK = 8  # steps at resolution 1. Longer gaps are cut, or they would cost every block their padding
+ENDS_COST = 6  # the work on a block's ends, in steps
+VAGUE = 1e-3  # the aim's least precision, against the data's: a last node may have nothing else to go by
 
 
-class BlockMove:
-    def __init__(self, target: Target) -> None:
-        self.target, grid, tensor = target, target.grid, target.evaluator.tensor
-        count = 3 if (grid.count == 1).any() else 2
-        # An empty cell is a block only for a subject with one knot: any other knot ends the block before.
-        blocks = np.flatnonzero((grid.count > 0) | grid.first)
-        colours = [blocks[blocks % count == colour] for colour in range(count)]
-        self.colours = [(tensor(c), tensor(c + (grid.count[c] > 0))) for c in colours if len(c)]
-        self.vague = tensor(np.diag(VAGUE / target.problem.scales.spread.numpy() ** 2))
+def blocks_of(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    """Each block's first node and number of steps. A subject with one node has a block of none."""
+    opens, scale = np.flatnonzero(grid.opens_gap), 2 ** (grid.resolution - 1)
+    steps = np.diff(opens, append=grid.nodes) * ~np.r_[grid.first[opens[1:]], True] // scale
+    longest = min(range(1, LONGEST_BLOCK + 1), key=lambda n: (n + ENDS_COST) * (-(-steps // n)).sum())
+    pieces = np.maximum(-(-steps // longest), grid.first[opens])
+    gap, rank = expand(pieces)
+    done, upto = (scale * (k * steps[gap] // pieces[gap]) for k in (rank, rank + 1))
+    return opens[gap] + done, upto - done
 
-    def __call__(self, state: State, tuning: Tuning, rng: Randomness) -> tuple[State, Info]:
-        law, path, probabilities = self.target.given_parameters(state), state.path, []
-        for starts, ends in self.colours:
-            path, probability = self._colour(law, path, starts, ends, tuning["alpha"], rng)
-            probabilities.append(probability)
-        return state._replace(path=path), Info(torch.cat(probabilities, 2).mean())
 
-    def _colour(
-        self, law: Conditional, path: Tensor, starts: Tensor, ends: Tensor, alpha: Tensor, rng: Randomness
+class Colour:
+    def __init__(self, target: Target, start: np.ndarray, steps: np.ndarray) -> None:
+        grid, by_node = target.grid, target.evaluator.by_node
+        order = np.argsort(target.slot[start])  # Neighbouring lanes then come from nearby memory.
+        start, steps = start[order], steps[order]
+        first, last = (
+            Placement.of_runs(start, 1 + 0 * steps),
+            Placement.of_runs(start + steps, steps.clip(max=1)),
+        )
+        inner = Placement.of_runs(start + (steps > 1), (steps - 1).clip(0))
+        self.lanes = [
+            Lanes(target, part, readings=part is first or part is last)
+            for part in (first, first.following(grid), inner, last, last.following(grid))
+        ]
+        self.left = by_node((last.node - np.r_[first.node, inner.node]).clip(1.0)[..., None])
+        # Padding repeats the last inner node, so that one row holds it for all blocks.
+        trail = inner._replace(real=np.broadcast_to(first.real, inner.real.shape))
+        self.slots = target.slots(stacked(first.preceding(grid), first, trail, last, last.following(grid)))
+        self.sources, self.count = target.sources(stacked(first, inner, last)), len(start)
+
+
+class BlockMove(BridgeMove):
+    def __init__(self, target: Target, alpha: float | None = None) -> None:
+        self.given_alpha, self.kernels = alpha, target.law.kernels(BlockKernels)
+        start, steps = blocks_of(target.grid)
+        count = min(3 if (steps == 1).any() else 2, len(start))
+        self.colours = [Colour(target, start[k::count], steps[k::count]) for k in range(count)]
+
+    def __call__(
+        self, state: State, tuning: AlphaTuning, approximation: Approximation, rng: Randomness
+    ) -> tuple[State, Acceptance]:
+        probabilities = []
+        for colour in self.colours:
+            path, probability = self._update(state, colour, tuning.alpha, rng)
+            state = state._replace(path=path)
+            probabilities.append(probability[..., : colour.count])
+        return state, Acceptance(torch.cat(probabilities, 2).mean())
+
+    def _update(self, state: State, colour: Colour, alpha: Tensor, rng: Randomness) -> tuple[Tensor, Tensor]:
+        first, second, inner, last, outside = (lanes.given(state) for lanes in colour.lanes)
+        old, kernels = take(state.path, colour.slots), self.kernels
+        before, block, after = old[:, :1], old[:, 1:-1], old[:, -1:]
+        normal, known = rng.normal_by_node(block), (colour.lanes[0].known, colour.lanes[3].known)
+
+        aim = kernels.aim(first, last, outside, before, block[:, -1:], after, known[1])
+        start, opening = kernels.open(
+            first, second, aim, colour.left[:, :1], alpha, before, block[:, :1], known[0], normal[:, :1]
+        )
+        trail, walking = kernels.walk(
+            start, inner, aim, colour.left[:, 1:], alpha, normal[:, 1:-1], block[:, :-2], block[:, 1:-1]
+        )
+        end, closing = kernels.close(
+            last, outside, aim, trail[:, -1:], block[:, -2:-1], block[:, -1:], after, known[1], normal[:, -1:]
+        )
+
+        accepted, probability = metropolis(opening + walking + closing, rng.uniform(*opening.shape))
+        return put(
+            state.path, choose(accepted, torch.cat([trail, end], 1), block), colour.sources
+        ), probability
+
+
+class Aim(NamedTuple):
+    """What the last reading and the node after it say of a block's last node."""
+
+    base: Tensor
+    evidence: Information
+    mean: Tensor
+    covariance: Tensor
+
+
+class BlockKernels:
+    """Each gives its part of the proposal, and of log (w* / w).
+
+    Nothing in a proposal may depend on the block's current states, but for those that are known.
+    """
+
+    def __init__(self, law: Law) -> None:
+        self.law, self.varies = law, law.scheme.varying_covariance
+        self.aim, self.open, self.close = map(law.engine.map, (self._aim, self._open, self._close))
+        self.walk = law.engine.scan(Recurrence(lambda *row: row, self._advance, self._walked))
+
+    def _aim(
+        self,
+        first: Given,
+        last: Given,
+        outside: Given,
+        before: Tensor,
+        end: Tensor,
+        after: Tensor,
+        known: Tensor,
+    ) -> Aim:
+        node = self.law.at(last)
+        near = choose(outside.data.real, after, self.law.at(first).arrival(before).mean)
+        base = torch.where(known, end, near)
+        ahead = leaving(self.law.at(outside).step(near), near, after, base, 0.0).times(outside.data.real)
+        evidence = node.readings_about(base).plus(ahead)
+        vague = Information.of(near - base, algebra.diagonal_matrix(node.domain.spread.square() / VAGUE))
+        normal = evidence.plus(vague).normal(base, known)
+        return Aim(base, evidence, normal.mean, normal.covariance)
+
+    def _open(
+        self,
+        first: Given,
+        second: Given,
+        aim: Aim,
+        left: Tensor,
+        alpha: Tensor,
+        before: Tensor,
+        current: Tensor,
+        known: Tensor,
+        normal: Tensor,
     ) -> tuple[Tensor, Tensor]:
-        target, cells = self.target, self.target.cells.take(starts)
-        equation, current = law.equation.in_cells(starts), path.index_select(2, starts)
-        normal, last = rng.normal(current), (cells.count - 1).clamp(min=0)
-        entry_mean, entry_root = (tensor[:, :, starts] for tensor in law.arrival(path))
-        onward, leaving, after = (
-            target.cells.take(ends),
-            law.equation.at(slice(1)).in_cells(ends),
-            path[:, 1:2, ends],
+        node = self.law.at(first)
+        entry = node.arrival(before)
+        base, step = torch.where(known, current, entry.mean), self.law.at(second).step(entry.mean)
+        toward = aiming(step.mean - entry.mean, step.covariance, left, aim.mean, aim.covariance, base, alpha)
+        evidence = arriving(entry, base).plus(node.readings_about(base)).plus(toward.times(second.data.real))
+        proposal = evidence.normal(base, known)
+        proposed = proposal.draw(normal)
+        new, old = (
+            _log_weight(node, entry, proposal, x, False) + node.log_readings(x) for x in (proposed, current)
         )
-        first_law, last_law = law.knots.take(starts), law.knots.take(ends)
+        return proposed, node.masked(new - old)
 
-        # Nothing in a proposal may depend on the block's current states, so drifts are taken outside it.
-        near = torch.where(onward.live, after, entry_mean)
-        ahead, spread = onward.transition(leaving, near)
-        evidence = last_law.belief(near).plus(
-            2 * near - ahead, algebra.precision_of(spread) * onward.live[..., None]
+    def _bridge(
+        self, x: Tensor, inner: Given, aim: Aim, left: Tensor, alpha: Tensor
+    ) -> tuple[Node, Step, Normal]:
+        node = self.law.at(inner)
+        step = node.step(x)
+        toward = aiming(step.mean - x, step.covariance, left, aim.mean, aim.covariance, step.mean, alpha)
+        return node, step, arriving(step, step.mean).plus(toward).normal(step.mean)
+
+    def _advance(self, x: Tensor, row: tuple) -> Tensor:
+        inner, aim, left, alpha, normal, *_ = row
+        return choose(inner.data.real, self._bridge(x, inner, aim, left, alpha)[2].draw(normal), x)
+
+    def _walked(self, before: Tensor, x: Tensor, row: tuple, *_: object) -> Total:
+        inner, aim, left, alpha, _, old_before, old = row
+        new, was = (
+            _log_weight(*self._bridge(a, inner, aim, left, alpha), b, self.varies)
+            for a, b in ((before, x), (old_before, old))
         )
-        aim = evidence.plus(near, self.vague)
-        reach = cells.left[0] + alpha * (cells.left[0] - 1).clamp(min=0) * cells.left[0]
-        ahead, spread = cells.transition(equation.at(slice(1)), entry_mean)
-        distant = algebra.invert(aim.covariance + algebra.square(spread) * reach.clamp(min=1)[..., None])
-        opening = first_law.belief(entry_mean).plus(entry_mean, algebra.precision_of(entry_root))
-        opening = opening.plus(
-            aim.mean - cells.left[0] * (ahead - entry_mean), distant * cells.live[..., None]
+        return Total(torch.where(inner.data.real, new - was, 0))
+
+    def _close(
+        self,
+        last: Given,
+        outside: Given,
+        aim: Aim,
+        before: Tensor,
+        old_before: Tensor,
+        current: Tensor,
+        after: Tensor,
+        known: Tensor,
+        normal: Tensor,
+    ) -> tuple[Tensor, Tensor]:
+        node, onward = self.law.at(last), self.law.at(outside)
+        steps = node.step(before), node.step(old_before)
+        proposals = [arriving(step, aim.base).plus(aim.evidence).normal(aim.base, known) for step in steps]
+        proposed = proposals[0].draw(normal)
+        new, old = (
+            _log_weight(node, step, proposal, x, self.varies)
+            + node.log_readings(x)
+            + onward.masked(onward.log_arrival(onward.step(x), after))
+            for step, proposal, x in zip(steps, proposals, (proposed, current), strict=True)
         )
-        bridge = RegularizedBridge(cells, equation, alpha, (aim.mean, aim.covariance))
+        return proposed, node.masked(new - old)
 
-        def closing(block: Tensor) -> Belief:
-            mean, root = cells.transition(equation.at_each(last), pick(block, last))
-            return evidence.plus(mean, algebra.precision_of(root))
 
-        def log_weight(block: Tensor, closes: Belief) -> Tensor:
-            start, end = block[:, :1], block[:, -1:]
-            leaves = torch.where(onward.live[:, 0], onward.log_step(leaving, end, after), 0)
-            rest = (
-                bridge.log_weight(block)
-                + last_law.measurement.log_density(end)
-                + leaves
-                - closes.log_density(end)
-            )
-            opens = first_law.log_arrival(start, entry_mean, entry_root) - opening.log_density(start)
-            return opens + torch.where(cells.live[:, 0], rest, 0)
-
-        start = opening.draw(normal[:, :1])
-        proposed = bridge.fill(start, start, normal[:, 1:-1])
-        closes = closing(proposed)
-        proposed = torch.where((cells.left > 0) | ~cells.live, proposed, closes.draw(normal[:, -1:]))
-        log_ratio = log_weight(proposed, closes) - log_weight(current, closing(current))
-        accepted, probability = metropolis(log_ratio, rng.uniform(*log_ratio.shape))
-
-        block = choose(accepted, proposed, current)
-        path = path.index_copy(2, starts, block)
-        return target.cells.with_knots(path, path[:, :1].index_copy(2, ends, block[:, -1:])), probability
+def _log_weight(node: Node, step: Step, proposal: Normal, x: Tensor, normalized: bool) -> Tensor:
+    return node.log_arrival(step, x, normalized) - proposal.log_density(x, normalized)

@@ -1,81 +1,105 @@
-"""The paper's one-step sampler: single nodes, each given its two neighbours and any reading.
+"""The paper's one-step RBBS: single nodes, each given its two neighbours and any reading.
 
-Nodes that share no transition move at once: the odd positions inside the cells, the even ones, and then
-every other knot.
+A node x between a and b is proposed from the regularized bridge with one step to go,
+
+    q(x) ∝ N(x | a + f h, Σ h) × N(b | x + f h, Σ h (1 + α)) × the reading's Gaussian stand-in
+
+with f and Σ taken at a, and accepted with probability min(1, w* / w), where
+
+    w = p(x | a) p(b | x) p(y | x) / q(x).
+
+Nodes that share no step move at once: all the even ones, and then all the odd ones.
 """
 
 import torch
 from torch import Tensor
 
-from torchlsdem.model import algebra
-from torchlsdem.moves.base import Info, Tuning, choose, mean_over, metropolis
-from torchlsdem.moves.compiler import Compiler
-from torchlsdem.paths.bridge import bridge_step
-from torchlsdem.paths.randomness import Randomness
-from torchlsdem.paths.target import Conditional, State, Target
+from torchlsdem.engine.randomness import Randomness
+from torchlsdem.engine.recurrence import Total
+from torchlsdem.engine.vectorized import lanes_adjacent
+from torchlsdem.moves.alpha import AlphaTuning, BridgeMove
+from torchlsdem.moves.base import Acceptance, Approximation, choose, metropolis
+from torchlsdem.paths.bridge import arriving, leaving
+from torchlsdem.paths.law import Given, Law
+from torchlsdem.paths.target import Lanes, State, Target
 
 
-class StepMove:
-    def __init__(self, target: Target, compiler: Compiler) -> None:
-        self.target, self.update = target, compiler(self._update)
-        self.even = torch.arange(target.grid.knots, device=target.first.device) % 2 == 0
+class StepMove(BridgeMove):
+    """The node before a cut in the lanes is left to the block move."""
 
-    def __call__(self, state: State, tuning: Tuning, rng: Randomness) -> tuple[State, Info]:
-        like = state.path[:, :-1]
-        path, acceptance = self.update(
-            state, tuning["alpha"], rng.normal(like), rng.uniform(*like.shape[:-1])
+    def __init__(self, target: Target, alpha: float | None = None) -> None:
+        self.given_alpha, self.update, self.padding = (
+            alpha,
+            target.law.kernels(StepKernel).update,
+            target.domain.safe,
         )
-        return state._replace(path=path), Info(acceptance)
+        self.pinned, placement = target.lanes.pinned, target.lanes.placement
+        self.free = (~self.pinned.all(-1)).sum().clamp(min=1)
+        halves = [placement.rows(slice(parity, None, 2)) for parity in range(min(2, len(placement.node)))]
+        self.colours = [
+            (Lanes(target, nodes), Lanes(target, nodes.following(target.grid), readings=False))
+            for nodes in halves
+        ]
 
-    def _update(self, state: State, alpha: Tensor, normal: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
-        target, law, path = self.target, self.target.given_parameters(state), state.path
-        probabilities = torch.zeros_like(normal[..., 0])
-        for start in range(1, min(3, target.cells.positions)):
-            at = slice(start, target.cells.positions, 2)
-            inner, probabilities[:, at] = self._inner(law, path, at, alpha, normal[:, at], uniform[:, at])
-            path = path.slice_scatter(inner, 1, at.start, at.stop, 2)
-        # The number of knots is even, so neighbours never have the same parity.
-        for turn in (self.even, ~self.even):
-            knots, probability = self._knots(
-                law, path, alpha, normal[:, :1], torch.where(turn, uniform[:, :1], 1)
+    def __call__(
+        self, state: State, tuning: AlphaTuning, approximation: Approximation, rng: Randomness
+    ) -> tuple[State, Acceptance]:
+        path, rejected = (
+            lanes_adjacent(torch.cat([state.path, self.padding.expand_as(state.path[:, :1])], 1)),
+            [],
+        )
+        for parity, (nodes, onward) in enumerate(self.colours):
+            rows = slice(parity + 1, state.path.shape[1], 2)
+            before, x, after = path[:, parity : rows.stop - 1 : 2], path[:, rows], path[:, parity + 2 :: 2]
+            chance = rng.normal_by_node(x), rng.uniform(*x.shape[:3], dtype=x.dtype)
+            moved, misses = self.update(
+                nodes.given(state),
+                onward.given(state),
+                before,
+                x,
+                after,
+                self.pinned[:, rows],
+                tuning.alpha,
+                *chance,
             )
-            path = target.cells.with_knots(path, knots)
-            probabilities[:, :1] += torch.where(turn, probability, 0)
-        real = torch.cat([~target.known.all(-1)[None], target.cells.left[1:-1, :, 0] > 0])
-        return path, mean_over(real, probabilities)
-
-    def _inner(
-        self, law: Conditional, path: Tensor, at: slice, alpha: Tensor, normal: Tensor, uniform: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        cells, behind = self.target.cells, slice(at.start - 1, at.stop - 1, 2)
-        before, current, after = path[:, behind], path[:, at], path[:, at.start + 1 :: 2]
-        entering, leaving = law.equation.at(behind), law.equation.at(at)
-        mean, root = bridge_step(entering, before, after, 2.0, cells.step, alpha)
-
-        def log_weight(x: Tensor) -> Tensor:
-            steps = cells.log_step(entering, before, x) + cells.log_step(leaving, x, after)
-            return steps - algebra.normal_log_density(x - mean, root)
-
-        proposed = mean + algebra.matvec(root, normal)
-        accepted, probability = metropolis(log_weight(proposed) - log_weight(current), uniform)
-        return choose(accepted & (cells.left[at, :, 0] > 0), proposed, current), probability
-
-    def _knots(
-        self, law: Conditional, path: Tensor, alpha: Tensor, normal: Tensor, uniform: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        cells, equation = self.target.cells, law.equation.at(slice(1))
-        current, after = path[:, :1], path[:, 1:2]
-        mean, root = law.arrival(path)
-        ahead, spread = cells.transition(equation, mean)
-        onward = algebra.precision_of(spread) * (cells.live / (1 + alpha))[..., None]
-        belief = (
-            law.knots.belief(mean).plus(mean, algebra.precision_of(root)).plus(after - (ahead - mean), onward)
+            x.copy_(moved)
+            rejected.append(misses.sum())
+        return state._replace(path=path[:, :-1]), Acceptance(
+            1 - torch.stack(rejected).sum() / (self.free * len(path))
         )
 
-        def log_weight(x: Tensor) -> Tensor:
-            leaving = torch.where(cells.live[:, 0], cells.log_step(equation, x, after), 0)
-            return law.knots.log_arrival(x, mean, root) + leaving - belief.log_density(x)
 
-        proposed = belief.draw(normal)
+class StepKernel:
+    def __init__(self, law: Law) -> None:
+        self.law, self.update = law, law.engine.map(self._update)
+
+    def _update(
+        self,
+        here: Given,
+        there: Given,
+        before: Tensor,
+        current: Tensor,
+        after: Tensor,
+        pinned: Tensor,
+        alpha: Tensor,
+        normal: Tensor,
+        uniform: Tensor,
+    ) -> tuple[Tensor, Total]:
+        node, onward = self.law.at(here), self.law.at(there)
+        entry = node.arrival(before)
+        base, point = torch.where(pinned, current, entry.mean), choose(here.data.first, entry.mean, before)
+        ahead = leaving(onward.step(point), point, after, base, alpha).times(there.data.real)
+        proposal = arriving(entry, base).plus(ahead).plus(node.readings_about(base)).normal(base, pinned)
+
+        def log_weight(x: Tensor) -> Tensor:
+            leaves = onward.masked(onward.log_arrival(onward.step(x), after, node.scheme.varying_covariance))
+            return (
+                node.log_arrival(entry, x, False)
+                + leaves
+                + node.log_readings(x)
+                - proposal.log_density(x, False)
+            )
+
+        proposed = proposal.draw(normal)
         accepted, probability = metropolis(log_weight(proposed) - log_weight(current), uniform)
-        return choose(accepted, proposed, current), probability
+        return choose(accepted, proposed, current), Total(torch.where(pinned.all(-1), 0, 1 - probability))

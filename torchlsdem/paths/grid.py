@@ -1,13 +1,9 @@
-"""The Euler grid, cut into cells.
+"""The nodes at which paths are sampled: one at each time that has a row, and equal steps between.
 
-All subjects lie end to end on one axis of *knots*. There is a knot at each time that has a row, and more
-inside long gaps. The steps from a knot to the next make up its *cell*. A subject's last knot has an empty
-cell. No cell is longer than a few steps, so padding them to one length wastes little, however uneven the
-gaps and the subjects are. A finer resolution halves every step and keeps the knots.
+All subjects lie end to end on one axis. Rows at one time share a node. A finer resolution halves every step.
 """
 
-import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,124 +11,100 @@ from torchlsdem.data import Panel
 from torchlsdem.errors import InputError
 
 MAX_STEPS = 200_000_000  # in one process
-LONGEST_CELL = 8  # steps at resolution 1: over more, a bridge that ignores the drift is often a poor guess
-KNOT_COST = 6  # a knot's work, in steps
 ROUNDING = 1e-6  # so that 30 minutes in steps of 5 are 6 steps, whatever the unit of time
-TENSORS = 60  # of a path's size that are alive at once in an eager sweep
+
+Breaks = tuple[np.ndarray, np.ndarray]  # further times that need a node, each with the row before it
+NO_BREAKS: Breaks = np.zeros(0, int), np.zeros(0)
+
+
+class TooManySteps(InputError):
+    pass
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """The times that must have a node, each with the gap that follows it. Arrays are [gap]."""
+
+    panel: Panel
+    row: np.ndarray  # the panel's row whose columns hold in the gap
+    time: np.ndarray
+    repeats: np.ndarray  # the rows at this time, which end with `row`
+    length: np.ndarray  # 0 at a subject's end
+    steps: np.ndarray  # at resolution 1, as floats, since a mistyped step may ask for any number
+
+    @classmethod
+    def of(cls, panel: Panel, step: float, breaks: Breaks = NO_BREAKS) -> "Gaps":
+        lasts = np.flatnonzero(np.r_[(np.diff(panel.subject) != 0) | (np.diff(panel.time) != 0), True])
+        row, time = np.r_[lasts, breaks[0]], np.r_[panel.time[lasts], breaks[1]]
+        order = np.unique(row + 1j * time, return_index=True)[
+            1
+        ]  # Complex numbers sort by one part, then the other.
+        row, time, repeats = row[order], time[order], np.r_[np.diff(lasts, prepend=-1), 0 * breaks[0]][order]
+        length = np.where(np.diff(panel.subject[row], append=-1) == 0, np.diff(time, append=0), 0.0)
+        steps = np.where(length > 0, np.maximum(np.ceil(length / step - ROUNDING), 1), 0)
+        return cls(panel, row, time, repeats, length, steps)
+
+    def nodes_by_subject(self) -> np.ndarray:
+        return np.bincount(self.panel.subject[self.row], np.maximum(self.steps, 1))
+
+    def count(self, resolution: int, subjects: range | None = None) -> np.ndarray:
+        """The steps in each gap of these subjects, if one process can hold them."""
+        steps, panel = self.steps * 2.0 ** (resolution - 1) * self._owned(subjects), self.panel
+        if steps.sum() > MAX_STEPS:
+            row = self.row[steps.argmax()]
+            raise TooManySteps(
+                f"The grid would have {steps.sum():,.0f} steps, and the limit is {MAX_STEPS:,}. The longest "
+                f"gap takes {steps.max():,.0f}, from {panel.describe_row(row)} to "
+                f"{panel.describe_row(row + 1)}. Use a longer `step` or fewer `resolutions`."
+            )
+        return np.asarray(steps, np.int64)
+
+    def _owned(self, subjects: range | None) -> np.ndarray:
+        subject = self.panel.subject[self.row]
+        return subject >= 0 if subjects is None else (subject >= subjects.start) & (subject < subjects.stop)
+
+    def grid(self, resolution: int = 1, subjects: range | None = None) -> "Grid":
+        steps = self.count(resolution, subjects)
+        gap, rank = expand(np.maximum(steps, 1) * self._owned(subjects))
+        onward = (self.length / np.maximum(steps, 1))[gap]
+        repeats = np.where(rank == 0, self.repeats[gap], 0)[:, None]
+        repeat, row = np.arange(repeats.max()), self.row[gap]
+        readings = np.where(repeat < repeats, row[:, None] + 1 - repeats + repeat, -1)
+        time, length = self.time[gap] + rank * onward, np.r_[0.0, onward[:-1]]
+        return Grid(resolution, self.panel.subject[row], time, row, length, rank == 0, readings)
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Arrays are [knot]. Spare knots at the end, which belong to no path, round up their number."""
+    """Arrays are [node]."""
 
     resolution: int
     subject: np.ndarray
     time: np.ndarray
-    row: np.ndarray  # the panel's row whose columns hold in the cell
-    count: np.ndarray  # steps in the cell
-    step: np.ndarray  # their length; harmless in an empty cell
-    first: np.ndarray  # whether it starts a subject
-    spare: np.ndarray
-    readings: np.ndarray  # [repeat, knot]: the panel's rows at the knot's time, or -1
+    row: np.ndarray  # the panel's row whose columns hold from this node on
+    length: np.ndarray  # of the step that leads here, and 0 at a subject's first node
+    opens_gap: np.ndarray
+    readings: np.ndarray  # [node, repeat]: the panel's rows at the node's time, or -1
 
-    @classmethod
-    def build(
-        cls,
-        panel: Panel,
-        step: float,
-        resolution: int = 1,
-        cell: int | None = None,
-        subjects: range | None = None,
-    ) -> "Grid":
-        """`cell` is the most steps in a cell at resolution 1. `subjects` keeps a shard of the panel."""
-        starts = np.flatnonzero(np.r_[True, (np.diff(panel.subject) != 0) | (np.diff(panel.time) != 0)])
-        repeats = np.diff(starts, append=len(panel.time))
-        subject, time = panel.subject[starts], panel.time[starts]
-        gap = np.where(np.diff(subject, append=-1) == 0, np.diff(time, append=0), 0.0)
-        steps = np.where(gap > 0, np.maximum(np.ceil(gap / step - ROUNDING), 1), 0)
-        is_own = np.ones(len(starts), bool) if subjects is None else np.isin(subject, subjects)
-        _check_size(panel, starts, is_own * steps * 2.0 ** (resolution - 1))
-        steps = steps.astype(np.int64)
-        cell = cell or min(range(1, LONGEST_CELL + 1), key=lambda n: (n + KNOT_COST) * (-(-steps // n)).sum())
+    @property
+    def nodes(self) -> int:
+        return len(self.time)
 
-        cells = np.maximum(-(-steps // cell), 1) * is_own
-        owner = np.repeat(np.arange(len(starts)), cells)
-        rank = np.arange(len(owner)) - np.repeat(cells.cumsum() - cells, cells)
-        done, upto = (k * steps[owner] // cells[owner] for k in (rank, rank + 1))
-        length = np.where(steps > 0, gap / np.maximum(steps, 1), step)[owner]
-        repeat = np.arange(repeats[owner].max())[:, None]
-        grid = cls(
-            resolution=1,
-            subject=subject[owner],
-            time=time[owner] + done * length,
-            row=(starts + repeats - 1)[owner],
-            count=upto - done,
-            step=length,
-            first=np.diff(subject[owner], prepend=-1) != 0,
-            spare=np.zeros(len(owner), bool),
-            readings=np.where((rank == 0) & (repeat < repeats[owner]), starts[owner] + repeat, -1),
-        )
-        return grid.refined(resolution - 1)
-
-    def refined(self, times: int = 1) -> "Grid":
-        return replace(
-            self, resolution=self.resolution + times, count=self.count * 2**times, step=self.step / 2**times
-        )
-
-    def padded(self, multiple: int) -> "Grid":
-        def extend(array: np.ndarray, value: int | None = None) -> np.ndarray:
-            widths = [(0, 0)] * (array.ndim - 1) + [(0, -array.shape[-1] % multiple)]
-            return (
-                np.pad(array, widths, "edge")
-                if value is None
-                else np.pad(array, widths, constant_values=value)
-            )
-
-        held = (extend(array) for array in (self.subject, self.time, self.row))
-        cells = extend(self.count, 0), extend(self.step), extend(self.first, 0)
-        return Grid(self.resolution, *held, *cells, extend(self.spare, 1), extend(self.readings, -1))  # type: ignore[call-arg]
+    @property
+    def first(self) -> np.ndarray:
+        return self.length == 0
 
     @property
     def steps(self) -> int:
-        return int(self.count.sum())
+        return int((self.length > 0).sum())
 
-    @property
-    def knots(self) -> int:
-        return len(self.count)
-
-    @property
-    def positions(self) -> int:
-        """The steps to which every cell is padded."""
-        return max(int(self.count.max()), 2 ** (self.resolution - 1))
-
-    def times(self) -> np.ndarray:
-        """[position, knot]: when each step starts. Padding repeats the cell's last step."""
-        return self.time + self.step * np.minimum(
-            np.arange(self.positions)[:, None], np.maximum(self.count - 1, 0)
-        )
-
-    def nodes(self) -> tuple[np.ndarray, np.ndarray]:
-        """The position and the knot of every real node, by subject and then by time."""
-        size = np.maximum(self.count, 1) * ~self.spare
-        knot = np.repeat(np.arange(self.knots), size)
-        return np.arange(len(knot)) - np.repeat(size.cumsum() - size, size), knot
+    def subjects(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each subject's first node, and its number of nodes."""
+        starts = np.flatnonzero(self.first)
+        return starts, np.diff(starts, append=self.nodes)
 
 
-def _check_size(panel: Panel, rows: np.ndarray, steps: np.ndarray) -> None:
-    if steps.sum() > MAX_STEPS:
-        worst = int(steps.argmax())
-        raise InputError(
-            f"The grid would have {steps.sum():,.0f} Euler steps, and the limit is {MAX_STEPS:,}. The "
-            f"longest gap takes {steps[worst]:,.0f}, from {panel.describe_row(rows[worst + 1] - 1)} to "
-            f"{panel.describe_row(rows[worst + 1])}. Use a longer `step` or fewer `resolutions`."
-        )
-
-
-def memory_estimate(grid: Grid, chains: int, states: int) -> int:
-    """Roughly the bytes that sampling needs in float32, beyond those of the program itself."""
-    size = grid.knots * (grid.positions + KNOT_COST + len(grid.readings))
-    return 4 * TENSORS * chains * size * states * (states + 1) // 2
-
-
-def physical_memory() -> int | None:
-    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else None
+def expand(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For items that have so many parts each: every part's item, and its rank within that."""
+    item = np.repeat(np.arange(len(counts)), counts)
+    return item, np.arange(len(item)) - (counts.cumsum() - counts)[item]

@@ -11,58 +11,38 @@ data this is the non-centred form, and with much data the centred one (Papaspili
 2007). It is a change of coordinates, so a poor B or s costs mixing and nothing else.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchlsdem.model import algebra
-from torchlsdem.model.algebra import matmul, matvec
+from torchlsdem.engine import algebra
+from torchlsdem.engine.algebra import matmul, matvec
+from torchlsdem.paths.gaussian import Information, Normal
 from torchlsdem.paths.target import State, Target
 
-MOST_SCALING = 3.0  # in logs: how far θ may scale the evidence
+MOST_SCALING = 3.0  # in logs: how far θ may scale the approximation
 
 
-class Evidence(NamedTuple):
-    """What the data say of each subject's own values. Warm-up learns it; it must not follow the chain."""
+class EffectsLikelihood(NamedTuple):
+    """A Gaussian approximation to each subject's likelihood in its own values.
 
-    point: Tensor  # o, [chain, subject, effect]
+    Warm-up learns it; it must not follow the chain. Subjects are the engine's rows, in a single lane.
+    """
+
+    point: Tensor  # o, [chain, subject, 1, effect]
     score: Tensor  # s
-    precision: Tensor  # B, [chain, subject, effect, effect]
-    theta: Tensor  # [chain, coordinate]: where those hold
-    growth: Tensor  # [chain, effect, coordinate]: of log B with θ. A faster rate, say, tells more of a level
+    precision: Tensor  # B, [chain, subject, 1, effect, effect]
+    theta: Tensor  # [chain, 1, 1, coordinate]: where those hold
+    growth: Tensor  # [chain, 1, 1, effect, coordinate]: of log B with θ. A faster rate, say, tells more of a level
 
     @classmethod
-    def of(cls, tuning: Mapping[str, Any]) -> "Evidence":
-        return cls(*(tuning[name] for name in cls._fields))
-
-    @classmethod
-    def none(cls, state: State) -> "Evidence":
-        zero, size = torch.zeros_like(state.effects), state.effects.shape[2]
-        growth = torch.zeros_like(state.theta)[:, None].repeat(1, size, 1)
-        return cls(zero, zero, torch.diag_embed(zero), state.theta, growth)
-
-
-@dataclass(frozen=True)
-class EffectsLaw:
-    """The normal that stands in for the effects' posterior."""
-
-    root: Tensor  # R, of H
-    inverse: Tensor
-    pull: Tensor  # R⁻¹ H times the mean
-
-    def colour(self, noise: Tensor) -> Tensor:
-        return matvec(self.inverse.mT, noise + self.pull)
-
-    def whiten(self, effects: Tensor) -> Tensor:
-        return matvec(self.root.mT, effects) - self.pull
-
-    def log_jacobian(self) -> Tensor:
-        """Of `colour`, [chain, subject]."""
-        return -algebra.log_det(self.root)
+    def flat(cls, state: State) -> "EffectsLikelihood":
+        zero, theta = torch.zeros_like(state.effects)[:, :, None], state.theta[:, None, None]
+        growth = theta.new_zeros(len(theta), 1, 1, zero.shape[3], theta.shape[3])
+        return cls(zero, zero, torch.diag_embed(zero), theta, growth)
 
 
 class Population:
@@ -85,22 +65,63 @@ class Population:
                         chosen.append(position)
         self.positions = frozenset(chosen)
         self.coordinates = self.space.tensor(np.array(chosen, dtype=int))
-        self.design = self.space.tensor(design[chosen])  # [coordinate, subject, effect]
+        self.design = self.space.tensor(design[chosen].transpose(1, 2, 0)[None, :, None])
+        self._engine = target.engine
 
-    def prior(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        """μ, [chain, subject, effect], and L, [chain, 1, effect, effect]."""
-        natural = self.space.natural(theta)
-        mean = torch.tensordot(natural.index_select(1, self.coordinates), self.design, 1)
-        return mean, self.space.effects_root(self.space.tables(natural))[:, None]
+    def own(self, theta: Tensor, effects: Tensor) -> Tensor:
+        """[chain, subject, effect]: μ + L e."""
+        return self._run(self._own, theta, effects)[0]
 
-    def posterior(self, theta: Tensor, evidence: Evidence) -> EffectsLaw:
-        mean, root = self.prior(theta)
-        log_scale = matvec(evidence.growth, theta - evidence.theta)[:, None]
+    def standardize(self, theta: Tensor, own: Tensor) -> tuple[Tensor, ...]:
+        """The inverse of `own`, and the log density of each subject's own values."""
+        return self._run(self._standardize, theta, own)
+
+    def whiten(self, theta: Tensor, effects: Tensor, likelihood: EffectsLikelihood) -> Tensor:
+        return self._run(self._whiten, theta, effects, likelihood)[0]
+
+    def unwhiten(self, theta: Tensor, noise: Tensor, likelihood: EffectsLikelihood) -> tuple[Tensor, ...]:
+        """The effects, and the log density that their prior gives each subject's noise."""
+        return self._run(self._unwhiten, theta, noise, likelihood)
+
+    def _run(
+        self, function: Callable[..., Any], theta: Tensor, values: Tensor, *rest: Any
+    ) -> tuple[Tensor, ...]:
+        results = self._engine.map(function)(theta[:, None, None], self.design, values[:, :, None], *rest)
+        return tuple(result.squeeze(2) for result in results)
+
+    def prior(self, theta: Tensor, design: Tensor) -> tuple[Tensor, Tensor]:
+        """μ and L."""
+        natural = self.space.natural(theta[:, 0, 0])
+        mean = (design * natural.index_select(1, self.coordinates)[:, None, None, None]).sum(-1)
+        return mean, self.space.effects_root(self.space.tables(natural))[:, None, None]
+
+    def posterior(self, theta: Tensor, design: Tensor, likelihood: EffectsLikelihood) -> Normal:
+        mean, root = self.prior(theta, design)
+        log_scale = matvec(likelihood.growth, theta - likelihood.theta)
         scale = (0.5 * MOST_SCALING * (log_scale / MOST_SCALING).tanh()).exp()
         scaled = scale[..., None] * root
-        score = scale * evidence.score + matvec(evidence.precision, scale * (evidence.point - mean))
-        lower = algebra.cholesky(
-            algebra.identity(root) + matmul(scaled.mT, matmul(evidence.precision, scaled))
-        )
-        inverse = algebra.invert_root(lower)
-        return EffectsLaw(lower, inverse, matvec(inverse, matvec(scaled.mT, score)))
+        score = scale * likelihood.score + matvec(likelihood.precision, scale * (likelihood.point - mean))
+        precision = algebra.identity(root) + matmul(scaled.mT, matmul(likelihood.precision, scaled))
+        return Information(precision, matvec(scaled.mT, score)).normal(torch.zeros_like(score))
+
+    def _own(self, theta: Tensor, design: Tensor, effects: Tensor) -> tuple[Tensor]:
+        mean, root = self.prior(theta, design)
+        return (mean + matvec(root, effects),)
+
+    def _standardize(self, theta: Tensor, design: Tensor, own: Tensor) -> tuple[Tensor, Tensor]:
+        mean, root = self.prior(theta, design)
+        effects = matvec(algebra.invert_root(root), own - mean)
+        return effects, -0.5 * effects.square().sum(-1) - algebra.log_det(root)
+
+    def _whiten(
+        self, theta: Tensor, design: Tensor, effects: Tensor, likelihood: EffectsLikelihood
+    ) -> tuple[Tensor]:
+        normal = self.posterior(theta, design, likelihood)
+        return (matvec(normal.root.mT, effects - normal.mean),)
+
+    def _unwhiten(
+        self, theta: Tensor, design: Tensor, noise: Tensor, likelihood: EffectsLikelihood
+    ) -> tuple[Tensor, Tensor]:
+        normal = self.posterior(theta, design, likelihood)
+        effects = normal.draw(noise)
+        return effects, -0.5 * effects.square().sum(-1) - algebra.log_det(normal.root)

@@ -1,7 +1,6 @@
-"""The density of the readings given the knots.
+"""The density of the readings given the states.
 
-Tensors here are [chain, repeat, indicator, knot]: the long axis comes last, where it vectorizes. `repeat`
-counts readings that share a time.
+Tensors are [chain, row, lane, repeat, indicator]. `repeat` counts readings that share a time.
 """
 
 import math
@@ -11,64 +10,73 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlsdem.model import algebra
+from torchlsdem.engine import algebra
+from torchlsdem.engine.randomness import Randomness
 from torchlsdem.model.sites import Sites, Values
+from torchlsdem.paths.gaussian import Information
 
 
 class Readings(NamedTuple):
+    sites: Sites
     y: Tensor  # 0 where there is none. The chain axis has length 1, or gives each chain its own data
     seen: Tensor  # 1 or 0
 
 
 @dataclass(frozen=True)
 class Measurement:
-    readings: Readings
     intercept: Tensor
     loading: Tensor  # with a last axis for the factor
     noise_var: Tensor
     noise_df: Tensor | None
 
     @classmethod
-    def build(cls, values: Values, sites: Sites, readings: Readings) -> "Measurement":
+    def build(cls, values: Values, sites: Sites) -> "Measurement":
         intercept, loading, noise = (
-            values.at(sites, name).transpose(2, 3) for name in ("intercept", "loading", "noise_var")
+            values.at(sites, name, 3) for name in ("intercept", "loading", "noise_var")
         )
-        if values.evaluator.problem.exact:  # Such readings are known states, and are not `seen` here.
-            noise = torch.where(noise == 0, 1, noise)
-        df = values.at(sites, "noise_df").transpose(2, 3) if "noise_df" in values.tables else None
-        return cls(readings, intercept, loading, noise, df)
+        return cls(
+            intercept,
+            loading,
+            noise,
+            values.at(sites, "noise_df", 3) if "noise_df" in values.tables else None,
+        )
 
-    def take(self, knots: Tensor) -> "Measurement":
-        def taken(tensor: Tensor) -> Tensor:
-            return tensor.index_select(3, knots) if tensor.shape[3] > 1 else tensor
+    @property
+    def variance(self) -> Tensor:
+        """An indicator without noise gives known states, and is never `seen`. Any variance will do for it."""
+        return torch.where(self.noise_var == 0, 1, self.noise_var)
 
-        parameters = map(taken, (self.intercept, self.loading, self.noise_var))
-        df = None if self.noise_df is None else taken(self.noise_df)
-        return Measurement(Readings(*map(taken, self.readings)), *parameters, noise_df=df)  # type: ignore[misc]
+    def mean(self, x: Tensor) -> Tensor:
+        return self.intercept + algebra.total(self.loading * x[..., None, None, :])
 
-    def mean(self, knots: Tensor) -> Tensor:
-        return self.intercept + algebra.total(self.loading * knots[:, :, None])
-
-    def log_density(self, knots: Tensor) -> Tensor:
-        """[chain, 1, knot]."""
-        squared = (self.readings.y - self.mean(knots)).square() * self.noise_var.reciprocal()
+    def log_density(self, readings: Readings, x: Tensor) -> Tensor:
+        """[chain, row, lane]."""
+        variance = self.variance
+        squared = (readings.y - self.mean(x)).square() * (0.5 * variance.reciprocal())
         if (df := self.noise_df) is None:
-            terms = -0.5 * squared - (0.5 * self.noise_var.log() + algebra.LOG_SQRT_2PI)
+            terms = -(0.5 * variance.log() + algebra.LOG_SQRT_2PI) - squared
         else:
             half = df.double() / 2  # The log-gammas nearly cancel.
             constant = ((half + 0.5).lgamma() - half.lgamma() - 0.5 * (2 * math.pi * half).log()).to(df.dtype)
-            terms = constant - 0.5 * self.noise_var.log() - (df + 1) / 2 * (squared / df).log1p()
-        return (self.readings.seen * terms).sum((1, 2))[:, None]
+            terms = constant - 0.5 * variance.log() - (df + 1) / 2 * (squared * (2 / df)).log1p()
+        return (readings.seen * terms).sum((-2, -1))
 
-    def expand(self, knots: Tensor) -> tuple[Tensor, Tensor]:
-        """The precision and the gradient of the log density at the knots, for Gaussian proposals.
+    def stand_in(self, readings: Readings, x: Tensor) -> Information:
+        """The log density as a Gaussian about x.
 
         Student-t noise is taken as normal with the weight that reweighted least squares would give it.
         """
-        residual = self.readings.y - self.mean(knots)
-        weight = self.readings.seen * self.noise_var.reciprocal()
+        residual, weight, precision = readings.y - self.mean(x), readings.seen, self.variance.reciprocal()
         if self.noise_df is not None:
-            weight = weight * (self.noise_df + 1) / (self.noise_df + 0.5 + residual.square() / self.noise_var)
-        weighted = weight[..., None] * self.loading
-        precision = (weighted[..., None] * self.loading[..., None, :]).sum((1, 2))
-        return precision[:, None], (weighted * residual[..., None]).sum((1, 2))[:, None]
+            weight = weight * (self.noise_df + 1) / (self.noise_df + 0.5 + residual.square() * precision)
+        pull = precision[..., None] * self.loading
+        curvature = weight[..., None, None] * (pull[..., None] * self.loading[..., None, :])
+        return Information(curvature.sum((-4, -3)), ((weight * residual)[..., None] * pull).sum((-3, -2)))
+
+    def draw(self, x: Tensor, rng: Randomness) -> Tensor:
+        mean = self.mean(x)
+        noise = rng.normal(mean) * self.noise_var.sqrt()
+        if self.noise_df is not None:
+            half = (self.noise_df / 2).expand(mean.shape)
+            noise = noise * (half / rng.gamma(half)).sqrt()
+        return mean + noise

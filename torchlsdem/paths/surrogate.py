@@ -1,135 +1,198 @@
-"""A Gaussian stand-in for the paths given the parameters, and the whitening map that it defines.
+"""A Gaussian stand-in for the paths given the parameters, and the map from noise to paths that it defines.
 
-Over a cell of n steps and duration T the drift is linearized, f(x) ≈ f̄ + J (x − x̄), and evaluated where
-the Euler steps start on average: a share c = (n − 1) / 2n of the way from one knot to the next. So
+Each step is linearized about where warm-up found its node, and each reading is taken as Gaussian there. The
+nodes of a lane then form a Gaussian Markov chain. A pass from the last node to the first sums up the later
+readings, which gives each node's law given the one before:
 
-    x' − x − T [f̄ + J ((1 − c) x + c x' − x̄)]  ~  N(0, T S Sᵀ)
+    x' = shift + gain x + spread u,        u standard normal
 
-which is exact for a linear drift and one step. With the readings this makes the knots a Gaussian Markov
-chain. Bridges fill the cells. The result is a bijection between Gaussian noise and paths, and its weight,
-the true density over the surrogate's, corrects every approximation made here.
-
-J is a secant across the reference's spread, not a derivative: it then suits the range that the path
-covers, stays finite at a cusp, and asks nothing of the equation but its values.
+A pass the other way turns noise u into a path, and adds up the log of its weight: the true density over the
+surrogate's. The weight corrects every approximation made here. For a linear model with normal noise it is
+the Kalman likelihood, whatever u is.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchlsdem.model import algebra
-from torchlsdem.model.algebra import matmul, matvec
-from torchlsdem.model.equation import Equation
-from torchlsdem.paths.belief import cut_loose
-from torchlsdem.paths.bridge import BentBridge, Bridge, BrownianBridge, plain_bridge
-from torchlsdem.paths.lanes import Lanes
-from torchlsdem.paths.shift import following, preceding
-from torchlsdem.paths.target import Conditional
-from torchlsdem.paths.tridiagonal import Tridiagonal
+from torchlsdem.engine import algebra
+from torchlsdem.engine.algebra import matmul, matvec
+from torchlsdem.engine.recurrence import Recurrence, Total
+from torchlsdem.engine.trees import mapped
+from torchlsdem.paths.gaussian import Information
+from torchlsdem.paths.law import Given, Law
+from torchlsdem.paths.schemes import Step
+from torchlsdem.paths.target import Lanes, Target
 
 
 class Reference(NamedTuple):
-    """Where the knots tend to be, [chain, 1, knot, q]. Warm-up learns it; it must not follow the chain."""
+    """Where the nodes tend to be, laid out as a path. Warm-up learns it; it must not follow the chain."""
 
     mean: Tensor
-    spread: Tensor
+    variance: Tensor
 
-    @classmethod
-    def of(cls, tuning: Mapping[str, Any]) -> "Reference":
-        return cls(tuning["mean"], tuning["spread"])
-
-
-class Noise(NamedTuple):
-    knots: Tensor  # [chain, slot, lane, q], zero where a knot is pinned
-    cells: Tensor  # the bridge's
-
-
-@dataclass(frozen=True)
-class Surrogate:
-    law: Conditional
-    lanes: Lanes
-    base: Tensor  # the knots are this plus a Gaussian deviation
-    pinned: Tensor  # [knot, q]: known, or first in a lane
-    chain: Tridiagonal
-    bridge: Bridge
-
-    @classmethod
-    def build(cls, law: Conditional, reference: Reference, lanes: Lanes, knots: Tensor) -> "Surrogate":
-        """Only the pinned ones of `knots` are read.
-
-        A state with no indicator goes wherever the parameters send it, however far from the reference. The
-        surrogate is then linearized a second time, about its own mean.
-        """
-        surrogate, domain = cls._about(law, reference, lanes, knots), law.target.domain
-        if not law.target.problem.structure.has_hidden:
-            return surrogate
-        mean = surrogate.base + lanes.unfold(surrogate.chain.mean())
-        mean = torch.where((mean > domain.lower) & (mean < domain.upper), mean, reference.mean)
-        return cls._about(law, reference._replace(mean=mean), lanes, knots)
-
-    @classmethod
-    def _about(cls, law: Conditional, reference: Reference, lanes: Lanes, knots: Tensor) -> "Surrogate":
-        target, cells = law.target, law.target.cells
-        pinned = target.known | lanes.held
-        base = torch.where(pinned, knots, reference.mean)
-        across, share = cells.ends(base) - base, 0.5 - 0.5 / cells.left[0].clamp(min=1)
-        equation, middle = law.equation.at_each((cells.count - 1).clamp(min=0) // 2), base + share * across
-        drift, slope = linearize(equation, middle, reference.spread)
-
-        bridge = plain_bridge(cells, law.equation, base)
-        if target.bent and isinstance(bridge, BrownianBridge):
-            bridge = BentBridge(bridge, drift - matvec(slope, middle), slope)
-
-        whiten = algebra.invert_root(equation.root(middle)) * (cells.live * cells.duration.rsqrt())[..., None]
-        eye, slope = algebra.identity(base), slope * cells.duration[..., None]
-        here = matmul(whiten, eye + (1 - share)[..., None] * slope)
-        there = matmul(whiten, eye - share[..., None] * slope)
-        miss = matvec(whiten, cells.duration * drift - across)
-
-        precision, score = law.measurement.expand(base)
-        mean, root = law.initial
-        start = algebra.precision_of(root) * target.first[:, None, None]
-        diagonal = precision + start + matmul(here.mT, here) + preceding(matmul(there.mT, there))
-        shift = score + matvec(start, mean - base) - matvec(here.mT, miss) + preceding(matvec(there.mT, miss))
-        cut = pinned[..., None] | following(pinned[None, None])[..., None, :]
-        blocks = (
-            cut_loose(diagonal, pinned),
-            torch.where(cut, 0, -matmul(here.mT, there)),
-            torch.where(pinned, 0, shift),
+    def from_nodes(self, target: Target) -> "Reference":
+        """From one without padding."""
+        return Reference(
+            target.from_nodes(self.mean), target.from_nodes(self.variance, target.domain.spread**2)
         )
-        chain = Tridiagonal.factor(*map(lanes.fold, blocks))
-        return cls(law, lanes, base, pinned, chain, bridge)
 
-    def fresh(self, knots: Tensor, cells: Tensor) -> Noise:
-        """Noise from standard normals, [chain, slot, lane, q] and [chain, position − 1, knot, q]."""
-        return Noise(knots * ~self.pinned[self.lanes.knot], self.bridge.noise(cells))
-
-    def whiten(self, path: Tensor) -> Noise:
-        return Noise(self.chain.whiten(self.lanes.fold(path[:, :1] - self.base)), self.bridge.whiten(path))
-
-    def colour(self, noise: Noise) -> Tensor:
-        knots = self.base + self.lanes.unfold(self.chain.colour(noise.knots))
-        return self.bridge.fill(knots, self.law.target.cells.ends(knots), noise.cells)
-
-    def log_weight(self, path: Tensor) -> Tensor:
-        """[chain, 1, knot]: the density of the knots and readings, with the bridges' weights.
-
-        The whole weight adds half the knots' squared noise and takes off the chain's log determinant.
-        A move needs only whichever of those it changes.
-        """
-        return self.law.log_knots(path[:, :1]) + self.bridge.log_weight(path)
+    def within(self, lanes: Lanes, path: Tensor | None = None) -> "Reference":
+        """In other lanes, and at their `path` wherever they pin a node."""
+        mean, variance = map(lanes.take, self)
+        return Reference(mean if path is None else lanes.target.choose(lanes.pinned, path, mean), variance)
 
 
-def linearize(equation: Equation, x: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean drift and its secant slopes, [..., q, q], over x ± spread in each component."""
-    q, domain = x.shape[-1], equation.domain
-    if domain.bounded:
-        x = domain.clean(x)
-        spread = torch.minimum(spread, 0.5 * torch.minimum(x - domain.lower, domain.upper - x))
-    offsets = spread * algebra.identity(x)[:, None]  # [chain, q, knot, q]
-    above, below = equation.drift(x + offsets), equation.drift(x - offsets)
-    slope = ((above - below).movedim(1, -1) / (2 * spread[:, 0, :, None]))[:, None]
-    return (above + below) / 2 if q == 1 else (above + below).mean(1, keepdim=True) / 2, slope
+class Link(NamedTuple):
+    """A step in deviations d from the reference: d' ~ N(offset + slope d, covariance), with evidence at each
+    end. Pinned components of d' are 0."""
+
+    offset: Tensor
+    slope: Tensor
+    covariance: Tensor
+    pinned: Tensor
+    ahead: Information
+    behind: Information | None = None
+
+
+class Conditional(NamedTuple):
+    shift: Tensor
+    gain: Tensor
+    spread: Tensor  # upper triangular. A pinned component has 1 here, and no noise
+
+
+def _conditioned(later: Information, link: Link) -> tuple[Conditional, Tensor, Information]:
+    """The law of d' given d and the `later` evidence, its covariance, and what all of that says of d."""
+    evidence, weight = later.plus(link.ahead), algebra.invert(link.covariance)
+    normal = evidence.plus(Information(weight, matvec(weight, link.offset))).normal(
+        torch.zeros_like(link.offset), link.pinned
+    )
+    shift, gain = normal.mean, matmul(normal.covariance, matmul(weight, link.slope))
+    # As a sum of squares, which a very short step or a very exact reading cannot make negative.
+    pull = matmul((gain - link.slope).mT, weight)
+    precision = matmul(pull, gain - link.slope) + matmul(gain.mT, matmul(evidence.precision, gain))
+    score = matvec(gain.mT, evidence.score - matvec(evidence.precision, shift)) - matvec(
+        pull, shift - link.offset
+    )
+    earlier = Information(precision, score)
+    conditional = Conditional(shift, gain, algebra.invert_root(normal.root).mT)
+    return conditional, normal.covariance, earlier if link.behind is None else earlier.plus(link.behind)
+
+
+def _joined(second: Link, first: Link) -> Link:
+    """Two steps as one, with the node between them integrated out."""
+    nothing = mapped(torch.zeros_like, first.ahead)
+    (shift, gain, _), covariance, behind = _conditioned(second.behind or nothing, first)
+    covariance = second.covariance + matmul(second.slope, matmul(covariance, second.slope.mT))
+    offset = second.offset + matvec(second.slope, shift)
+    return Link(offset, matmul(second.slope, gain), covariance, second.pinned, second.ahead, behind)
+
+
+class Passes:
+    """The functions of one node that make up the two passes, and their kernels."""
+
+    def __init__(self, law: Law) -> None:
+        self.law, engine = law, law.engine
+        self.backward = engine.scan(
+            Recurrence(self.link, self.look_back, self.conditional, _joined, reverse=True)
+        )
+        self.forward = engine.scan(Recurrence(self.affine, self.advance, self.log_weight, self.composed))
+        self.whitening = engine.map(self.whiten)
+
+    def link(self, given: Given, before: Tensor, variance: Tensor, base: Tensor, pinned: Tensor) -> Link:
+        node, real = self.law.at(given), given.data.real[..., None, None]
+        step = node.or_initial(node.scheme.linearized(node.equation, before, given.data.length, variance))
+        return Link(
+            step.mean - base,
+            torch.where(real, step.slope, 0),
+            step.covariance,
+            pinned,
+            node.readings_about(base),
+        )
+
+    @staticmethod
+    def look_back(later: Information, link: Link) -> Information:
+        return _conditioned(later, link)[2]
+
+    @staticmethod
+    def conditional(later: Information, _: Information, link: Link, *arguments: Tensor) -> Conditional:
+        (shift, gain, spread), (_, before, _, base, _) = _conditioned(later, link)[0], arguments
+        return Conditional(base + shift - matvec(gain, before), gain, spread)
+
+    @staticmethod
+    def affine(given: Given, conditional: Conditional, noise: Tensor) -> tuple[Tensor, Tensor]:
+        return conditional.shift + matvec(conditional.spread, noise), conditional.gain
+
+    @staticmethod
+    def advance(before: Tensor, affine: tuple[Tensor, Tensor]) -> Tensor:
+        return affine[0] + matvec(affine[1], before)
+
+    @staticmethod
+    def composed(first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+        return Passes.advance(first[0], second), matmul(second[1], first[1])
+
+    def log_weight(
+        self, before: Tensor, x: Tensor, _: object, given: Given, conditional: Conditional, noise: Tensor
+    ) -> Total:
+        """Up to a constant."""
+        node = self.law.at(given)
+
+        def log_ratio(step: Step) -> Tensor:
+            inverse = algebra.invert_root(step.root)
+            miss = matvec(inverse, x - step.mean)
+            return log_jacobian(conditional.spread, inverse) + 0.5 * algebra.total(
+                noise * noise - miss * miss
+            )
+
+        return Total(
+            node.masked(node.domain.confine(node.steered(before, log_ratio) + node.log_readings(x), x))
+        )
+
+    @staticmethod
+    def whiten(conditional: Conditional, before: Tensor, x: Tensor) -> Tensor:
+        rest = x - conditional.shift - matvec(conditional.gain, before)
+        return matvec(algebra.invert_root(conditional.spread.mT).mT, rest)
+
+
+def log_jacobian(spread: Tensor, inverse: Tensor) -> Tensor:
+    """The log determinant of the product of two triangular matrices, with one logarithm."""
+    ratios = (algebra.diagonal(spread) * algebra.diagonal(inverse)).unbind(-1)
+    return math.prod(ratios[1:], start=ratios[0]).log()
+
+
+class Surrogate:
+    """On some lanes, with a reference `within` them."""
+
+    def __init__(self, lanes: Lanes, given: Given, reference: Reference) -> None:
+        law = lanes.target.law
+        self.lanes, self.given, self.entry = lanes, given, reference.mean[:, :1]
+        self._passes = law.kernels(Passes)
+        self._linearize(reference)
+        if law.scheme.problem.structure.has_hidden and not law.scheme.traits.linear_drift:
+            # A state with no indicator goes wherever the parameters send it, however far from the reference.
+            mean = self.unwhiten(torch.zeros_like(reference.mean[:, 1:]))[0]
+            inside = law.evaluator.domain.contains(mean)[..., None]
+            self._linearize(reference._replace(mean=torch.where(inside, mean, reference.mean)))
+
+    def _linearize(self, reference: Reference) -> None:
+        self.base = base = reference.mean
+        # What the later readings say of each node, and its law given the node before.
+        self.later, self.conditional = self._passes.backward(
+            self.lanes.no_evidence,
+            self.given,
+            base[:, :-1],
+            reference.variance[:, :-1],
+            base[:, 1:],
+            self.lanes.pinned[:, 1:],
+        )
+
+    def whiten(self, path: Tensor) -> Tensor:
+        """The noise, [chain, row, lane, q], that gives this path. It is 0 where a node is pinned."""
+        with torch.no_grad():
+            return self._passes.whitening(self.conditional, path[:, :-1], path[:, 1:])  # type: ignore[no-any-return]
+
+    def unwhiten(self, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """The path, and its log weight, [chain, 1, lane]."""
+        return self._passes.forward(self.entry, self.given, self.conditional, noise)

@@ -1,28 +1,28 @@
 """The posterior on one grid: the data as tensors, and the densities that every move shares.
 
-A path is [chain, position, knot, q]. Position 0 is the knot itself, and position j the state after j
-steps of its cell. Past a cell's last step the path repeats the next knot (in an empty cell, its own), so
-padding is always a valid state and its increments are zero.
+A path is a padded tensor [chain, row + 1, lane, q]. Each lane holds a run of one subject's nodes, below a
+first row with the node before them. Padding, and the row before a subject's first node, hold a harmless
+state. Moves that need the nodes in another arrangement take them out of the path and put them back.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchlsdem.model import algebra
-from torchlsdem.model.dynamics import Named
-from torchlsdem.model.equation import Equation, pick
-from torchlsdem.model.sites import Evaluator, Values
-from torchlsdem.paths.belief import KnotLaw
-from torchlsdem.paths.cells import Cells
+from torchlsdem.engine.randomness import Randomness
+from torchlsdem.engine.ranks import ALONE, Shard
+from torchlsdem.engine.vectorized import WIDTH, lanes_adjacent
+from torchlsdem.model.sites import Sites
+from torchlsdem.paths.gaussian import Information
 from torchlsdem.paths.grid import Grid
-from torchlsdem.paths.randomness import Randomness
+from torchlsdem.paths.lanes import Placement, cut, longest_lane, stacked
+from torchlsdem.paths.law import Given, Law, NodeData, Partial
 from torchlsdem.paths.readings import Measurement, Readings
-from torchlsdem.paths.shard import ALONE, Shard
 from torchlsdem.paths.windows import Windows
 
 
@@ -32,58 +32,89 @@ class State(NamedTuple):
     path: Tensor
     nights: Tensor  # [chain, subject, day, 2], float64: estimated nights. Without them there are no days
 
-    @property
-    def knots(self) -> Tensor:
-        """[chain, 1, knot, q]."""
-        return self.path[:, :1]
-
 
 class Target:
-    """Whatever is given per knot has a position axis of length 1, so that it broadcasts against paths."""
+    def __init__(self, law: Law, grid: Grid, shard: Shard = ALONE) -> None:
+        self.law, self.grid, self.shard = law, grid, shard
+        self.evaluator, self.engine = law.evaluator, law.engine
+        self.problem, self.space, self.domain = law.scheme.problem, law.evaluator.space, law.evaluator.domain
+        self.subject = grid.subject - grid.subject[0]  # [node], among this rank's
+        self.subjects = int(self.subject[-1]) + 1
+        self.windows = Windows.build(self.problem.calendar, self.space) if self.problem.calendar else None
+        rows = grid.readings
+        # [node, q]: states that never move, and NaN elsewhere
+        self.known = np.fmax.reduce(np.where(rows[..., None] >= 0, self.problem.known[rows], np.nan), axis=1)
 
-    def __init__(self, evaluator: Evaluator, grid: Grid, shard: Shard = ALONE, bent: bool = False) -> None:
-        self.evaluator, self.grid, self.shard = evaluator, grid, shard
-        self.bent = bent  # whether the surrogate's bridges allow for the drift, which costs a little more
-        self.problem, self.space, self.domain = evaluator.problem, evaluator.space, evaluator.domain
-        problem, tensor = self.problem, evaluator.tensor
-        self.cells = Cells.build(grid, tensor)
-        self.first = tensor(grid.first)
-        subject = grid.subject - grid.subject[0]
-        self.subjects = int(subject[-1]) + 1
+        placement = Placement.of_runs(*cut(grid, longest_lane(grid)))
+        self.layout = stacked(placement.rows(slice(1)).preceding(grid), placement)  # of a path
+        self.slot = np.empty(grid.nodes, np.int64)  # where each node is in the flattened rows and lanes
+        self.slot[placement.node[placement.real]] = np.flatnonzero(placement.real) + placement.real.shape[1]
+        self.lanes = Lanes(self, placement)
 
-        self.windows = Windows.build(problem.calendar, grid, self.space) if problem.calendar else None
+    @property
+    def is_cut(self) -> bool:
+        return bool(self.layout.real[0].any())
 
-        held = problem.frame(grid.row, grid.time)
-        moving = problem.frame(np.tile(grid.row, grid.positions), grid.times().ravel())
-        self.step_sites = evaluator.sites(["dynamics"], held, moving, subject)
-        self.first_sites = evaluator.sites(["initial"], held, held, subject)
-        rows, is_row = np.where(grid.readings < 0, grid.row, grid.readings), grid.readings[..., None] >= 0
-        read = problem.frame(rows.ravel())
-        self.reading_sites = evaluator.sites(["measurement"], read, read, subject)
-        seen = problem.measured[rows] & is_row
-        y = np.where(
-            seen, (problem.y[None] if problem.replicates is None else problem.replicates)[:, rows], 0.0
-        )
-        self.readings = Readings(tensor(y.swapaxes(2, 3)), tensor(seen[None].swapaxes(2, 3).astype(float)))
-
-        known = np.fmax.reduce(np.where(is_row, problem.known[rows], np.nan), axis=0)
-        self.known = tensor(~np.isnan(known) | grid.spare[:, None])  # [knot, q]: states that never move
-        self.given = tensor(np.where(np.isnan(known), problem.scales.centre.numpy(), known))
-
-    def given_parameters(self, state: State) -> "Conditional":
-        return Conditional(self, self.evaluator(state.theta, state.effects), state.nights)
+    @cached_property
+    def whole_subjects(self) -> list["Lanes"]:
+        """Lanes without cuts, in groups of subjects of like length."""
+        if not self.is_cut:
+            return [self.lanes]
+        start, count = self.grid.subjects()
+        sizes = np.ceil(np.log2(count))
+        groups = [(sizes == size, WIDTH if (sizes == size).sum() > 2 else 1) for size in np.unique(sizes)]
+        return [
+            Lanes(self, Placement.of_runs(start[kept], count[kept], width=width)) for kept, width in groups
+        ]
 
     def log_prior(self, theta: Tensor) -> Tensor:
-        """This rank's share of θ's, so that a sum over the ranks counts the prior once."""
-        log_prior = self.space.log_prior(theta)
+        """This rank's share of θ's, so that a sum over the ranks counts the prior once. It does not look at
+        θ's linear constraints, which whatever proposes θ must keep."""
+        log_prior: Tensor = self.engine.map(self.law.log_prior)(theta[:, None, None]).view(-1)
         return log_prior if self.shard.ranks == 1 else log_prior / self.shard.ranks
+
+    def given_paths(
+        self, state: State, positions: frozenset[int] = frozenset(), readings: bool = True
+    ) -> Callable[[Tensor, Tensor, bool], Tensor]:
+        """The log density of these paths, and of the `readings`, [chain, 1, lane], as a function of θ and the
+        effects. Its gradient in θ is for these `positions`. Its flag says whether more than that is needed."""
+        law, (read, slots), given = self.law, self._read_nodes, self.lanes.given(state)
+        steps = state.path[:, :-1], state.path[:, 1:]
+        terms: list[Any] = [(Partial(law.log_paths, positions), given, *steps)]
+        if readings:
+            terms.append(
+                (law.log_readings, given._replace(daytime=None, data=read.data), take(state.path, slots))
+            )
+
+        def log_density(theta: Tensor, effects: Tensor, values: bool) -> Tensor:
+            moved: dict[str, Any] = {"theta": theta[:, None, None], "effects": self.lanes.effects(effects)}
+            first, *rest = (
+                self.engine.map(term)(given._replace(**moved), *x, values=values) for term, given, *x in terms
+            )
+            return sum(rest, first)  # type: ignore[no-any-return]
+
+        return log_density
+
+    @cached_property
+    def _read_nodes(self) -> tuple["Lanes", Tensor]:
+        """The nodes of each of the path's lanes that have a reading, which on a fine grid are few."""
+        node, real = self.lanes.placement
+        is_read = real & (self.grid.readings[node, 0] >= 0)
+        order = np.argsort(~is_read, 0, kind="stable")[: is_read.sum(0).max()]
+        placement = Placement(*(np.take_along_axis(part, order, 0) for part in (node, is_read)))
+        return Lanes(self, placement), self.slots(placement)
+
+    def log_density(self, state: State) -> Tensor:
+        return self.given_paths(state)(state.theta, state.effects, True)
 
     def log_joint(self, state: State) -> Tensor:
         """[chain]: of the data, the paths and the parameters. It is this rank's share of the whole."""
-        log_density = self.given_parameters(state).log_density(state.path).sum((1, 2), dtype=torch.float64)
+        log_density = (
+            self.log_density(state).sum((1, 2)) + self.space.log_prior(state.theta) / self.shard.ranks
+        )
         if self.windows:
             log_density = log_density + self.windows.log_prior(state.theta, state.nights)
-        return log_density + self.log_prior(state.theta) - 0.5 * state.effects.square().sum((1, 2))
+        return log_density - 0.5 * state.effects.square().sum((1, 2))
 
     def new_subjects(self, theta: Tensor, rng: Randomness, shrink: float = 1.0) -> State:
         """Effects and nights from their populations, or nearer to their means, and as yet no path."""
@@ -93,82 +124,177 @@ class Target:
         if self.windows:
             mean, spread = self.windows.population(theta)
             nights = mean + spread * nights
-        return State(theta, effects, self.given.new_full((1, 1, 1, 1), torch.nan), nights)
+        return State(theta, effects, self.domain.safe.expand(len(theta), *self.layout.node.shape, -1), nights)
+
+    def choose(self, flags: Tensor, yes: Tensor, no: Tensor) -> Tensor:
+        """`torch.where` for paths, which a vector loop does several times faster."""
+        return self.engine.map(torch.where)(flags, yes, no)  # type: ignore[no-any-return]
+
+    def slots(self, placement: Placement) -> Tensor:
+        """Where these nodes are in a path, for `take`. Slot 0 always holds the harmless state."""
+        return self.evaluator.tensor(np.where(placement.real, self.slot[placement.node], 0))
+
+    def sources(self, placement: Placement) -> Tensor:
+        """For `put`: each slot of a path comes from itself, or from the place of its node among these."""
+        size, place = self.layout.node.size, np.full(self.grid.nodes, -1)
+        place[placement.node[placement.real]] = size + np.flatnonzero(placement.real)
+        found = np.where(self.layout.real, place[self.layout.node], -1)
+        return self.evaluator.tensor(np.where(found < 0, np.arange(size).reshape(found.shape), found))
 
     def to_nodes(self, path: Tensor) -> Tensor:
         """The path without its padding: [chain, node, q], by subject and then by time."""
-        return path.flatten(1, 2).index_select(1, self._node_index[0])
+        return take(path, self._node_index[0])[:, 0]
 
-    def from_nodes(self, nodes: Tensor) -> Tensor:
-        path = nodes.index_select(1, self._node_index[1]).unflatten(1, (-1, self.grid.knots))
-        return torch.where(self._node_index[2], self.given, path)
+    def from_nodes(self, nodes: Tensor, padding: Tensor | None = None) -> Tensor:
+        padded = torch.cat(
+            [nodes, (self.domain.safe if padding is None else padding).expand(len(nodes), 1, -1)], 1
+        )
+        return take(padded[:, None], self._node_index[1])
 
     @cached_property
-    def _node_index(self) -> tuple[Tensor, Tensor, Tensor]:
-        grid, tensor = self.grid, self.evaluator.tensor
-        position, knot = grid.nodes()
-        start = np.minimum(np.searchsorted(knot, np.arange(grid.knots)), len(knot) - 1)
-        source = start + np.minimum(np.arange(grid.positions + 1)[:, None], grid.count)
-        return tensor(position * grid.knots + knot), tensor(source.ravel()), tensor(grid.spare[:, None])
+    def _node_index(self) -> tuple[Tensor, Tensor]:
+        tensor = self.evaluator.tensor
+        return tensor(self.slot[None]), tensor(np.where(self.layout.real, self.layout.node, self.grid.nodes))
 
-    def by_subject(self, values: Tensor) -> Tensor:
-        """From [chain, 1, knot] to [chain, subject], in float64."""
-        totals = values.new_zeros(len(values), self.subjects, dtype=torch.float64)
-        return totals.index_add(1, self.step_sites.subject, values[:, 0].double())
+    def readings_at(self, rows: np.ndarray, sites: Sites) -> Readings:
+        """`rows` is [row, lane, repeat]: rows of the panel, or -1."""
+        problem, tensor = self.problem, self.evaluator.tensor
+        seen = problem.measured[rows] & (rows[..., None] >= 0)
+        y = np.where(
+            seen, (problem.y[None] if problem.replicates is None else problem.replicates)[:, rows], 0.0
+        )
+        return Readings(sites, lanes_adjacent(tensor(y)), self.evaluator.by_node(seen.astype(float)))
+
+    @cached_property
+    def rows(self) -> "Rows":
+        node, repeat = np.nonzero(self.grid.readings >= 0)
+        rows, tensor = self.grid.readings[node, repeat][None, :, None], self.evaluator.tensor
+        sites = self.evaluator.sites(["measurement"], self.problem.frame(rows.ravel()), rows.shape)
+        return Rows(
+            self, self.readings_at(rows, sites), tensor(self.slot[node][None]), tensor(self.subject[node])
+        )
 
 
 @dataclass(frozen=True)
-class Conditional:
-    """The law of the paths and the readings, given the parameters. Log densities are [chain, 1, knot]."""
+class Rows:
+    """The panel's rows that belong to a target, as the lanes of a single row."""
 
     target: Target
-    values: Values
-    nights: Tensor
+    readings: Readings
+    slots: Tensor
+    subject: Tensor
 
-    @cached_property
-    def equation(self) -> Equation:
-        equation, windows = self.values.equation(self.target.step_sites), self.target.windows
-        if windows is None:
-            return equation
-        daytime = windows.daytime(self.nights).to(self.target.given.dtype)
-        return replace(equation, inputs=equation.inputs | {"daytime": daytime})
+    def measured(self, state: State) -> tuple[Measurement, Tensor]:
+        """The measurement model there, and the states."""
+        values = self.target.evaluator(state.theta, state.effects.index_select(1, self.subject)[:, None])
+        return Measurement.build(values, self.readings.sites), take(state.path, self.slots)
 
-    @cached_property
-    def measurement(self) -> Measurement:
-        return Measurement.build(self.values, self.target.reading_sites, self.target.readings)
 
-    @cached_property
-    def initial(self) -> tuple[Tensor, Tensor]:
-        """The mean and the root of the covariance of a first state."""
-        target, kind = self.target, self.target.problem.model.initial
-        if kind == "estimated":
-            mean, variance = (self.values.at(target.first_sites, f"initial_{k}") for k in ("mean", "var"))
-        elif kind == "stationary":
-            mean, variance = self.equation.dynamics.stationary(Named(self.equation.at(slice(1)).parameters))
-        else:  # The state is known, so any law that is free of the parameters will do.
-            mean, variance = target.given[None, None], algebra.identity(target.given)[None, None, None]
-        return mean, algebra.cholesky(variance)
+class Lanes:
+    """Some of a target's nodes, arranged for a kernel. Each lane belongs to one subject.
 
-    def log_knots(self, knots: Tensor) -> Tensor:
-        """Of each knot's readings, and of the knot itself where it starts a subject."""
-        mean, root = self.initial
-        start = torch.where(self.target.first, algebra.normal_log_density(knots - mean, root), 0)
-        return self.target.domain.confine(start + self.measurement.log_density(knots), knots)
+    In place of the steps that lead to the nodes it can have others, of a given `length`, which end `short` of
+    the nodes. Lanes that serve only for their steps need no `readings`.
+    """
 
-    def log_density(self, path: Tensor) -> Tensor:
-        return self.log_knots(path[:, :1]) + self.target.cells.log_density(self.equation, path)
-
-    def arrival(self, path: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and root of each knot given the node before it, or of the first state."""
-        cells, first = self.target.cells, self.target.first
-        last = (cells.count - 1).clamp(min=0)
-        mean, root = cells.transition(self.equation.at_each(last), pick(path, last))
-        initial_mean, initial_root = self.initial
-        return (
-            torch.where(first[:, None], initial_mean, mean.roll(1, 2)),
-            torch.where(first[:, None, None], initial_root, root.roll(1, 2)),
+    def __init__(
+        self,
+        target: Target,
+        placement: Placement,
+        length: np.ndarray | None = None,
+        short: np.ndarray | float = 0.0,
+        readings: bool = True,
+    ) -> None:
+        self.target, self.placement = target, placement
+        grid, problem, evaluator, (node, real) = target.grid, target.problem, target.evaluator, placement
+        self.subject = evaluator.tensor(target.subject[node[0]])
+        first, length = grid.first[node], grid.length[node] if length is None else length
+        time = grid.time[node] - short - (1 - target.law.scheme.input_time) * length
+        steps = evaluator.sites(
+            ["dynamics"], problem.frame(grid.row[node - ~first].ravel(), time.ravel()), node.shape
+        )
+        self.clock = (
+            target.windows.clock(grid.subject[node], time, grid.subject[0]) if target.windows else None
         )
 
-    @property
-    def knots(self) -> KnotLaw:
-        return KnotLaw(self.measurement, self.target.known, self.target.given, self.target.domain)
+        found = None
+        if readings:
+            rows = np.where(real[..., None], grid.readings[node], -1)
+            frame = problem.frame(np.where(rows < 0, grid.row[node, None], rows).ravel())
+            found = target.readings_at(rows, evaluator.sites(["measurement"], frame, rows.shape))
+
+        opening, kind = grid.subjects()[0][target.subject[node[0]]], problem.model.initial
+        starts = evaluator.sites(
+            ["dynamics" if kind == "stationary" else "initial"], problem.frame(grid.row[opening])
+        )
+        start = evaluator.by_node(target.known[opening][None]) if kind == "factor_score" else None
+        length = np.where(first, min(problem.panel.median_gap, target.law.scheme.step), length)[..., None]
+        self.data = NodeData(
+            *map(evaluator.by_node, (real, first & real, length)), steps, found, starts, start
+        )
+
+    def given(self, state: State) -> Given:
+        daytime = self.clock.daytime(state.nights).to(self.data.length.dtype) if self.clock else None
+        return Given(state.theta[:, None, None], self.effects(state.effects), daytime, self.data)
+
+    def effects(self, by_subject: Tensor) -> Tensor | None:
+        return by_subject.index_select(1, self.subject)[:, None] if by_subject.shape[2] else None
+
+    @cached_property
+    def known(self) -> Tensor:
+        """[1, row, lane, q]: what no move may change, padding included."""
+        return self.target.evaluator.by_node(self._known())
+
+    @cached_property
+    def pinned(self) -> Tensor:
+        """As `known`, with the last node of any lane whose subject goes on, and the row before the lanes."""
+        real, following = self.placement.real, self.placement.following(self.target.grid)
+        is_held = following.real & ~np.r_[real[1:], np.zeros_like(real[:1])]
+        pinned = self._known() | is_held[..., None]
+        return self.target.evaluator.by_node(np.r_[np.ones_like(pinned[:1]), pinned])
+
+    @cached_property
+    def no_evidence(self) -> Information:
+        zero = self.target.evaluator.by_node(
+            np.zeros((1, len(self.subject), *[len(self.target.problem.factors)] * 2))
+        )
+        return Information(zero, zero[..., 0])
+
+    def _known(self) -> np.ndarray:
+        return np.asarray(~np.isnan(self.target.known[self.placement.node]) | ~self.placement.real[..., None])
+
+    @cached_property
+    def _index(self) -> tuple[Tensor, Tensor]:
+        target, placement = self.target, self.placement
+        before = placement.rows(slice(1)).preceding(target.grid)
+        unused = Placement(before.node, np.zeros_like(before.real))
+        return target.slots(stacked(before, placement)), target.sources(stacked(unused, placement))
+
+    def take(self, path: Tensor) -> Tensor:
+        """The path in these lanes, with the row before them."""
+        return path if self is self.target.lanes else take(path, self._index[0])
+
+    def put(self, path: Tensor, part: Tensor) -> Tensor:
+        """The inverse of `take`."""
+        return part if self is self.target.lanes else put(path, part, self._index[1])
+
+    def by_subject(self, totals: Tensor) -> Tensor:
+        """From [chain, 1, lane] to [chain, subject]."""
+        return totals.new_zeros(len(totals), self.target.subjects).index_add(1, self.subject, totals[:, 0])
+
+
+def _flat(path: Tensor) -> Tensor:
+    return path.permute(0, 3, 1, 2).reshape(len(path) * path.shape[3], -1)
+
+
+def _gathered(flat: Tensor, slots: Tensor, chains: int) -> Tensor:
+    return flat.index_select(1, slots.flatten()).view(chains, -1, *slots.shape).permute(0, 2, 3, 1)
+
+
+def take(path: Tensor, slots: Tensor) -> Tensor:
+    """[chain, row, lane, q], for slots that are [row, lane]."""
+    return _gathered(_flat(path), slots, len(path))
+
+
+def put(path: Tensor, part: Tensor, sources: Tensor) -> Tensor:
+    return _gathered(torch.cat([_flat(path), _flat(part)], 1), sources, len(path))

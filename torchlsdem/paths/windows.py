@@ -1,37 +1,48 @@
 """Estimated nights on the grid. A window is [..., subject, day, 2]: its start and end, in hours."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchlsdem.model.algebra import LOG_SQRT_2PI
+from torchlsdem.engine.algebra import LOG_SQRT_2PI
 from torchlsdem.model.nights import MEANS, Calendar
 from torchlsdem.model.space import Space
-from torchlsdem.paths.grid import Grid
+
+
+class Clock(NamedTuple):
+    """When some steps are. Both are [row, lane]."""
+
+    window: Tensor  # among the flattened subjects and days
+    hour: Tensor  # in float64
+
+    def daytime(self, nights: Tensor) -> Tensor:
+        """[chain, row, lane, 1]: whether each step is outside its night."""
+        start, end = (
+            side.flatten(1).index_select(1, self.window.flatten()).view(-1, *self.hour.shape)
+            for side in nights.unbind(-1)
+        )
+        return ((self.hour < start) | (self.hour >= end))[..., None]
 
 
 @dataclass(frozen=True)
 class Windows:
+    calendar: Calendar
     space: Space
     shift: Tensor
-    which: Tensor  # [cell]: its window, among the flattened subjects and days
-    hour: Tensor  # [position, cell], in float64: when each step starts
 
     @classmethod
-    def build(cls, calendar: Calendar, grid: Grid, space: Space) -> "Windows":
-        tensor: Callable[[np.ndarray], Tensor] = space.tensor
-        day = calendar.day(grid.subject, grid.time)
-        which = (grid.subject - grid.subject[0]) * calendar.days + day
-        hour = calendar.hour(grid.subject, day, grid.times())
-        return cls(space, tensor(np.array(calendar.shift)), tensor(which), tensor(hour))
+    def build(cls, calendar: Calendar, space: Space) -> "Windows":
+        return cls(calendar, space, space.tensor(np.array(calendar.shift)))
 
-    def daytime(self, nights: Tensor) -> Tensor:
-        """[chain, position, cell, 1]: whether each step starts outside its night."""
-        start, end = nights.flatten(1, 2).index_select(1, self.which)[:, None].unbind(-1)
-        return ((self.hour < start) | (self.hour >= end))[..., None]
+    def clock(self, subject: np.ndarray, time: np.ndarray, first_subject: int) -> Clock:
+        calendar, tensor = self.calendar, self.space.tensor
+        day = calendar.day(subject, time)
+        return Clock(
+            tensor((subject - first_subject) * calendar.days + day), tensor(calendar.hour(subject, day, time))
+        )
 
     def population(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and SD of the windows' ends, [chain, 1, 1, 2]."""

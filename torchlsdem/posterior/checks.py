@@ -16,7 +16,7 @@ import torch
 
 from torchlsdem.errors import InputError, InputWarning
 from torchlsdem.model.nights import ESTIMATED, given_daytime
-from torchlsdem.paths.simulate import by_row, draw_cohorts
+from torchlsdem.paths.simulation import draw_cohorts
 from torchlsdem.posterior.fit import Fit
 from torchlsdem.posterior.replay import Replay, batches, path_size, randomness, whole_number
 
@@ -48,8 +48,7 @@ def checks(fit: Fit, *, cohorts: int = 200, seed: int = 0) -> pd.DataFrame:
         return pd.DataFrame(found)
 
     simulated = pd.concat(
-        measure(by_row(target, draw_cohorts(target, theta[batch], rng)[1]))
-        for batch in batches(cohorts, path_size(target.grid, replay.problem))
+        measure(draw_cohorts(target, theta[batch], rng)) for batch in batches(cohorts, path_size(target))
     )
     return pd.DataFrame(
         [*_chi_squared(replay), *_judged(measure(panel.values[None]), simulated)], columns=COLUMNS

@@ -76,7 +76,7 @@ def out_of_range(values: Values, sites: Sites) -> dict[str, Tensor]:
     for name, design in sites.designs.items():
         block = values.evaluator.problem.blocks[name]
         if block.walled:
-            rows = torch.tensor(np.unique(design.flatten(1).numpy(), axis=1))
+            rows = torch.tensor(np.unique(design.flatten(0, -2).T.numpy(), axis=1))
             value = (values.tables[name] @ rows).flatten(1)
             found[name] = ((value < block.lower) | (value > block.upper)).any(1)
     return found

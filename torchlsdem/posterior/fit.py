@@ -1,7 +1,6 @@
 """A finished run, and opening a saved one. `torchlsdem.results` adds the findings, figures and report."""
 
 import os
-import warnings
 from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
@@ -12,16 +11,17 @@ import pandas as pd
 import xarray as xr
 
 from torchlsdem.data.panel import Panel
-from torchlsdem.errors import InputError, InputWarning
+from torchlsdem.errors import InputError
 from torchlsdem.model.model import Model
 from torchlsdem.model.problem import Problem
+from torchlsdem.paths.schemes import Scheme
 from torchlsdem.posterior import storage
 from torchlsdem.posterior.spreadsheet import write_csv
 from torchlsdem.posterior.tables import levels_table, summary_table
+from torchlsdem.runs import format1
+from torchlsdem.runs.folder import DATA, MANIFEST, read_manifest, reporting_damage
+from torchlsdem.runs.resume import differences, saved_scheme, saved_settings
 from torchlsdem.sampling import diagnostics
-from torchlsdem.sampling.folder import DATA, MANIFEST, read_manifest, reporting_damage
-from torchlsdem.sampling.resume import differences
-from torchlsdem.sampling.settings import Settings
 
 COARSER = "coarser"  # the record that holds the draws of all resolutions but the finest
 
@@ -49,35 +49,40 @@ class Fit:
     ) -> None:
         self.run, self.panel, self.draws, self.records, self.folder = run, panel, draws, records, folder
         self.labels = _labels(run)
-        self.settings = Settings.from_keys(run["settings"])
+        self.settings = saved_settings(run)
         self.warnings: list[str] = list(run["warnings"])
         self.converged: bool = run["converged"]
         self.resolution = len(run["levels"])
-        self._source = source  # the problem itself, or what was given to `load`: dynamics, a model or None
+        stepping = run.get("scheme", {"order": 1, "exact": False})  # Format 1 has only Euler's.
+        self._order, self.exact = stepping["order"], stepping["exact"]
+        self._source = source  # the scheme itself, or what was given to `load`: dynamics, a model or None
 
     def __repr__(self) -> str:
         chains, count, _ = self.draws.shape
         state = "converged" if self.converged else "NOT converged"
         return f"<Fit: {chains} chains of {count} draws at resolution {self.resolution}, {state}>"
 
-    @cached_property
+    @property
     def problem(self) -> Problem:
         """The model bound to the data. For a user's own dynamics, `load` must have been given the class."""
-        if isinstance(self._source, Problem):
+        return self.scheme.problem
+
+    @cached_property
+    def scheme(self) -> Scheme:
+        if isinstance(self._source, Scheme):
             return self._source
         model = self._source
         if not isinstance(model, Model):
             model = Model.from_description(self.run["model"], self._source)
         elif changed := differences(self.run["model"], model):
             raise InputError(f"This model differs from that of the run in {self.folder} in: {changed}.")
-        with warnings.catch_warnings(action="ignore", category=InputWarning):  # they are in self.warnings
-            problem = Problem(model, self.panel)
-        if diagnostics.scalar_names(problem.labels) != diagnostics.scalar_names(self.labels):
+        scheme = saved_scheme(self.run, model, self.panel)
+        if diagnostics.scalar_names(scheme.problem.labels) != diagnostics.scalar_names(self.labels):
             raise InputError(
                 f"These dynamics do not have the parameters of the run in {self.folder}. "
                 "Give the class as it was when the run was fitted."
             )
-        return problem
+        return scheme
 
     @cached_property
     def posterior(self) -> xr.Dataset:
@@ -96,15 +101,17 @@ class Fit:
 
     def levels(self) -> pd.DataFrame:
         """The estimates at each resolution and extrapolated to a step of zero, as in levels.csv."""
-        return levels_table(self._statistics)
+        return levels_table(self._statistics, self._order, self.exact)
 
     def step_bias(self) -> pd.DataFrame:
-        """How far the Euler step still biases each mean, judged from the two finest resolutions."""
+        """How far the time step still biases each mean, judged from the two finest resolutions."""
+        if self.exact:
+            return diagnostics.step_bias(None, self._statistics[-1])
         if self.resolution == 1:
             raise InputError(
                 "Step bias is judged from two resolutions, and this run has one. Raise `resolutions`."
             )
-        return diagnostics.step_bias(*self._statistics[-2:])
+        return diagnostics.step_bias(self._statistics[-2], self._statistics[-1], self._order)
 
     @cached_property
     def _statistics(self) -> list[pd.DataFrame]:
@@ -128,6 +135,8 @@ def load(folder: str | os.PathLike[str], dynamics: Any = None) -> Fit:
                 f"The run in {folder} has not finished. If it has stopped, continue it with --resume "
                 "(resume=True in Python)."
             )
+        if run["format"] == 1:
+            run["levels"] = [format1.described(level) for level in run["levels"]]
         shape = run["settings"]["chains"], run["levels"][-1]["draws"]
         draws = storage.read_posterior(folder, _labels(run), *shape)
         with reporting_damage(folder / DATA):

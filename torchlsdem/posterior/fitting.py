@@ -7,18 +7,18 @@ from pathlib import Path
 from typing import Any
 
 from torchlsdem.data.panel import Panel
+from torchlsdem.engine.ranks import Shard
 from torchlsdem.errors import InputError, InputWarning
 from torchlsdem.model.model import Model
 from torchlsdem.model.problem import Problem
-from torchlsdem.paths.shard import Shard
 from torchlsdem.posterior import storage
 from torchlsdem.posterior.fit import COARSER, TABLES, Fit, write_tables
 from torchlsdem.posterior.verdict import verdict
+from torchlsdem.runs.folder import FORMAT, RESULTS, locked, write_manifest
+from torchlsdem.runs.launch import describe_origin, sample_in_memory, sample_into
+from torchlsdem.runs.progress import ProgressBar
 from torchlsdem.sampling import diagnostics
-from torchlsdem.sampling.folder import FORMAT, RESULTS, locked, write_manifest
-from torchlsdem.sampling.launch import describe_origin, sample_in_memory, sample_into
 from torchlsdem.sampling.monitors import Monitor
-from torchlsdem.sampling.progress import ProgressBar
 from torchlsdem.sampling.scheduler import Scheduler
 from torchlsdem.sampling.settings import Settings
 
@@ -92,7 +92,7 @@ def _conclude(scheduler: Scheduler, data: Panel, cautions: list[str], folder: Pa
     run = {
         "format": FORMAT,
         "finished": True,
-        **describe_origin(problem, scheduler.schedule.settings),
+        **describe_origin(scheduler.sampler.scheme, scheduler.schedule.settings),
         "seconds": sum(level.warmup_seconds + level.sampling_seconds for level in levels),
         "levels": [level.describe() for level in levels],
         **verdict(scheduler),
@@ -102,7 +102,7 @@ def _conclude(scheduler: Scheduler, data: Panel, cautions: list[str], folder: Pa
     records = scheduler.records()
     if len(levels) > 1:
         records[COARSER] = {str(level.resolution): level.draws for level in levels[:-1]}
-    result = Fit(run, data, levels[-1].draws, records, folder, problem)
+    result = Fit(run, data, levels[-1].draws, records, folder, scheduler.sampler.scheme)
     result._statistics = [level.statistics() for level in levels]
     return result
 

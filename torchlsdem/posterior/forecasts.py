@@ -1,7 +1,6 @@
 """Forecasts: each subject's path simulated onward from joint draws of its last state and its parameters."""
 
 import warnings
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -9,30 +8,18 @@ import torch
 from torch import Tensor
 
 from torchlsdem.data.timeline import DAY_SECONDS
+from torchlsdem.engine.randomness import Randomness
 from torchlsdem.errors import InputError, InputWarning
 from torchlsdem.model.problem import Problem
-from torchlsdem.paths.randomness import Randomness
-from torchlsdem.paths.simulate import draw_paths, draw_readings
-from torchlsdem.paths.target import Conditional
+from torchlsdem.paths.simulation import draw_paths_within, draw_readings
+from torchlsdem.paths.target import take
 from torchlsdem.posterior.covariates import out_of_range
 from torchlsdem.posterior.replay import Replay, batches, evenly_spaced, path_size, rescheduled
 
 PATHS = 1000  # simulated for each subject
 ATTEMPTS = 10
-RUNAWAY = 1e6  # of a state's SD in the data: an Euler path that gets so far is on its way to overflowing
+RUNAWAY = 1e6  # of a state's SD in the data: a path that gets so far is on its way to overflowing
 LOST_SHARE = 0.01  # of the paths, above which the user is told
-
-
-@dataclass(frozen=True)
-class _Onward(Conditional):
-    """The law of paths that start from given states."""
-
-    start: Tensor  # [chain, subject, q]
-
-    @property
-    def initial(self) -> tuple[Tensor, Tensor]:  # type: ignore[override]
-        mean = self.start.index_select(1, self.target.step_sites.subject)[:, None]
-        return mean, mean.new_zeros(1, 1, 1, mean.shape[-1], mean.shape[-1])
 
 
 def last_rows(problem: Problem) -> np.ndarray:
@@ -75,22 +62,25 @@ def _simulate(
     """[path, point, factor + indicator]: states and noisy readings, or NaN for a path that was lost."""
     future, asked = _future(replay.problem, subject, time, given)
     target, record, people = replay.target(future), replay.record("endings"), np.unique(subject)
-    knots = torch.tensor(np.flatnonzero(target.grid.readings[0] >= 0)[asked])
+    domain = target.domain
+    reach = RUNAWAY * domain.spread
+    box = torch.maximum(domain.lower, domain.safe - reach), torch.minimum(domain.upper, domain.safe + reach)
     places = replay.places(record)
     chosen = evenly_spaced(PATHS, len(places))
     theta = replay.theta(places[chosen])
     endings = torch.tensor(record["values"][:, :, people].reshape(len(places), len(people), -1)[chosen])
     q, effects = len(future.factors), len(future.effects)
     parts, strays = [], 0
-    for batch in batches(PATHS, path_size(target.grid, future)):
+    for batch in batches(PATHS, path_size(target)):
         start, own_effects, nights = endings[batch].tensor_split([q, q + effects], 2)
         state = target.new_subjects(theta[batch], rng)._replace(effects=own_effects)
         state.nights.flatten(2)[..., : nights.shape[2]] = nights  # Later nights come from the population.
-        law = _Onward(target, target.given_parameters(state).values, state.nights, start)
-        path, values = _surviving_paths(law, rng), law.values
-        readings = draw_readings(law, path, rng)[:, 0].mT
-        drawn = torch.cat([path[:, 0], readings], 2)[:, knots]
-        outside = out_of_range(values, target.step_sites) | out_of_range(values, target.reading_sites)
+        state = state._replace(path=draw_paths_within(target, state, rng, box, ATTEMPTS, start))
+        values, x = target.evaluator(state.theta), take(state.path, target.rows.slots)[:, 0]
+        drawn = torch.cat([x, draw_readings(target, state, rng)], 2)[:, asked]
+        outside = out_of_range(values, target.lanes.data.steps) | out_of_range(
+            values, target.rows.readings.sites
+        )
         for rows in outside.values():
             drawn[rows] = torch.nan
         strays += int(torch.stack([*outside.values()]).any(0).sum()) if outside else 0
@@ -101,21 +91,6 @@ def _simulate(
             "Stay nearer to the fitted values, or fit a positive parameter on the log scale with `log`."
         )
     return torch.cat(parts)
-
-
-def _surviving_paths(law: _Onward, rng: Randomness) -> Tensor:
-    """A subject who leaves the domain gets a new path, and after a few attempts NaN."""
-    target, scales = law.target, law.target.problem.scales
-    lower = torch.maximum(target.domain.lower, scales.centre - RUNAWAY * scales.spread)
-    upper = torch.minimum(target.domain.upper, scales.centre + RUNAWAY * scales.spread)
-    path, lost = target.given.new_full((1, 1, 1, 1), torch.nan), torch.ones(1, 1, 1, 1, dtype=torch.bool)
-    for _ in range(ATTEMPTS):
-        path = torch.where(lost, draw_paths(law, len(law.start), rng), path)
-        strayed = ~((path > lower) & (path < upper)).all((1, 3))
-        lost = (target.by_subject(strayed[:, None]) > 0)[:, None, target.step_sites.subject, None]
-        if not lost.any():
-            break
-    return path.masked_fill(lost, torch.nan)
 
 
 def _future(
@@ -139,7 +114,7 @@ def _future(
         columns[daytime] = table.groupby("subject")["day"].ffill().fillna(columns[daytime])
     place = np.searchsorted(people, owner)
     future = rescheduled(problem, last[owner], place, table["time"].to_numpy(), columns)
-    return future, table["asked"].to_numpy(bool)
+    return future, np.flatnonzero(table["asked"])
 
 
 def _repeated_days(problem: Problem, until: pd.Series) -> pd.DataFrame:

@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlsdem.model import algebra
+from torchlsdem.engine import algebra
+from torchlsdem.engine.randomness import Randomness
 from torchlsdem.model.problem import Problem
-from torchlsdem.paths.randomness import Randomness
 from torchlsdem.paths.surrogate import Reference
 from torchlsdem.paths.target import Target
 from torchlsdem.posterior.particles import log_likelihoods
@@ -76,7 +76,7 @@ def marginal_likelihoods(
     is_plain = torch.arange(filters) % FROM_POPULATION == 0
     theta, plain = theta.repeat_interleave(filters, 0), is_plain.repeat(len(theta))
     each, q = particles // filters, len(problem.factors)
-    size = max(q * path_size(target.grid, problem), each * target.subjects * q * len(problem.scale))
+    size = max(8 * q * path_size(target), each * target.subjects * q * len(problem.scale))
     estimates = theta.new_empty(len(theta), target.subjects)
     for batch in batches(len(theta), size):
         state, log_weight = target.new_subjects(theta[batch], rng), torch.zeros(())
@@ -84,7 +84,7 @@ def marginal_likelihoods(
             share = float(is_plain.double().mean())
             effects, log_weight = proposal.draw(state.theta, state.effects, plain[batch], share)
             state = state._replace(effects=effects)
-        estimates[batch] = log_weight + log_likelihoods(target.given_parameters(state), reference, each, rng)
+        estimates[batch] = log_weight + log_likelihoods(target, state, reference, each, rng)
     estimates = estimates.unflatten(0, (-1, filters))
     variance = (filters * estimates.softmax(1)).var(1) / filters
     return (estimates.logsumexp(1) - math.log(filters)).numpy() - _log_units(problem), variance.numpy()
@@ -110,11 +110,9 @@ def _log_units(problem: Problem) -> np.ndarray:
 
 
 def _reference(replay: Replay, target: Target) -> Reference:
-    """The posterior of the paths at the start of every step."""
-    grid, problem = target.grid, replay.problem
-    moments = path_moments(replay, np.tile(grid.subject, grid.positions), grid.times().ravel())
-    mean, sd = (
-        part[:, : len(problem.factors)].reshape(1, grid.positions, grid.knots, -1) for part in moments
-    )
-    spread = np.maximum(sd, LEAST_SPREAD * problem.scales.spread.numpy())
-    return Reference(target.evaluator.tensor(mean), target.evaluator.tensor(spread))
+    """The posterior of the paths at the nodes."""
+    problem, (mean, sd) = replay.problem, path_moments(replay, target.grid.subject, target.grid.time)
+    q = len(problem.factors)
+    mean = np.where(np.isnan(target.known), mean[:, :q], target.known)
+    variance = np.maximum(sd[:, :q], LEAST_SPREAD * problem.scales.spread.numpy()) ** 2
+    return Reference(*(target.evaluator.tensor(part[None]) for part in (mean, variance))).from_nodes(target)

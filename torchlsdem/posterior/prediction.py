@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchlsdem.errors import InputError, InputWarning
 from torchlsdem.model.problem import Problem
-from torchlsdem.paths.simulate import by_row, draw_cohorts
+from torchlsdem.paths.simulation import draw_cohorts
 from torchlsdem.posterior.covariates import Covariates, given_covariates, median_subject, out_of_range
 from torchlsdem.posterior.fit import Fit
 from torchlsdem.posterior.replay import Replay, batches, randomness, rescheduled, whole_number
@@ -33,12 +33,12 @@ def drift(fit: Fit, states: Any, t: Any = None, covariates: Covariates = None) -
     problem, evaluator = replay.problem, replay.evaluator
     x = _states(problem, states)
     frame = _situation(problem, len(x), t, covariates)
-    sites = evaluator.sites(["dynamics"], frame, frame, np.zeros(len(x), int))
+    sites = evaluator.sites(["dynamics"], frame)
     theta = replay.theta(np.arange(len(replay.draws)))
     result, strays = x.new_empty(len(theta), *x.shape), set()
     for batch in batches(len(theta), x.numel() * NETWORK_WIDTH):
         count = len(theta[batch])
-        values = evaluator(theta[batch], theta.new_zeros(count, 1, len(problem.effects)))
+        values = evaluator(theta[batch])
         points = x.expand(count, 1, -1, -1)
         result[batch] = values.equation(sites).drift(points).expand_as(points)[:, 0]
         strays |= {name for name, outside in out_of_range(values, sites).items() if outside.any()}
@@ -113,9 +113,9 @@ def simulate(
         problem = _newcomers(problem, given_covariates(problem, covariates, count))
     target = replay.target(problem)
     theta = replay.theta(rng.uniform(len(replay.draws)).argsort()[:CANDIDATES].numpy())
-    values = replay.evaluator(theta, theta.new_zeros(len(theta), 1, len(problem.effects)))
+    values = replay.evaluator(theta)
     usable = torch.ones(len(theta), dtype=torch.bool)
-    for sites in (target.step_sites, target.first_sites, target.reading_sites):
+    for sites in (target.lanes.data.steps, target.lanes.data.starts, target.rows.readings.sites):
         for name, outside in out_of_range(values, sites).items():
             usable &= ~outside
             if usable.sum() < len(theta) / 2:
@@ -123,8 +123,7 @@ def simulate(
                     f"At these covariates, most draws put {name} outside its range. Use values nearer to the "
                     f'fitted ones, or fit a positive parameter on the log scale: log = ["{name}"].'
                 )
-    _, readings = draw_cohorts(target, theta[usable][:1], rng)
-    return problem.panel.to_frame(by_row(target, readings)[0])
+    return problem.panel.to_frame(draw_cohorts(target, theta[usable][:1], rng)[0])
 
 
 def _newcomers(problem: Problem, given: pd.DataFrame) -> Problem:

@@ -76,16 +76,17 @@ class Cohort:
         kept = spread_evenly(draws.shape[0] * draws.shape[1], most)
         self.draws = len(kept)
         theta = Record(self.evaluator).theta(torch.tensor(np.concatenate(list(draws))[kept]))
-        self._average = self.evaluator(theta, theta.new_zeros(len(theta), 1, len(problem.effects)))
+        self._average = self.evaluator(theta)
         self._subjects = self._average
         if effects is not None:
             deviations = torch.tensor(np.concatenate(list(effects["values"]))[kept], dtype=torch.float64)
-            self._subjects = replace(self._average, deviations=deviations)
+            self._subjects = replace(self._average, deviations=deviations[:, None])
 
     @property
     def deviations(self) -> np.ndarray:
         """The random effects, [draw, subject, effect]."""
-        return self._subjects.deviations.numpy()
+        deviations = self._subjects.deviations
+        return np.zeros((self.draws, 1, 0)) if deviations is None else deviations[:, 0].numpy()
 
     def covariates(self, parameters: Iterable[str]) -> list[str]:
         """The columns in these parameters' formulas, apart from the one that tells day from night."""
@@ -141,7 +142,7 @@ class Cohort:
         tensors = {name: self.evaluator.tensor(np.full((1,) * 4, float(v))) for name, v in inputs.items()}
         sites = self._sites(self.evaluator.names("dynamics"), period, profile)
 
-        return self._average.equation(replace(sites, inputs=tensors))
+        return self._average.equation(sites._replace(inputs=tensors))
 
     def _sites(self, names: Iterable[str], period: str, profile: Profile | None) -> Sites:
         designs = {}
@@ -149,8 +150,8 @@ class Cohort:
             if block.design is not None:
                 matrix = self._by_subject(block.design.matrix(self._frame(period, profile)), period)
                 matrix = matrix if profile is None else matrix.mean(0, keepdims=True)
-                designs[block.name] = self.evaluator.tensor((matrix - block.offset).T[:, None])
-        return Sites(torch.arange(len(self.panel.ids) if profile is None else 1), designs, {})
+                designs[block.name] = self.evaluator.tensor((matrix - block.offset)[None, None])
+        return Sites(designs, {})
 
     def _frame(self, period: str, profile: Profile | None) -> pd.DataFrame:
         frame, daytime = self.problem.rows.copy(), self.problem.dynamics.daytime

@@ -1,6 +1,8 @@
 """A fit's draws, turned back into the model that gave them, on the data's schedule or on another one."""
 
 import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -10,12 +12,15 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchlsdem.engine.devices import available_threads
+from torchlsdem.engine.kernels import Engine
+from torchlsdem.engine.randomness import Randomness
 from torchlsdem.errors import InputError
 from torchlsdem.model.problem import Problem
 from torchlsdem.model.record import Record
 from torchlsdem.model.sites import Evaluator
-from torchlsdem.paths.grid import MAX_STEPS, Grid
-from torchlsdem.paths.randomness import Randomness
+from torchlsdem.paths.grid import MAX_STEPS, TooManySteps
+from torchlsdem.paths.law import Law
 from torchlsdem.paths.target import Target
 from torchlsdem.posterior.fit import Fit
 
@@ -29,6 +34,7 @@ class Replay:
     def __init__(self, fit: Fit, dtype: torch.dtype = torch.float64) -> None:
         self.fit, self.problem = fit, fit.problem
         self.evaluator = Evaluator(self.problem, CPU, dtype)
+        self.engine = Engine(CPU, fit.settings.compile is not False, available_threads(), quiet=True)
         self.draws = fit.draws.reshape(-1, fit.draws.shape[-1])  # chain after chain
 
     def theta(self, places: np.ndarray) -> Tensor:
@@ -51,23 +57,27 @@ class Replay:
             )
         return self.fit.records[name]
 
-    def grid(self, resolution: int, problem: Problem | None = None) -> Grid:
-        """With the run's Euler step. Ranks may have shared a grid that is too large for one process."""
-        step = self.fit.settings.longest_step(self.problem.panel)
-        try:
-            return Grid.build((problem or self.problem).panel, step, resolution)
-        except InputError:
-            raise InputError(
-                f"This needs more than {MAX_STEPS:,} Euler steps at resolution {resolution}, the limit for "
-                "one process. The estimates are not affected. Simulate or forecast fewer subjects or a "
-                "shorter time; for checks and comparisons, fit fewer subjects or fewer `resolutions`."
-            ) from None
-
     def target(self, problem: Problem | None = None) -> Target:
-        """`problem` comes from `rescheduled`. θ keeps the meaning that it has on the fitted data."""
-        evaluator = copy.copy(self.evaluator)
+        """With the run's scheme and step. `problem` comes from `rescheduled`, and θ keeps the meaning that
+        it has on the fitted data."""
+        evaluator, scheme = copy.copy(self.evaluator), self.fit.scheme
         evaluator.problem = problem or self.problem
-        return Target(evaluator, self.grid(self.fit.resolution, problem))
+        scheme, resolution = replace(scheme, problem=evaluator.problem), self.fit.resolution
+        with within_one_process():
+            return Target(Law(evaluator, scheme, self.engine), scheme.gaps().grid(resolution))
+
+
+@contextmanager
+def within_one_process() -> Iterator[None]:
+    """Ranks may have shared a grid that is too large for one."""
+    try:
+        yield
+    except TooManySteps:
+        raise InputError(
+            f"This needs more than {MAX_STEPS:,} time steps, the limit for one process. The estimates are not "
+            "affected. Simulate or forecast fewer subjects or a shorter time; for checks and comparisons, fit "
+            "fewer subjects or fewer `resolutions`."
+        ) from None
 
 
 def rescheduled(
@@ -112,10 +122,10 @@ def batches(count: int, numbers_each: int) -> list[slice]:
     return [slice(k * count // parts, (k + 1) * count // parts) for k in range(parts)]
 
 
-def path_size(grid: Grid, problem: Problem) -> int:
+def path_size(target: Target) -> int:
     """The numbers in one draw's path or readings, whichever are more."""
-    q, p = len(problem.factors), len(problem.panel.indicators)
-    return grid.knots * q * max(grid.positions + 1, len(grid.readings) * p)
+    problem = target.problem
+    return len(problem.factors) * max(target.layout.node.size, problem.y.size)
 
 
 def randomness(seed: int) -> Randomness:

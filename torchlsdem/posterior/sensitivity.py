@@ -13,10 +13,10 @@ import torch
 
 from torchlsdem.errors import InputError, InputWarning
 from torchlsdem.model.model import Model
+from torchlsdem.model.traits import examine
 from torchlsdem.posterior.fit import Fit
 from torchlsdem.posterior.fitting import sample
 from torchlsdem.sampling.diagnostics import KEYS
-from torchlsdem.sampling.start import examine
 
 # Each variant's prior means, as multiples of the fit's estimates.
 VARIANTS = {"means_zero": 0.0, "means_doubled": 2.0, "means_halved": 0.5}
@@ -84,7 +84,7 @@ def variant(fit: Fit, multiple: float, variance: float) -> Model:
 
 def _settings(fit: Fit, given: dict[str, Any]) -> dict[str, Any]:
     device = "cpu" if fit.settings.device == "cpu" else "auto"  # The run's GPU may be on another machine.
-    own = fit.settings.describe() | {"resolutions": fit.resolution, "device": device}
+    own = fit.settings.describe() | {"resolutions": fit.resolution, "device": device, "threads": None}
     if isinstance(own["draws"], list) and "resolutions" in given:
         own["draws"] = own["draws"][-1]
     if isinstance(given.get("draws"), list | tuple):

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from torchlsdem.sampling.folder import replacing
+from torchlsdem.runs.folder import replacing
 
 # A spreadsheet set to another separator starts a new cell after a semicolon, a tab or a line break.
 _FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@])")

@@ -9,7 +9,7 @@ import xarray as xr
 
 from torchlsdem import __version__
 from torchlsdem.errors import InputError
-from torchlsdem.sampling.folder import replacing, reporting_damage, write_netcdf
+from torchlsdem.runs.folder import replacing, reporting_damage, write_netcdf
 
 POSTERIOR = "posterior.nc"
 RECORDS = "records.npz"

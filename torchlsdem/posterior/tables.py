@@ -26,20 +26,19 @@ def summary_table(statistics: pd.DataFrame, draws: np.ndarray) -> pd.DataFrame:
     return table[_SUMMARY]
 
 
-def levels_table(statistics: Sequence[pd.DataFrame]) -> pd.DataFrame:
+def levels_table(statistics: Sequence[pd.DataFrame], order: int = 1, exact: bool = False) -> pd.DataFrame:
     """From each resolution's statistics, coarsest first."""
     named = {str(resolution): table for resolution, table in enumerate(statistics, 1)}
-    if len(statistics) > 1:
-        named["extrapolated"] = _extrapolate(*statistics[-2:])
+    if exact or len(statistics) > 1:
+        named["extrapolated"] = (
+            statistics[-1] if exact else _extrapolate(statistics[-2], statistics[-1], 2**order)
+        )
     rows = pd.concat([table.assign(resolution=name) for name, table in named.items()], ignore_index=True)
     return rows[[*KEYS, "resolution", "mean", "sd", "mcse"]]
 
 
-def _extrapolate(coarse: pd.DataFrame, fine: pd.DataFrame) -> pd.DataFrame:
-    """Richardson's 2 Q_k - Q_(k-1), which removes a bias that is first order in the step."""
-    sd = 2 * fine["sd"] - coarse["sd"]
-    return fine.assign(
-        mean=2 * fine["mean"] - coarse["mean"],
-        sd=sd.where(sd > 0, fine["sd"]),
-        mcse=np.hypot(2 * fine["mcse"], coarse["mcse"]),
-    )
+def _extrapolate(coarse: pd.DataFrame, fine: pd.DataFrame, ratio: int) -> pd.DataFrame:
+    """Richardson's formula, for a bias that halving the step divides by `ratio`."""
+    mean, sd = ((ratio * fine[column] - coarse[column]) / (ratio - 1) for column in ("mean", "sd"))
+    mcse = np.hypot(ratio * fine["mcse"], coarse["mcse"]) / (ratio - 1)
+    return fine.assign(mean=mean, sd=sd.where(sd > 0, fine["sd"]), mcse=mcse)

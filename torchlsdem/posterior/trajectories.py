@@ -12,11 +12,18 @@ from scipy import special, stats
 from torchlsdem.data import Panel
 from torchlsdem.data.names import subject_positions
 from torchlsdem.errors import InputError, InputWarning
+from torchlsdem.paths.points import default_times
 from torchlsdem.posterior.covariates import Covariates, given_covariates
 from torchlsdem.posterior.fit import Fit
 from torchlsdem.posterior.forecasts import forecast_bands, last_rows
-from torchlsdem.posterior.replay import Replay, batches, evenly_spaced, randomness, whole_number
-from torchlsdem.sampling.path_recorder import coarse_nodes
+from torchlsdem.posterior.replay import (
+    Replay,
+    batches,
+    evenly_spaced,
+    randomness,
+    whole_number,
+    within_one_process,
+)
 
 NOISE_DRAWS = 200
 ROUNDING = 1e-6  # of the median gap: how far outside a recording a time still counts as inside
@@ -34,7 +41,8 @@ def paths(
     Args:
         subjects: An id or a list of them. By default all.
         times: On the data's own scale. Where that is dates, numbers are taken as model time since each
-            subject's first row. By default, every Euler step of resolution 1. Times past a subject's last
+            subject's first row. By default, the rows' times, with each gap cut into parts no longer than the run's `step`, or than a
+            quarter of the median gap. Times past a subject's last
             row are forecast.
         level: The probability inside the bands.
         seed: Fixes the forecasts.
@@ -109,10 +117,10 @@ def path_moments(replay: Replay, subject: np.ndarray, time: np.ndarray) -> tuple
 
 
 def _nodes(replay: Replay) -> tuple[np.ndarray, np.ndarray]:
-    """The subject and time of each recorded node. At any resolution they are those of the first."""
-    grid = replay.grid(1)
-    _, knot, time = coarse_nodes(grid)
-    return grid.subject[knot], time
+    """The subject and time of each recorded point."""
+    with within_one_process():
+        points = default_times(replay.problem.panel, replay.fit.settings.step)
+    return points.subject, points.time
 
 
 def _preceding(subjects: np.ndarray, times: np.ndarray, subject: np.ndarray, time: np.ndarray) -> np.ndarray:
@@ -140,12 +148,16 @@ def _noise(replay: Replay, subject: np.ndarray, time: np.ndarray) -> list[np.nda
     q, places = len(problem.factors), replay.places(record)
     chosen = np.unique(evenly_spaced(NOISE_DRAWS, len(places)))
     endings = record["values"].reshape(len(places), len(problem.panel.ids), -1)[chosen]
-    values = evaluator(replay.theta(places[chosen]), torch.tensor(endings[..., q : q + len(problem.effects)]))
+    theta, effects = (
+        replay.theta(places[chosen]),
+        torch.tensor(endings[:, None, :, q : q + len(problem.effects)]),
+    )
     frame = problem.frame(_preceding(problem.panel.subject, problem.panel.time, subject, time), time)
     names = [name for name in ("noise_var", "noise_df") if name in problem.blocks]
     means = [np.empty((len(time), len(problem.panel.indicators))) for _ in names]
     for batch in batches(len(time), len(chosen) * len(problem.panel.indicators)):
-        sites = evaluator.sites(["measurement"], frame.iloc[batch], frame.iloc[batch], subject[batch])
+        sites = evaluator.sites(["measurement"], frame.iloc[batch])
+        values = evaluator(theta, effects[:, :, subject[batch]])
         for name, mean in zip(names, means, strict=True):
             mean[batch] = values.at(sites, name).mean((0, 1)).numpy()
     return means

@@ -1,18 +1,21 @@
 """A finished run's diagnostics, put in words: what is wrong and what to try."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from torchlsdem.sampling import diagnostics
-from torchlsdem.sampling.diagnostics import MAX_R_HAT, MAX_SHIFT, MIN_ESS, scalar_names
+from torchlsdem.sampling.diagnostics import (
+    FINE_SHIFT,
+    MAX_R_HAT,
+    MAX_SHIFT,
+    MAX_STIFFNESS,
+    MIN_ESS,
+    scalar_names,
+)
 from torchlsdem.sampling.schedule import USUAL_FINAL_DRAWS
-
-if TYPE_CHECKING:
-    from torchlsdem.sampling.scheduler import Scheduler
+from torchlsdem.sampling.scheduler import Scheduler
 
 _APART = 1.1  # an R-hat that more draws alone seldom mend
 _NAMED = 3
@@ -23,11 +26,21 @@ def verdict(scheduler: Scheduler) -> dict[str, Any]:
     levels = scheduler.levels
     table = levels[-1].statistics()
     poor = diagnostics.unconverged(table)
-    bias = diagnostics.step_bias(levels[-2].statistics(), table) if len(levels) > 1 else None
-    messages = [] if poor.empty else [_convergence_warning(poor, len(table), scheduler)]
-    if bias is not None and bias["moving"].any():
-        caveat = "" if poor.empty else " Chains that have not converged can also cause this: mend that first."
-        messages.append(_bias_warning(bias[bias["moving"]], scheduler) + caveat)
+    scheme, stiffness = scheduler.sampler.scheme, levels[-1].stiffness
+    messages, bias = [] if poor.empty else [_convergence_warning(poor, len(table), scheduler)], None
+    if len(levels) > 1 and not scheme.exact:
+        bias = diagnostics.step_bias(levels[-2].statistics(), table, scheme.order)
+        if bias["moving"].any():
+            caveat = (
+                "" if poor.empty else " Chains that have not converged can also cause this: mend that first."
+            )
+            messages.append(_bias_warning(bias[bias["moving"]], scheduler) + caveat)
+        elif poor.empty and not diagnostics.is_fine(bias):
+            messages.append(
+                f"The time step is not shown to be fine. {shift_bound_text(bias)} More `draws` would tell."
+            )
+    if stiffness > MAX_STIFFNESS and scheduler.schedule.settings.resolutions == "auto":
+        messages.append(f"{stiffness_text(stiffness)} Shorten `step`, or raise `max_resolutions`.")
     if scheduler.refusal:
         messages.append(f"Refining stopped at resolution {levels[-1].resolution}. {scheduler.refusal}")
     return {
@@ -35,6 +48,21 @@ def verdict(scheduler: Scheduler) -> dict[str, Any]:
         "step_bias": None if bias is None else _largest(bias, table),
         "warnings": [*messages, *scheduler.sampler.advice()],
     }
+
+
+def shift_bound_text(bias: pd.DataFrame) -> str:
+    row = int(bias["shift_bound"].fillna(math.inf).argmax())
+    return (
+        f"Halving it moved no mean by more than {bias['shift_bound'].iloc[row]:.2f} posterior SD, counting two "
+        f"Monte Carlo errors ({scalar_names(bias)[row]}), where under {FINE_SHIFT} is wanted."
+    )
+
+
+def stiffness_text(stiffness: float) -> str:
+    return (
+        f"On average a time step is {stiffness:.2f} of the time that the drift takes to relax. Above "
+        f"{MAX_STIFFNESS}, two resolutions can agree and both be biased."
+    )
 
 
 def _convergence_warning(poor: pd.DataFrame, scalars: int, scheduler: Scheduler) -> str:
@@ -81,9 +109,9 @@ def _bias_warning(moving: pd.DataFrame, scheduler: Scheduler) -> str:
         else f"Raise `{key}` (--resume continues a saved run), shorten `step`, or use"
     )
     return (
-        f"The Euler step still biases this fit: from resolution {resolution - 1} to {resolution}, the last "
+        f"The time step still biases this fit: from resolution {resolution - 1} to {resolution}, the last "
         f"allowed, {len(moving)} of the means moved by more than {MAX_SHIFT} posterior SD beyond Monte Carlo "
-        f"error, and about as much bias remains. Worst: {cases}. "
+        f"error. The largest biases left: {cases}. "
         f"{remedy} the extrapolated estimates in levels.csv."
     )
 
@@ -97,4 +125,5 @@ def _largest(bias: pd.DataFrame, table: pd.DataFrame) -> dict[str, Any] | None:
         "largest": scalar_names(bias)[row],
         "bias_in_sd": float(bias["bias_in_sd"][row]),
         "mcse_in_sd": float(bias["mcse"][row] / table["sd"][row]),
+        "shift_bound": float(known["shift_bound"].max()),
     }

@@ -144,7 +144,7 @@ def sampling(fit: Fit) -> Table:
         + [f"{level['warmup_seconds'] + level['sampling_seconds']:,.0f}"]
         for level in fit.run["levels"]
     ]
-    return Table(["Resolution", "Acceptance", "Euler steps", "Warm-up", "Draws a chain", "Seconds"], cells, 2)
+    return Table(["Resolution", "Acceptance", "Time steps", "Warm-up", "Draws a chain", "Seconds"], cells, 2)
 
 
 def specification(fit: Fit) -> Table:

@@ -3,9 +3,10 @@
 import pandas as pd
 
 from torchlsdem.posterior.fit import Fit
+from torchlsdem.posterior.verdict import shift_bound_text, stiffness_text
 from torchlsdem.report.formats import feature, listed
 from torchlsdem.report.words import Point
-from torchlsdem.sampling.diagnostics import MAX_R_HAT, MAX_SHIFT, MIN_ESS, scalar_names
+from torchlsdem.sampling.diagnostics import MAX_R_HAT, MAX_STIFFNESS, MIN_ESS, is_fine, scalar_names
 
 _MUCH = 0.5  # posterior SDs
 
@@ -35,6 +36,10 @@ def convergence(fit: Fit, summary: pd.DataFrame) -> Point:
 
 
 def step(fit: Fit) -> Point:
+    if fit.exact:
+        return Point(
+            "The time step causes no error", "The model is linear, so each gap is computed exactly.", "good"
+        )
     if fit.resolution == 1:
         text = "The model was computed with one time step only, so the error that this causes is unknown."
         return Point("The time step is unchecked", text, "caution")
@@ -42,10 +47,13 @@ def step(fit: Fit) -> Point:
     if bias["moving"].any():
         names = listed(scalar_names(bias[bias["moving"]]))
         return Point("The time step is too coarse", f"Halving it still moved {names}.", "caution")
-    text = f"Halving it moved no estimate by more than {MAX_SHIFT} of its SD, beyond the computation's noise."
-    if not fit.converged:
-        return Point("The time step is not yet checked", f"{text} But that noise is still large.", "caution")
-    return Point("The time step is fine enough", text, "good")
+    if (stiffness := fit.run["levels"][-1].get("stiffness") or 0) > MAX_STIFFNESS:
+        return Point("The time step may be too coarse", stiffness_text(stiffness), "caution")
+    if bias["shift_bound"].isna().any():
+        return Point("The time step is not yet checked", "There are too few draws to judge.", "caution")
+    if not fit.converged or not is_fine(bias):
+        return Point("The time step is not yet checked", shift_bound_text(bias), "caution")
+    return Point("The time step is fine enough", shift_bound_text(bias), "good")
 
 
 def agreement(checks: pd.DataFrame) -> Point:

@@ -1,7 +1,7 @@
-"""Whether draws can be trusted: Monte Carlo error, ESS and R-hat from ArviZ, and the bias of the Euler step.
+"""Whether draws can be trusted: Monte Carlo error, ESS and R-hat from ArviZ, and the bias of the time step.
 
-That bias is first order in the step, and each resolution halves the step. So the shift of a posterior mean
-from resolution k - 1 to k is also the estimate of how far it still has to go.
+Each resolution halves the step, which divides a bias of order p by 2^p. So the shift of a posterior mean from
+resolution k - 1 to k, over 2^p - 1, estimates how far it still has to go.
 """
 
 import warnings
@@ -20,7 +20,9 @@ KEYS = ["parameter", "index", "term"]
 MAX_R_HAT = 1.01
 MIN_ESS = 400
 MAX_SHIFT = 0.2  # posterior SDs
-SHIFT_ERRORS = 2.0  # Monte Carlo standard errors that a shift is forgiven
+FINE_SHIFT = 0.3  # posterior SDs
+SHIFT_ERRORS = 2.0  # Monte Carlo standard errors by which a shift must clear either of those
+MAX_STIFFNESS = 0.25  # the mean of |J| h above which two resolutions can agree and both be wrong
 _FEWEST_DRAWS = 4  # ArviZ's own limit
 
 
@@ -71,16 +73,25 @@ def unconverged(table: pd.DataFrame) -> pd.DataFrame:
     return table[~(good | known)]
 
 
-def step_bias(coarse: pd.DataFrame, fine: pd.DataFrame) -> pd.DataFrame:
-    """The bias left in `fine`'s means, its Monte Carlo error, its size in SDs, and whether it matters."""
-    bias = coarse["mean"] - fine["mean"]
-    error = np.hypot(coarse["mcse"], fine["mcse"])
+def step_bias(coarse: pd.DataFrame | None, fine: pd.DataFrame, order: int = 1) -> pd.DataFrame:
+    """The bias left in `fine`'s means, its Monte Carlo error, its size in SDs, and whether it matters.
+
+    `shift_bound` is the shift itself plus two of its errors, in SDs. An exact scheme has no `coarse`.
+    """
+    shift = 0.0 * fine["mean"] if coarse is None else coarse["mean"] - fine["mean"]
+    error = 0.0 * fine["mean"] if coarse is None else np.hypot(coarse["mcse"], fine["mcse"])
+    sd, ratio = fine["sd"].where(fine["sd"] > 1e-12 * fine["mean"].abs(), np.inf), 2**order - 1
     return fine[KEYS].assign(
-        bias=bias,
-        mcse=error,
-        bias_in_sd=(bias / fine["sd"]).where(fine["sd"] > 0, 0.0),
-        moving=bias.abs() > MAX_SHIFT * fine["sd"] + SHIFT_ERRORS * error,
+        bias=shift / ratio,
+        mcse=error / ratio,
+        bias_in_sd=shift / ratio / sd,
+        moving=shift.abs() > MAX_SHIFT * sd + SHIFT_ERRORS * error,
+        shift_bound=((shift.abs() + SHIFT_ERRORS * error) / sd).where(sd < np.inf, 0.0),
     )
+
+
+def is_fine(bias: pd.DataFrame) -> bool:
+    return bool((bias["shift_bound"] < FINE_SHIFT).all())
 
 
 def _diagnose(function: Any, draws: np.ndarray, method: str, **options: Any) -> np.ndarray:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from torchlsdem.sampling.level import Level
+from torchlsdem.sampling.resolution import ResolutionDraws
 from torchlsdem.sampling.settings import Settings
 
 
@@ -19,6 +19,7 @@ class Outset:
     resolution: int
     iteration: int  # iterations already done at this resolution, warm-up included
     warm_start_losses: Sequence[float]  # of a network's optimiser; empty when resuming
+    coarser_iterations: Sequence[int] = ()  # those done at each earlier resolution
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Batch:
     acceptance: dict[str, float]  # by move, for those that ran
     log_density: np.ndarray  # [chain], after the last iteration
     seconds: float
-    _level: Level
+    _level: ResolutionDraws
 
     @property
     def last(self) -> bool:
@@ -59,7 +60,7 @@ class Monitor:
         """Called after every batch of iterations: a few dozen, or fewer if they are slow."""
 
     def note(self, text: str) -> None:
-        """Called with a sentence for the user before a long wait, such as for the compiler."""
+        """Called with a sentence for the user before a wait that the plan did not show."""
 
     def close(self) -> None:
         """Called once when sampling ends, also after an error or an interruption."""

@@ -33,10 +33,6 @@ class Pool:
             if len(self.states) > self.capacity:  # The run went on for longer than was planned.
                 self.states, self.taken, self.every = self.states[::2], self.taken[::2], 2 * self.every
 
-    def state(self, slot: int, target: Target) -> State:
-        state = State(*self.states[slot])
-        return state._replace(path=target.from_nodes(state.path))
-
     def notes(self) -> dict[str, Any]:
         taken = torch.stack(self.taken)
         repeats = int((taken - 1).clamp(min=0).sum())

@@ -1,98 +1,121 @@
-"""Recorders keep what is too large to store with every draw, in memory that does not grow with the run.
+"""What is kept of the paths and the subjects while sampling."""
 
-To add one, subclass `Recorder` and list it in `recorders_for`. Its arrays at the finest resolution are saved
-with the run, and a fit offers them as `fit.records[name]`.
-"""
-
-from __future__ import annotations
-
-from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-if TYPE_CHECKING:
-    from torchlsdem.model.problem import Problem
-    from torchlsdem.sampling.sampler import Sampler
+from torchlsdem.engine.randomness import Randomness
+from torchlsdem.engine.vectorized import lanes_adjacent
+from torchlsdem.model.problem import Problem
+from torchlsdem.paths.points import Points, default_times
+from torchlsdem.paths.target import take
+from torchlsdem.sampling.recording import Recorder, ThinnedRecorder
+from torchlsdem.sampling.sampler import Sampler
+
+EVERY = 8  # draws between two looks at the paths; a power of two, like the strides of thinning
 
 
-class Recorder(ABC):
-    """A new one is made for each resolution. It must not use the sampler's random generators."""
+class PathRecorder(Recorder):
+    """Running moments over all chains at the `default_times`, on the model's scale.
 
-    name: ClassVar[str]
+    `mean` and `sd` are [point, factor + indicator]: of the states, and of the indicators without their noise.
+    The latter are kept too because a subject's intercept or loading and its path err in opposite directions.
+    """
 
-    @abstractmethod
-    def record(self, sampler: Sampler, draw: int) -> None:
-        """Called after each kept draw, counted from 0. Should not read from the device."""
-
-    @abstractmethod
-    def arrays(self) -> dict[str, np.ndarray]:
-        """The result, as numeric arrays."""
-
-    @abstractmethod
-    def merge(self, parts: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
-        """The result for all subjects, from the `arrays` of several ranks, in the order of their subjects."""
-
-    @abstractmethod
-    def state_dict(self) -> dict[str, Any]:
-        """Tensors and plain values, for the checkpoint."""
-
-    @abstractmethod
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Continue from `state_dict`, whose tensors come back on the CPU."""
-
-
-class ThinnedRecorder(Recorder):
-    """Keeps evenly spaced values of `measure`. Whenever they pass the limits, every other one is dropped."""
-
-    most_draws = 500  # a chain
-    fewest_draws = 16  # room for so many is granted whatever they weigh
-    most_bytes = 64 * 2**20
+    name = "paths"
 
     def __init__(self) -> None:
-        self._stride = 1
-        self._values: list[Tensor] = []
+        self._count = 0
+        # An origin, the deviations from it, and their squares: padded as the points are, once there are some.
+        self._sums = torch.empty(0)
+        self._points: Points | None = None
 
-    @abstractmethod
-    def measure(self, sampler: Sampler) -> Tensor:
-        """The quantity to keep, [chain, ...]."""
-
+    @torch.no_grad()
     def record(self, sampler: Sampler, draw: int) -> None:
-        if draw % self._stride:
+        if draw % EVERY and draw > EVERY:  # The first few all count, so that a trial run has bands too.
             return
-        value = self.measure(sampler).detach().clone()
-        if self._values and self._values[0].device != value.device:
-            self._values = [earlier.to(value.device) for earlier in self._values]
-        self._values.append(value)
-        room = min(max(self.most_bytes // max(value.nbytes, 1), self.fewest_draws), self.most_draws)
-        if len(self._values) > room:
-            self._values, self._stride = self._values[::2], 2 * self._stride
+        if self._points is None:
+            own = sampler.target.grid.subject[[0, -1]]
+            times = default_times(sampler.problem.panel, sampler.settings.step, range(own[0], own[1] + 1))
+            self._points = Points(sampler.target, times)
+            self._sums = self._points.padded(self._sums.to(sampler.device)) if self._count else self._sums
+        mean, variance = self._points.moments(sampler.state)
+        if not self._count:
+            self._sums = lanes_adjacent(torch.cat([mean[:1], 0 * mean[:1], 0 * mean[:1]]).double())
+        deviation = mean.sub_(self._sums[0].to(mean.dtype))
+        self._sums[1] += deviation.sum(0)
+        self._sums[2] += variance.addcmul_(deviation, deviation).sum(0)
+        self._count += len(mean)
 
     def arrays(self) -> dict[str, np.ndarray]:
-        """`values` is [chain, kept draw, ...], and `draw` gives each one's place among the fit's draws."""
-        values = torch.stack(self._values, dim=1).cpu().numpy()
-        return {"values": values, "draw": self._stride * np.arange(len(self._values))}
+        origin, deviations, squares = self.state_dict()["sums"].mT.cpu().numpy()
+        variance = (squares - deviations**2 / self._count) / max(self._count - 1, 1)
+        return {
+            "mean": origin + deviations / self._count,
+            "sd": np.sqrt(variance.clip(0)).astype(np.float32),
+            "count": np.array(self._count),
+        }
 
     def merge(self, parts: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
-        # A rank with more subjects may have thinned further. The others have all the draws that it kept.
-        draws = min((part["draw"] for part in parts), key=len)
-        values = [part["values"][:, np.isin(part["draw"], draws)] for part in parts]
-        return {"values": self.combine(values), "draw": draws}
-
-    def combine(self, values: list[np.ndarray]) -> np.ndarray:
-        """The ranks' `values` as one array. Override this unless the subjects lie along axis 2."""
-        return np.concatenate(values, axis=2)
+        return parts[0] | {key: np.concatenate([part[key] for part in parts]) for key in ("mean", "sd")}
 
     def state_dict(self) -> dict[str, Any]:
         return {
-            "stride": self._stride,
-            "values": torch.stack(self._values) if self._values else torch.empty(0),
+            "count": self._count,
+            "sums": self._points.unpadded(self._sums) if self._points else self._sums,
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._stride, self._values = state["stride"], list(state["values"])
+        self._count, self._sums = state["count"], state["sums"].clone()
+
+
+class DiscrepancyRecorder(ThinnedRecorder):
+    """The paper's χ² of the readings about the path, and that of fresh readings: [chain, kept draw, 2]."""
+
+    name = "discrepancy"
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._stride = EVERY
+
+    @torch.no_grad()
+    def measure(self, sampler: Sampler) -> Tensor:
+        # Seeded by its place in the record, so that a resumed run needs no generator's state.
+        seed = sampler.shard.seed(
+            sampler.settings.seed, sampler.resolution, 1 + self._stride * len(self._values)
+        )
+        readings, (measurement, x) = sampler.target.rows.readings, sampler.target.rows.measured(sampler.state)
+        mean, weight = measurement.mean(x), readings.seen / measurement.variance
+        both = readings.y, measurement.draw(x, Randomness.seeded(seed, sampler.device))
+        return torch.stack([((y - mean).square_() * weight).sum((1, 2, 3, 4)) for y in both], 1)
+
+    def combine(self, values: list[np.ndarray]) -> np.ndarray:
+        return np.asarray(np.sum(values, axis=0))
+
+
+class EndingRecorder(ThinnedRecorder):
+    """A few joint draws of all that a forecast starts from: [chain, kept draw, subject, value].
+
+    The values are the subject's last state, its standardized random effects, and its nights.
+    """
+
+    name = "endings"
+    most_draws = 250
+    most_bytes = 16 * 2**20
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._last: Tensor | None = None
+
+    def measure(self, sampler: Sampler) -> Tensor:
+        state, target = sampler.state, sampler.target
+        if self._last is None:
+            self._last = target.evaluator.tensor(target.slot[sum(target.grid.subjects()) - 1][None])
+        return torch.cat(
+            [take(state.path, self._last)[:, 0].double(), state.effects, state.nights.flatten(2)], 2
+        )
 
 
 class EffectsRecorder(ThinnedRecorder):
@@ -114,9 +137,7 @@ class NightsRecorder(ThinnedRecorder):
 
 
 def recorders_for(problem: Problem) -> list[Recorder]:
-    from torchlsdem.sampling.path_recorder import DiscrepancyRecorder, EndingRecorder, PathRecorder
-
-    recorders: list[Recorder] = [EffectsRecorder()] if len(problem.effect_labels) else []
+    recorders: list[Recorder] = [EffectsRecorder()] if problem.effects else []
     if problem.calendar:
         recorders.append(NightsRecorder())
     return [*recorders, PathRecorder(), DiscrepancyRecorder(), EndingRecorder()]

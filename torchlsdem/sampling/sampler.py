@@ -1,131 +1,162 @@
 """All chains at one resolution: their state, their moves and the moves' tuning."""
 
-from dataclasses import asdict, dataclass, field
+from collections import Counter
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
+from torchlsdem.engine.devices import available_threads, choose_device
+from torchlsdem.engine.kernels import TORCH, VECTOR, Engine
+from torchlsdem.engine.randomness import Randomness
+from torchlsdem.engine.ranks import ALONE, Shard
+from torchlsdem.engine.replay import Replayed
+from torchlsdem.engine.trees import mapped, plain, rebuilt
 from torchlsdem.errors import InputError
-from torchlsdem.model.problem import Problem
 from torchlsdem.model.record import Record
 from torchlsdem.model.sites import Evaluator
-from torchlsdem.moves.compiler import Compiler
+from torchlsdem.model.traits import examine
+from torchlsdem.moves.alpha import AlphaTuning
+from torchlsdem.moves.base import Approximation, Move, Progress
 from torchlsdem.moves.cross_resolution import CrossResolutionMove
-from torchlsdem.moves.whitened import WhitenedEffectsMove
-from torchlsdem.paths.population import Evidence
-from torchlsdem.paths.randomness import Randomness
-from torchlsdem.paths.shard import ALONE, Shard
+from torchlsdem.moves.metric import HamiltonianTuning
+from torchlsdem.moves.path import PathMove
+from torchlsdem.paths.law import Law
+from torchlsdem.paths.population import EffectsLikelihood
+from torchlsdem.paths.schemes import Scheme
 from torchlsdem.paths.surrogate import Reference
 from torchlsdem.paths.target import State, Target
 from torchlsdem.sampling import start
-from torchlsdem.sampling.adaptation import running_moments
-from torchlsdem.sampling.costs import repays_compiling
-from torchlsdem.sampling.devices import choose_device
-from torchlsdem.sampling.evidence import PROBES, adapt_evidence, probe
-from torchlsdem.sampling.layout import REVIEWS, Layout
+from torchlsdem.sampling.approximation import PROBES, follow_effects, follow_paths, probe
+from torchlsdem.sampling.memory import check_memory
 from torchlsdem.sampling.pool import Pool
+from torchlsdem.sampling.review import Review
 from torchlsdem.sampling.settings import Settings
-from torchlsdem.sampling.stability import step_advice
-from torchlsdem.sampling.stages import Stage
-from torchlsdem.sampling.sweep import build_sweep, lightened, whitening_pays
+from torchlsdem.sampling.stiffness import step_advice, stiffness
+from torchlsdem.sampling.sweep import Needs, Situation, build_sweep
 
-SETTLING_SWEEPS = 4  # of the paths alone, before any parameter is asked to explain them
-RARE_IN_WARMUP = 12  # in the first warm-up, rare moves run this often so that they get tuned
-FEWEST_TO_JUDGE = 30  # runs of a move before its metric is trusted to say whether it pays
+MOST_REPLAYED = 400_000  # numbers in a matrix for each node of each chain
 KEPT_EXPERIENCE = 100  # how many runs a tuning counts for at the next resolution
 
 
-@dataclass
-class Plan:
-    warmup: int = 0
-    compile: bool = False
-    light: bool = False  # whether the sweep does without whitening the drift's parameters
-    counts: dict[str, int] = field(default_factory=dict)  # how often each tuning has been adapted
+def law_for(scheme: Scheme, settings: Settings, shard: Shard = ALONE) -> Law:
+    device = choose_device(settings.device, shard)
+    engine = Engine(device, settings.compile is not False, settings.threads or available_threads())
+    return Law(Evaluator(scheme.problem, device, getattr(torch, settings.dtype)), scheme, engine)
+
+
+def own_subjects(scheme: Scheme, settings: Settings, resolution: int, shard: Shard) -> range | None:
+    """A run of subjects with this rank's share of the nodes, or None for all. Refuses more than would fit."""
+    gaps, subjects = scheme.gaps(), None
+    if shard.ranks > 1:
+        if len(nodes := gaps.nodes_by_subject()) < shard.ranks:
+            raise InputError(
+                f"There are {shard.ranks} processes for {len(nodes)} subject(s), and a subject cannot be "
+                f"split between processes. Start at most {len(nodes)}."
+            )
+        subjects = shard.share(nodes)
+    check_memory(int(gaps.count(resolution, subjects).sum()), resolution, scheme.problem, settings)
+    return subjects
 
 
 class Sampler:
     state: State
+    approximation: Approximation
+    situation: Situation
+    moves: dict[str, Move]
 
     def __init__(
-        self, problem: Problem, settings: Settings, resolution: int, layout: Layout, shard: Shard = ALONE
+        self, law: Law, settings: Settings, resolution: int, in_drift: frozenset[str], shard: Shard
     ) -> None:
-        self.problem, self.settings, self.resolution = problem, settings, resolution
-        self.shard, self.device = shard, choose_device(settings.device, shard)
-        self.evaluator = Evaluator(problem, self.device, getattr(torch, settings.dtype))
-        self.rng = Randomness.seeded(shard.seed(settings.seed), self.device)
-        self.compiler, self.in_drift, self.record = Compiler(), start.examine(problem), Record(self.evaluator)
-        self.least_spread = self.evaluator.tensor(1e-3 * problem.scales.spread.numpy())
-        self.tunings: dict[str, dict[str, Any]] = {}
-        self.schedule, self.source, self.pool = Plan(), Pool(), Pool()
+        self.settings, self.resolution, self.in_drift, self.shard = settings, resolution, in_drift, shard
+        self.scheme, self.evaluator, self.engine, self.problem = (
+            law.scheme,
+            law.evaluator,
+            law.engine,
+            law.scheme.problem,
+        )
+        grid = self.scheme.gaps().grid(resolution, own_subjects(self.scheme, settings, resolution, shard))
+        self.target, self.record, self.device = (
+            Target(law, grid, shard),
+            Record(self.evaluator),
+            law.evaluator.device,
+        )
+        self.rng = Randomness.seeded(shard.seed(settings.seed, resolution), self.device)
+        self.tunings: dict[str, Any] = {}
+        self.counts: Counter[str] = Counter()  # how often each tuning has been adapted
+        self.warmup, self.review, self.source, self.pool = 0, Review(), Pool(), Pool()
         self.warm_start_losses: list[float] = []
-        self._lay_out(layout)
-
-    def _lay_out(self, layout: Layout) -> None:
-        settings, self.layout = self.settings, layout
-        self.target = self._target(self.resolution)
-        packed = layout.packs(self.problem, settings, self.target.grid)
-        self.stages = build_sweep(self.target, settings, layout.lane, self.in_drift, self.compiler, packed)
-        if self.resolution > 1:
-            self.cross = CrossResolutionMove(self.target, settings.cross_alpha)
-        if self.resolution > 1 and settings.method == "paper":
-            self.coarse = self._target(self.resolution - 1)
-
-    def _target(self, resolution: int) -> Target:
-        grid = self.layout.grid(self.problem, self.settings, resolution, self.shard)
-        return Target(self.evaluator, grid, self.shard, self.layout.bent)
 
     @classmethod
-    def start(cls, problem: Problem, settings: Settings, shard: Shard = ALONE) -> "Sampler":
+    @torch.no_grad()
+    def start(cls, scheme: Scheme, settings: Settings, shard: Shard = ALONE) -> "Sampler":
+        problem = scheme.problem
         problem.panel.check_indicators()
         if not problem.labels.size:
             raise InputError("Every parameter is fixed, so there is nothing to estimate.")
         with shard.together():
             if settings.resolutions != "auto":  # Refuses now what would not fit in memory hours later.
-                Layout().grid(problem, settings, settings.resolutions, shard)
-            sampler = cls(problem, settings, 1, Layout(), shard)
-        sampler.begin(start.dispersed_start(sampler.target, settings.chains, sampler.rng))
-        start.check_start(sampler.target, sampler.state)
-        for _ in range(SETTLING_SWEEPS):
-            sampler._run([stage for stage in sampler.stages if stage.paths_only and stage.every == 1], None)
+                own_subjects(scheme, settings, settings.resolutions, shard)
+            in_drift = examine(problem)
+            scheme.check_noise()
+            sampler = cls(law_for(scheme, settings, shard), settings, 1, in_drift, shard)
+        target = sampler.target
+        state, reference = start.dispersed_start(target, settings.chains, sampler.rng)
+        start.check_start(target, state)
         if problem.weights:
-            space = sampler.target.space
-            coordinates = space.index(space.positions(sampler.in_drift.__contains__))
-            sampler.state, sampler.warm_start_losses = start.warm_start(
-                sampler.target, sampler.state, coordinates
-            )
+            coordinates = target.space.index(target.space.positions(in_drift.__contains__))
+            state, sampler.warm_start_losses = start.warm_start(target, state, coordinates)
+        sampler.begin(state, Approximation(reference, EffectsLikelihood.flat(state)), Needs())
         return sampler
 
-    def begin(self, state: State) -> None:
-        """Takes this state, and starts the tunings that are missing."""
-        self.state = state
-        for stage in self.stages:
-            self.tunings.setdefault(stage.name, stage.tuner.start(state))
-        spread = 100 * self.least_spread.expand(state.knots.shape)
-        self.tunings.setdefault("reference", {"mean": state.knots.clone(), "spread": spread})
-        self.tunings.setdefault("theta", {"mean": state.theta, "spread": torch.zeros_like(state.theta)})
-        self.tunings.setdefault("evidence", Evidence.none(state)._asdict())
+    def begin(self, state: State, approximation: Approximation, needs: Needs) -> None:
+        """Takes this state, builds the sweep, and starts the tunings that are missing."""
+        self.state, self.approximation = state, approximation
+        self.situation = Situation(self.target, self.settings, self.in_drift, needs)
+        self.moves = build_sweep(self.situation)
+        # What ranks say to each other cannot be replayed, and on large data a recording would only take memory.
+        is_small = state.path.numel() * state.path.shape[3] < MOST_REPLAYED and self.shard.ranks == 1
+        replays = is_small and self.engine.name == VECTOR
+        self._calls = {name: Replayed(move) if replays else move for name, move in self.moves.items()}
+        self.tunings = {name: move.start(state) for name, move in self.moves.items()} | self.tunings
 
+    @cached_property
+    def cross(self) -> CrossResolutionMove:
+        return CrossResolutionMove(self.target, self.settings.cross_alpha)
+
+    @torch.no_grad()
     def refined(self) -> "Sampler":
-        finer = Sampler(self.problem, self.settings, self.resolution + 1, self.layout, self.shard)
-        finer.rng, finer.source, finer.tunings = self.rng, self.pool, dict(self.tunings)
-        finer.compiler.failed = self.compiler.failed
+        """The next resolution's sampler. This one can go on, but without the cross-resolution move."""
+        finer = Sampler(self.target.law, self.settings, self.resolution + 1, self.in_drift, self.shard)
+        finer.source, self.source, self.pool = self.pool, Pool(), Pool()
+        kept = [
+            name for name, move in self.moves.items() if not isinstance(move, PathMove)
+        ]  # Its blocks change.
+        finer.tunings = {name: self.tunings[name] for name in kept}
+        finer.counts = Counter({name: min(self.counts[name], KEPT_EXPERIENCE) for name in (*kept, "probe")})
         if scales := self.tunings.get("scales"):  # Twice the steps tell twice as much of the diffusion.
-            finer.tunings["scales"] = scales | {"root": scales["root"] / 2**0.5}
-        finer._set_light(self.schedule.light)
-        finer.schedule.counts = {
-            name: min(count, KEPT_EXPERIENCE) for name, count in self.schedule.counts.items()
-        }
-        state = finer.cross.refine(self.state, self.rng)
-        finer.state = state._replace(path=start.inside(finer.target, state.path))
+            integrator = scales.integrator._replace(root=scales.integrator.root / 2**0.5)
+            finer.tunings["scales"] = scales._replace(integrator=integrator)
+        coarse = self.state._replace(path=self.target.to_nodes(self.state.path))
+        state = finer.cross.refine(coarse, finer.rng)
+        state = state._replace(
+            path=start.inside(
+                finer.target, state.path, finer.target.from_nodes(finer.cross.interpolate(coarse.path))
+            )
+        )
+        reference = mapped(
+            lambda part: finer.cross.interpolate(self.target.to_nodes(part)), self.approximation.reference
+        ).from_nodes(finer.target)
+        finer.counts["reference"] = min(self.counts["reference"], KEPT_EXPERIENCE)
+        finer.begin(state, self.approximation._replace(reference=reference), self.situation.needs)
+        if not finer.source.states:
+            del finer.cross  # It holds three copies of the data.
         return finer
 
     def plan(self, warmup: int, draws: int) -> None:
-        settings, plan = self.settings, self.schedule
-        plan.warmup = warmup
-        self.expect(warmup + draws)
+        settings, self.warmup = self.settings, warmup
         if (
             settings.method == "paper"
             and settings.cross_probability
@@ -134,80 +165,58 @@ class Sampler:
             # Two pools are alive at once: the one being read and the one being filled.
             self.pool = Pool.sized(self.target, self.state, draws, settings.pool_memory / 2)
 
-    def expect(self, iterations: int) -> None:
-        """Compiles from now on, if that many more iterations would repay it."""
-        wanted = self.settings.compile
-        if wanted == "auto":
-            wanted = repays_compiling(
-                self.target, self.settings.chains, self.stages, self.tunings, iterations
-            )
-        self.schedule.compile = self.shard.agree(self.schedule.compile or bool(wanted))
-
+    @torch.no_grad()
     def warm(self, iteration: int) -> dict[str, Tensor]:
-        is_first, half = self.resolution == 1, self.schedule.warmup // 2
-        reviews = REVIEWS if is_first and self.settings.method == "auto" else ()
-        if iteration in reviews and iteration <= half:
-            self._review_layout()
-        if reviews and iteration == half >= 2 * FEWEST_TO_JUDGE:
-            self._set_light(self.shard.agree(not whitening_pays(self.stages, self.tunings)))
-        # A new layout has new shapes, which would be compiled again.
-        self.compiler.enabled = self.schedule.compile and iteration >= min(max(reviews, default=0), half)
-        if (crossed := self._cross(iteration)) is not None:
-            return crossed
-        due = [
-            s
-            for s in self.stages
-            if iteration % (min(s.every, RARE_IN_WARMUP) if is_first else s.every) == s.phase
-        ]
-        acceptance = self._run(due, (iteration + 1) / self.schedule.warmup)
-        for name, value, least in (
-            ("reference", self.state.knots, self.least_spread),
-            ("theta", self.state.theta, 0.0),
-        ):
-            self.tunings[name] = running_moments(self.tunings[name], value, least, self._count(name))
-        if iteration % max(2, self.schedule.warmup // PROBES) == 0:
-            self._learn_evidence()
+        share = (iteration + 1) / self.warmup
+        acceptance = self._cross(iteration) or self._run(share)
+        if self.settings.method == "auto":
+            self._learn(iteration, share)
         return acceptance
 
+    def tune_again(self, iterations: int) -> None:
+        """A warm-up of its own, outside the run's count of iterations."""
+        warmup, source = self.warmup, self.source
+        self.warmup, self.source = iterations, Pool()
+        for iteration in range(iterations):
+            self.warm(iteration)
+        self.warmup, self.source = warmup, source
+
+    @torch.no_grad()
     def sweep(self, iteration: int) -> dict[str, Tensor]:
-        self.compiler.enabled = self.schedule.compile
-        acceptance = self._cross(self.schedule.warmup + iteration)
-        acceptance = acceptance or self._run(
-            [stage for stage in self.stages if iteration % stage.every == stage.phase], None
-        )
+        acceptance = self._cross(self.warmup + iteration) or self._run(None)
         self.pool.offer(self.target, self.state, iteration)
         return acceptance
 
-    @torch.no_grad()
-    def _run(self, stages: list[Stage], progress: float | None) -> dict[str, Tensor]:
-        """Runs the moves, and adapts them if warm-up's `progress` is given."""
+    def _run(self, share: float | None) -> dict[str, Tensor]:
+        """Runs the moves, and adapts them if the `share` of warm-up that is done is given."""
         acceptance = {}
-        for stage in stages:
-            tuning = self.tunings[stage.name]
-            self.state, info = stage.move(self.state, tuning | self.shared, self.rng)
-            acceptance[stage.name] = info.acceptance
-            if progress is not None:
-                # A rare move's last run in warm-up must know that it is the last.
-                ahead = min(1.0, progress + (stage.every - 1) / self.schedule.warmup)
-                self.tunings[stage.name] = tuning | stage.tuner.adapt(
-                    tuning, info, self._count(stage.name), ahead
-                )
+        for name, move in self.moves.items():
+            self.state, report = self._calls[name](
+                self.state, self.tunings[name], self.approximation, self.rng
+            )
+            acceptance[name] = report.acceptance
+            if share is not None:
+                self.tunings[name] = move.adapt(self.tunings[name], report, self._progress(name, share))
         return acceptance
 
-    @property
-    def shared(self) -> dict[str, Any]:
-        """What warm-up has learned of the posterior. Every move reads it beside its own tuning."""
-        return self.tunings["reference"] | self.tunings["evidence"]
+    def _learn(self, iteration: int, share: float) -> None:
+        target, state, (reference, effects) = self.target, self.state, self.approximation
+        if self.problem.effects and iteration % max(2, self.warmup // PROBES) == 0:
+            seen = probe(target, self.situation.population, state, self.approximation)
+            effects = follow_effects(effects, seen, self._progress("probe", share))
+        reference = follow_paths(target, reference, state.path, self._progress("reference", share))
+        self.approximation, self.review = (
+            Approximation(reference, effects),
+            self.review.after(state.theta, iteration, self.warmup),
+        )
+        if self.review.is_due(iteration, self.warmup):
+            needs = self.shard.agree(self.review.needs(self.situation, self.tunings["whole_path"]))
+            if needs != self.situation.needs:
+                self.begin(state, self.approximation, needs)
 
-    @torch.no_grad()
-    def _learn_evidence(self) -> None:
-        for move in [stage.move for stage in self.stages if isinstance(stage.move, WhitenedEffectsMove)]:
-            seen = probe(move.whitening, self.state, self.shared, self.rng)
-            self.tunings["evidence"] = adapt_evidence(Evidence.of(self.shared), seen, self._count("evidence"))
-
-    def _count(self, name: str) -> int:
-        self.schedule.counts[name] = self.schedule.counts.get(name, 0) + 1
-        return self.schedule.counts[name]
+    def _progress(self, name: str, share: float) -> Progress:
+        self.counts[name] += 1
+        return Progress(self.counts[name], share)
 
     def _cross(self, iteration: int) -> dict[str, Tensor] | None:
         """With the set probability, a cross-resolution move in place of the local ones."""
@@ -217,33 +226,14 @@ class Sampler:
         if coin.random() >= self.settings.cross_probability:
             return None
         slot = int(coin.integers(len(self.source.states)))
-        self.state, info = self.cross(self.state, self.source.state(slot, self.coarse), self.rng)
-        self.source.taken[slot] = self.source.taken[slot] + info.details["accepted"]
-        return {"cross_resolution": info.acceptance}
-
-    def _set_light(self, light: bool) -> None:
-        self.schedule.light = light
-        self.stages = lightened(self.stages) if light else self.stages
-
-    def _review_layout(self) -> None:
-        layout = self.layout.reviewed(
-            self.target, self.state, Reference.of(self.tunings["reference"]), self.rng
-        )
-        if layout != self.layout:
-            nodes = self.target.to_nodes(self.state.path)
-            self._lay_out(layout)
-            for by_knot in {"reference", "whole_path", "short_path"} & set(self.tunings):
-                del self.tunings[by_knot], self.schedule.counts[by_knot]
-            self.begin(self.state._replace(path=self.target.from_nodes(nodes)))
+        self.state, report = self.cross(self.state, State(*self.source.states[slot]), self.rng)
+        self.source.taken[slot] = self.source.taken[slot] + report.accepted
+        return {"cross_resolution": report.acceptance}
 
     @property
     def steps(self) -> int:
         """Of this rank's subjects."""
         return self.target.grid.steps
-
-    @property
-    def compiled(self) -> bool:
-        return self.schedule.compile and not self.compiler.failed
 
     def draw(self) -> Tensor:
         """[chain, label]."""
@@ -251,55 +241,70 @@ class Sampler:
 
     def effects(self) -> Tensor:
         """[chain, subject, effect]: how far each subject is from the formulas, on their scales."""
-        return self.evaluator(self.state.theta, self.state.effects).deviations
+        deviations = self.evaluator(self.state.theta, self.state.effects[:, None]).deviations
+        return self.state.effects if deviations is None else deviations[:, 0]
 
+    @torch.no_grad()
     def log_density(self) -> Tensor:
         return self.shard.total(self.target.log_joint(self.state))[0]
+
+    def stiffness(self) -> float:
+        """The mean of |J| h, or 0 if the drift is linear."""
+        if self.scheme.traits.linear_drift:
+            return 0.0
+        return float(np.mean(self.shard.poll(stiffness(self.target, self.state).mean())))
+
+    def advice(self) -> list[str]:
+        return max(self.shard.poll(step_advice(self.target, self.state)), key=len)
 
     def notes(self) -> dict[str, Any]:
         tunings = self.tunings.items()
         return {
-            "alpha": {
-                name: round(float(tuning["alpha"]), 6) for name, tuning in tunings if "alpha" in tuning
+            "scheme": self.scheme.name,
+            "engine": self.engine.name,
+            "compiled": self.engine.name != TORCH,
+            "alpha": {name: round(float(t.alpha), 6) for name, t in tunings if isinstance(t, AlphaTuning)},
+            "leapfrog_steps": {
+                name: t.integrator.leapfrog_steps for name, t in tunings if isinstance(t, HamiltonianTuning)
             },
-            "leapfrog_steps": {name: tuning["leaps"] for name, tuning in tunings if "leaps" in tuning},
-            "steps_per_cell": self.target.grid.positions,
-            "knots_per_lane": self.layout.lane,
             "ranks": self.shard.ranks,
             **(self.source.notes() if self.source.states else {}),
         }
 
-    def advice(self) -> list[str]:
-        own = step_advice(self.target, self.state, Reference.of(self.tunings["reference"]))
-        return max(self.shard.poll(own), key=len)
-
     def state_dict(self) -> dict[str, Any]:
+        """Paths are saved without their padding."""
+        to_nodes, (reference, effects) = self.target.to_nodes, self.approximation
+        learned = mapped(to_nodes, reference), effects, self.situation.needs, self.review, self.tunings
         return {
             "resolution": self.resolution,
-            "layout": asdict(self.layout),
-            "state": tuple(self.state),
-            "tunings": self.tunings,
-            "schedule": asdict(self.schedule),
+            "warmup": self.warmup,
+            "state": plain(self.state._replace(path=to_nodes(self.state.path))),
+            "learned": plain(learned),
+            "counts": dict(self.counts),
             "pools": [vars(self.source), vars(self.pool)],
             "generator": (self.device.type, self.rng.generator.get_state()),
         }
 
     @classmethod
-    def restore(
-        cls, problem: Problem, settings: Settings, saved: dict[str, Any], shard: Shard = ALONE
-    ) -> "Sampler":
-        sampler = cls(problem, settings, saved["resolution"], Layout(**saved["layout"]), shard)
-        moved = tree_map_only(Tensor, lambda tensor: tensor.to(sampler.device), saved)
-        sampler.tunings = moved["tunings"]
-        sampler.begin(State(*moved["state"]))
-        sampler.schedule = Plan(**moved["schedule"])
-        sampler._set_light(sampler.schedule.light)
-        sampler.source, sampler.pool = (Pool(**pool) for pool in moved["pools"])
-        kind, generator = saved["generator"]
-        if kind == sampler.device.type:
-            sampler.rng.generator.set_state(generator.cpu())
-        else:  # Another kind of device has another kind of generator: it gets a seed from this one's state.
-            sampler.rng.generator.manual_seed(
-                int(np.random.SeedSequence(generator.tolist()).generate_state(1)[0])
+    def restore(cls, law: Law, settings: Settings, saved: dict[str, Any], shard: Shard = ALONE) -> "Sampler":
+        """Without what warm-up had `learned`, the sampler starts untuned from the saved state."""
+        sampler = cls(law, settings, saved["resolution"], examine(law.scheme.problem), shard)
+        moved, from_nodes = mapped(lambda tensor: tensor.to(sampler.device), saved), sampler.target.from_nodes
+        state = State(*moved["state"])
+        state = state._replace(path=from_nodes(state.path))
+        if moved["learned"] is None:
+            approximation = Approximation(
+                start.reference_at(sampler.target, state.path), EffectsLikelihood.flat(state)
             )
+            sampler.begin(state, approximation, Needs())
+        else:
+            reference, effects, needs, review, tunings = moved["learned"]
+            approximation = Approximation(
+                Reference(*reference).from_nodes(sampler.target), EffectsLikelihood(*effects)
+            )
+            sampler.begin(state, approximation, Needs(*needs))
+            sampler.review, sampler.tunings = Review(*review), rebuilt(sampler.tunings, tunings)
+        sampler.warmup, sampler.counts = saved["warmup"], Counter(saved["counts"])
+        sampler.source, sampler.pool = (Pool(**pool) for pool in moved["pools"])
+        sampler.rng.resume(*saved["generator"])
         return sampler

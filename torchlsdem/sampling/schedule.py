@@ -7,28 +7,53 @@ That is why a seed fixes a run, and why a resumed run decides as the unbroken on
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import pandas as pd
+
 from torchlsdem.sampling import diagnostics
-from torchlsdem.sampling.level import Level
+from torchlsdem.sampling.resolution import ResolutionDraws
 from torchlsdem.sampling.settings import Settings
 
-FIRST_WARMUP = {"auto": 400, "paper": 1000}
-LATER_WARMUP = {"auto": 100, "paper": 300}
-# Draws at a level that only leads to the next. Under the paper's method they fill the next level's pool.
-PILOT_DRAWS = {"auto": 250, "paper": 1000}
-# The final level's convergence is judged at these counts of draws a chain.
-MILESTONES = (500, 750, 1000, 1250, 1500, 2000, 2500, 3000, 4000, 5000, 7500, 10_000, 15_000, 20_000)
-PATIENCE, PROMISING_ESS = (
+FIRST_WARMUP = {"auto": 150, "paper": 1000}
+LATER_WARMUP = {"auto": 50, "paper": 300}
+# Draws at a resolution that only leads to the next. Under the paper's method they fill the next one's pool.
+PILOT_DRAWS = {"auto": 100, "paper": 1000}
+# Decisions are taken at these counts of draws a chain.
+MILESTONES = (
+    250,
+    300,
+    350,
+    400,
+    500,
+    600,
+    750,
+    1000,
+    1250,
+    1500,
+    2000,
+    2500,
+    3000,
+    4000,
     5000,
-    50,
-)  # a run goes past this only with this ESS. One slow excursion can halve the estimate
+    7500,
+    10_000,
+    15_000,
+    20_000,
+)
+# A run goes past so many draws only with this ESS. One slow excursion can halve the estimate.
+PATIENCE, PROMISING_ESS = 5000, 50
+AMPLE_ESS = 1000  # past which no more is drawn just to bound the step's bias
+TRUSTED_ESS = 50  # under which a Monte Carlo error is itself a guess, and counts double
 USUAL_FINAL_DRAWS = 1000
-USUAL_FINAL_ESS = 500  # by which R-hat has met its target too
+
+Levels = Sequence[ResolutionDraws]
 
 
 @dataclass(frozen=True)
 class Schedule:
     settings: Settings
     last: int  # the finest resolution allowed
+    exact: bool = False  # whether the step has no bias
+    can_go_back: bool = False  # whether the resolution before the newest can still be sampled
 
     def warmup(self, resolution: int) -> int:
         if self.settings.warmup is not None:
@@ -40,48 +65,79 @@ class Schedule:
         return draws[resolution - 1] if isinstance(draws, tuple) else draws
 
     def expected_draws(self, resolution: int) -> int:
-        """A forecast, from which the sampler thins its pool and decides whether compiling pays."""
+        """A forecast, from which the sampler thins its pool."""
         usual = PILOT_DRAWS[self.settings.method] if resolution < self.last else USUAL_FINAL_DRAWS
         return self.given_draws(resolution) or usual
 
-    def draws_wanted(self, levels: Sequence[Level]) -> int:
-        """The draws that the newest level should reach before asking again. If it has them, it is done."""
-        level = levels[-1]
+    def draws_wanted(self, levels: Levels) -> int:
+        """The draws that the newest resolution should reach before asking again. If it has them, it is done."""
+        level, pilot = levels[-1], PILOT_DRAWS[self.settings.method]
         if given := self.given_draws(level.resolution):
             return given
-        pilot = PILOT_DRAWS[self.settings.method]
-        if self._must_refine(level.resolution):
+        if self._must_refine(level.resolution) or (self._may_refine(level.resolution) and level.kept < pilot):
             return max(pilot, level.kept)
-        undecided = level.resolution < self.last
-        if undecided and (
-            level.kept < pilot or (level.kept in (pilot, *MILESTONES) and _still_moving(levels))
-        ):
-            return max(pilot, level.kept)
-        if level.kept in MILESTONES and diagnostics.unconverged(level.statistics()).empty:
+        if level.kept in (pilot, *MILESTONES) and (self._is_going_back(levels) or self.should_refine(levels)):
             return level.kept
+        if self._has_converged(level):
+            has_budget = level.kept < PATIENCE and level.statistics()["ess_bulk"].min() < AMPLE_ESS
+            is_my_turn = has_budget and self._is_in_doubt(levels) and levels[-2].kept >= level.kept
+            return _next_milestone(level.kept) if is_my_turn else level.kept
         if level.kept == PATIENCE and not level.statistics()["ess_bulk"].min() >= PROMISING_ESS:
             return level.kept
-        return next((count for count in MILESTONES if count > level.kept), level.kept)
+        return _next_milestone(level.kept)
 
-    def draws_to_come(self, levels: Sequence[Level]) -> int:
-        """A forecast from the ESS so far, if the newest level has just been extended. Otherwise 0."""
+    def coarser_draws_wanted(self, levels: Levels) -> int:
+        """The same for the resolution before, once the newest is done. It draws more to sharpen their shift."""
+        coarse, fine = levels[-2:]
+        is_my_turn = self._is_going_back(levels) or (
+            coarse.kept < fine.kept
+            and self._has_converged(fine)
+            and self._is_in_doubt(levels)
+            and not self.should_refine(levels)
+        )
+        return _next_milestone(coarse.kept) if is_my_turn else coarse.kept
+
+    def should_refine(self, levels: Levels) -> bool:
+        """Whether another resolution follows the newest, which has all its draws."""
         level = levels[-1]
-        is_review = level.kept in (PILOT_DRAWS[self.settings.method], *MILESTONES)
-        if self.given_draws(level.resolution) or not is_review or self.draws_wanted(levels) == level.kept:
-            return 0
-        ess = level.statistics()["ess_bulk"].min()
-        needed = level.kept * USUAL_FINAL_ESS / ess if ess > 0 else 0
-        return int(min(max(needed, 2 * level.kept), MILESTONES[-1])) - level.kept
+        if self._must_refine(level.resolution):
+            return True
+        if not self._may_refine(level.resolution):
+            return False
+        return level.stiffness > diagnostics.MAX_STIFFNESS or bool(_shifts(levels)["moving"].any())
 
-    def should_refine(self, levels: Sequence[Level]) -> bool:
-        """Whether another resolution follows the newest level, which has all its draws."""
-        resolution = levels[-1].resolution
-        return self._must_refine(resolution) or (resolution < self.last and _still_moving(levels))
+    def _may_refine(self, resolution: int) -> bool:
+        return resolution < self.last and not (self.exact and self.settings.resolutions == "auto")
 
     def _must_refine(self, resolution: int) -> bool:
         """Under "auto" only the first resolution is sure of a successor: it has nothing to compare with."""
-        return resolution < self.last and (self.settings.resolutions != "auto" or resolution == 1)
+        return self._may_refine(resolution) and (self.settings.resolutions != "auto" or resolution == 1)
+
+    def _has_converged(self, level: ResolutionDraws) -> bool:
+        return level.kept in MILESTONES and diagnostics.unconverged(level.statistics()).empty
+
+    @property
+    def _compares(self) -> bool:
+        return self.can_go_back and not self.exact and self.settings.draws is None
+
+    def _is_in_doubt(self, levels: Levels) -> bool:
+        """Whether the step can be called neither fine nor too long."""
+        return (
+            self._compares
+            and not diagnostics.is_fine(shifts := _shifts(levels))
+            and not shifts["moving"].any()
+        )
+
+    def _is_going_back(self, levels: Levels) -> bool:
+        """Whether the resolution before is between two decisions."""
+        return self._compares and levels[-2].kept not in (PILOT_DRAWS[self.settings.method], *MILESTONES)
 
 
-def _still_moving(levels: Sequence[Level]) -> bool:
-    return bool(diagnostics.step_bias(levels[-2].statistics(), levels[-1].statistics())["moving"].any())
+def _next_milestone(kept: int) -> int:
+    return next((count for count in MILESTONES if count > kept), kept)
+
+
+def _shifts(levels: Levels) -> pd.DataFrame:
+    tables = (level.statistics() for level in levels[-2:])
+    coarse, fine = (t.assign(mcse=t["mcse"] * (2 - (t["ess_bulk"] >= TRUSTED_ESS))) for t in tables)
+    return diagnostics.step_bias(coarse, fine)

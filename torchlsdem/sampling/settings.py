@@ -5,12 +5,9 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, fields
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 from torchlsdem.errors import InputError, suggestion
-
-if TYPE_CHECKING:
-    from torchlsdem.data import Panel
 
 
 @dataclass(frozen=True)
@@ -33,8 +30,12 @@ class Settings:
     cross_alpha: float = 0.0
     pool_memory: float = 1.0  # GiB
     max_memory: float | None = None  # GiB
+    scheme: Literal["linearized", "euler"] = None  # type: ignore[assignment]  # by default, the method's own
+    threads: int | None = None
 
     def __post_init__(self) -> None:
+        if self.scheme is None:
+            object.__setattr__(self, "scheme", "euler" if self.method == "paper" else "linearized")
         for key, (is_valid, expected) in _RULES.items():
             value = _plain(getattr(self, key))
             if not is_valid(value):
@@ -64,10 +65,6 @@ class Settings:
         return {
             key: list(value) if isinstance(value, tuple) else value for key, value in asdict(self).items()
         }
-
-    def longest_step(self, panel: "Panel") -> float:
-        """At resolution 1, in model time. Saved runs rebuild their grids from this, so its default stays."""
-        return panel.median_gap / 4 if self.step is None else panel.duration(self.step)
 
     @property
     def last_resolution(self) -> int:
@@ -104,6 +101,8 @@ def _is_draws(value: Any) -> bool:
 
 _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "method": (lambda value: value in ("auto", "paper"), '"auto" or "paper"'),
+    "scheme": (lambda value: value in ("linearized", "euler"), '"linearized" or "euler"'),
+    "threads": (lambda value: value is None or _is_count(value), "a whole number, 1 or more"),
     "step": (
         lambda value: value is None or isinstance(value, str) or _is_positive(value),
         'a duration such as "5min", or a positive number in model time',

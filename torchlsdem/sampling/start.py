@@ -4,69 +4,43 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlsdem.engine.randomness import Randomness
 from torchlsdem.errors import InputError
-from torchlsdem.model.checks import check_dynamics
-from torchlsdem.model.problem import Problem
-from torchlsdem.model.sites import Evaluator
-from torchlsdem.paths.bridge import plain_bridge
-from torchlsdem.paths.randomness import Randomness
+from torchlsdem.model.traits import rough_states
+from torchlsdem.paths.surrogate import Reference, Surrogate
 from torchlsdem.paths.target import State, Target
 
 WARM_START_STEPS = 200
+FIRST_SPREAD = 0.1  # of a state's SD in the data
 
 
-def rough_states(problem: Problem, subject: np.ndarray, time: np.ndarray) -> np.ndarray:
-    """[point, q]: each state's first indicator, interpolated in time and kept inside the domain."""
-    panel, centre = problem.panel, problem.scales.centre.numpy()
-    states, span = np.tile(centre, (len(time), 1)), 1e3 * (panel.time.max() or 1.0)
-    for factor, indicator in problem.structure.markers.items():
-        seen = ~np.isnan(problem.y[:, indicator])
-        at = (panel.subject * span + panel.time)[seen]
-        states[:, factor] = np.interp(subject * span + time, at, problem.y[seen, indicator])
-    lower, upper = (0.95 * end.numpy() + 0.05 * centre for end in (problem.lower, problem.upper))
-    return np.asarray(np.clip(states, lower, upper))
+def reference_at(target: Target, path: Tensor) -> Reference:
+    return Reference(path, torch.zeros_like(path) + (FIRST_SPREAD * target.domain.spread).square())
 
 
-def examine(problem: Problem) -> frozenset[str]:
-    """Checks the dynamics on the CPU, and names the parameters and weights that enter only its drift."""
-    evaluator = Evaluator(problem, torch.device("cpu"), torch.float64)
-    # Sizes that differ from each other and from any likely q, so that a mix-up of axes cannot broadcast.
-    rows = np.linspace(0, len(problem.y) - 1, 13).astype(int)
-    held, moving = problem.frame(rows), problem.frame(np.tile(rows, 11))
-    sites = evaluator.sites(["dynamics"], held, moving, np.zeros(len(rows), int))
-    theta = evaluator.space.guess()[0].expand(7, -1)
-    equation = evaluator(theta, theta.new_zeros(7, 1, len(problem.effects))).equation(sites)
-    states = evaluator.tensor(rough_states(problem, problem.panel.subject[rows], problem.panel.time[rows]))
-    in_diffusion = check_dynamics(equation, states.expand(7, 11, -1, -1))
-    return frozenset({*equation.parameters, *equation.weights} - in_diffusion)
-
-
-def dispersed_start(target: Target, chains: int, rng: Randomness) -> State:
-    space, grid = target.space, target.grid
+def dispersed_start(target: Target, chains: int, rng: Randomness) -> tuple[State, Reference]:
+    space, grid, lanes = target.space, target.grid, target.lanes
     guess, widths = space.guess()
     jitter = widths * (2 * rng.uniform(chains, space.size) - 1)
-    for _ in range(20 * bool(len(space.walls.offset))):
-        jitter = torch.where(
-            (space.walls.clearance(guess + 1.5 * jitter) > 0).all(1, keepdim=True), jitter, jitter / 2
-        )
-    knots = target.evaluator.tensor(rough_states(target.problem, grid.subject, grid.time))
-    knots = torch.where(target.known, target.given, knots).expand(chains, 1, -1, -1)
+    for _ in range(20 * bool(len(space.constraints.offset))):
+        is_clear = (space.constraints.clearance(guess + 1.5 * jitter) > 0).all(1, keepdim=True)
+        jitter = torch.where(is_clear, jitter, jitter / 2)
     (theta,) = target.shard.decide(guess + jitter)
-    state = target.new_subjects(theta, rng, shrink=0.5)._replace(path=knots)
+    state = target.new_subjects(theta, rng, shrink=0.5)
 
     # Straight lines would have no quadratic variation, and drag the diffusion to zero.
-    bridge = plain_bridge(target.cells, target.given_parameters(state).equation, knots)
-    noise = bridge.noise(rng.normal(knots.expand(-1, grid.positions - 1, -1, -1)))
-    return state._replace(path=inside(target, bridge.fill(knots, target.cells.ends(knots), noise)))
-
-
-def inside(target: Target, path: Tensor) -> Tensor:
-    """The path, with a straight line between the knots in place of any state outside the domain."""
-    cells, knots = target.cells, path[:, :1]
-    line = cells.line(knots, cells.ends(knots))
-    return torch.where(
-        ((path > target.domain.lower) & (path < target.domain.upper)).all(-1, keepdim=True), path, line
+    nodes = np.where(
+        np.isnan(target.known), rough_states(target.problem, grid.subject, grid.time), target.known
     )
+    reference = reference_at(target, target.from_nodes(target.evaluator.tensor(nodes).expand(chains, -1, -1)))
+    noise = torch.where(lanes.pinned[:, 1:], 0, rng.normal_by_node(reference.mean[:, 1:]))
+    path, _ = Surrogate(lanes, lanes.given(state), reference).unwhiten(noise)
+    return state._replace(path=inside(target, path, reference.mean)), reference
+
+
+def inside(target: Target, path: Tensor, otherwise: Tensor) -> Tensor:
+    """The path, with other states in place of any that are outside the domain or not finite."""
+    return torch.where(target.domain.contains(path)[..., None], path, otherwise)
 
 
 def check_start(target: Target, state: State) -> None:
@@ -79,7 +53,7 @@ def check_start(target: Target, state: State) -> None:
 
 
 def warm_start(target: Target, state: State, coordinates: Tensor) -> tuple[State, list[float]]:
-    """Fits the drift to the starting paths with Adam. Also gives the loss per Euler step as it went."""
+    """Fits the drift to the starting paths with Adam. Also gives the loss per step as it went."""
     widths = target.space.guess()[1][coordinates]
     shift = torch.zeros_like(state.theta[:, coordinates], requires_grad=True)
     optimizer, losses, best = torch.optim.Adam([shift], lr=0.2), [], state.theta

@@ -1,100 +1,104 @@
-"""Which moves make up an iteration of each method, in order. A new move is registered here."""
+"""Which moves make up an iteration, in order. A new move is one line of `SWEEP`."""
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any, NamedTuple
 
-import torch
-
-from torchlsdem.moves.base import Tuning
+from torchlsdem.model.nights import MEANS
+from torchlsdem.moves.base import Move
 from torchlsdem.moves.centred import CentredMove
-from torchlsdem.moves.compiler import Compiler
-from torchlsdem.moves.whitened import WhitenedMove, Whitening
+from torchlsdem.moves.effects import CentredEffectsMove, PopulationMove
+from torchlsdem.moves.metric import Aims
+from torchlsdem.moves.nights import PITCH, NightsMove, TogetherMove
+from torchlsdem.moves.path import PathMove
+from torchlsdem.moves.rbbs_block import BlockMove
+from torchlsdem.moves.rbbs_step import StepMove
+from torchlsdem.moves.whitened import WhitenedEffectsMove, WhitenedMove
+from torchlsdem.paths.population import Population
 from torchlsdem.paths.target import Target
 from torchlsdem.sampling.settings import Settings
-from torchlsdem.sampling.stages import Parts, Stage
 
-FALLBACK = 100  # the default method runs the paper's local moves once in this many iterations
-WORTH_WHITENING = 4.0  # the gain in variance, in some direction, that repays whitening the drift's parameters
-HELD_BACK = 5.0  # a coordinate's variance, over that given the whitened paths, at which it counts as slow
+BLOCK = 12  # nodes at resolution 1, in the blocks of `short_path`
 
 
-def build_sweep(
-    target: Target,
-    settings: Settings,
-    lane_length: int,
-    in_drift: frozenset[str],
-    compiler: Compiler,
-    packed: bool = False,
-) -> list[Stage]:
-    """`in_drift` names the parameters and weights that enter the drift and not the diffusion."""
-    parts = Parts(target, settings, in_drift, compiler)
-    if settings.method == "paper":
-        stages = parts.local(1) + parts.drift() + parts.centred_effects() + parts.population()
-    else:
-        stages = parts.local(FALLBACK) + _default(parts, Whitening(target, lane_length, compiler, packed))
-    stages += parts.nights()
-    return stages
+class Needs(NamedTuple):
+    """What warm-up has found the default method to need beyond its two main moves."""
+
+    short_blocks: bool = False  # the surrogate is too poor to propose whole subjects from
+    centred_drift: bool = False  # the whitened paths hold a parameter of the drift back
 
 
-def _default(parts: Parts, whitening: Whitening) -> list[Stage]:
-    """The moves take turns, so that each parameter makes one trajectory per new path. Two would undo each
-    other, since trajectories run past a quarter turn to make successive draws anticorrelated.
+class Situation:
+    """What the table asks of a fit. `in_drift` names what enters the drift and not the diffusion."""
 
-    Whitening all parameters is best where the paths are uncertain. Moving the drift given the paths is far
-    cheaper, and then only the rest need whitening.
-    """
-    paths = parts.paths("whole_path", whitening.lane_length)
-    effects, population = parts.whitened_effects(whitening), parts.population()
-    if parts.has_network:
-        return paths + parts.whitened(whitening) + parts.drift() + effects + population
-    if effects:
-        # The effects' SDs make the posterior far from Gaussian, so the steps are cautious. Only where lanes
-        # are packed do many of them pay. Random levels leave the drift less to go on, so it moves more often.
-        whitened = parts.whitened_all(whitening, 2.4, 8 if whitening.packed else 3, acceptance=0.92)
-        drift = parts.drift(2.2, 3, acceptance=0.96)
-        short = parts.paths("short_path", max(whitening.lane_length // 4, 2))
-        return short + drift + paths + _even(whitened) + _odd(drift + effects + population)
-    if not parts.in_drift:
-        return paths + parts.whitened(whitening)
-    return paths + _even(parts.whitened_all(whitening)) + _odd(parts.whitened(whitening) + parts.drift())
+    def __init__(self, target: Target, settings: Settings, in_drift: frozenset[str], needs: Needs) -> None:
+        space, problem, nights = target.space, target.problem, set(target.evaluator.names("nights"))
+        self.target, self.needs, self.alpha = target, needs, settings.alpha
+        self.paper, self.auto = settings.method == "paper", settings.method == "auto"
+        self.effects, self.nights = bool(problem.effects), problem.calendar is not None
+        self.network = any(weight.name in in_drift for weight in problem.weights)
+        self.population = Population(target)
+        # Given the paths a random level can hardly move, and would only roughen the density of the rest.
+        left_out = self.population.positions if self.auto else frozenset()
+        self.drift = space.positions(in_drift.__contains__) - left_out
+        self.scales = space.positions(lambda name: name not in nights) - self.drift
+        # A network's weights are too many, and too far from Gaussian, to move with the rest.
+        self.whitened = self.scales if self.network else self.scales | self.drift
+        # Chains tune together, unless they differ in their data or in the order of a network's units.
+        self._pooled = problem.replicates is None and not problem.weights
 
+    def aims(self, aims: Aims) -> Aims:
+        return replace(aims, pooled=aims.pooled and self._pooled)
 
-def _even(stages: list[Stage]) -> list[Stage]:
-    return [replace(stage, every=2) for stage in stages]
-
-
-def _odd(stages: list[Stage]) -> list[Stage]:
-    return [replace(stage, every=2, phase=1) for stage in stages]
+    def is_tight(self, side: int) -> bool:
+        """Whether that side of the nights has a free mean, and an SD that is expected below the lattice's pitch."""
+        mean, spread = (self.target.problem.blocks[MEANS[side] + suffix] for suffix in ("", "_sd"))
+        guess = spread.coefficients[0].start if spread.coefficients else spread.constants.item()
+        return bool(mean.coefficients) and guess < PITCH
 
 
-def whitening_pays(stages: list[Stage], tunings: Mapping[str, Tuning]) -> bool:
-    """Whether the drift's parameters have much more room to move in whitened form than given the paths.
-
-    Random effects need `whitened_all` in any case. It then pays unless it leaves the drift far slower than
-    all else, with much less room than the chains have been seen to use.
-    """
-    moves = {stage.name: stage.move for stage in stages}
-    wide, narrow = moves.get("whitened_all"), moves.get("drift")
-    if not (isinstance(wide, WhitenedMove) and isinstance(narrow, CentredMove)):
-        return True
-    root = tunings["whitened_all"]["root"][:, torch.isin(wide.block.coordinates, narrow.block.coordinates)]
-    if "effects" in moves:
-        mean, spread = (tunings["theta"][key][:, narrow.block.coordinates] for key in ("mean", "spread"))
-        seen = mean.var(0, correction=int(len(mean) > 1)) + spread.square().mean(0)
-        return bool((seen / root.square().sum(2).mean(0)).max() < HELD_BACK)
-    gains = torch.linalg.matrix_norm(torch.linalg.solve(tunings["drift"]["root"], root), 2) ** 2
-    return bool(gains.median() > WORTH_WHITENING)
+# Trajectories past a quarter turn make successive draws anticorrelated.
+WHITENED = Aims(2.25, acceptance=0.88, fewest_steps=3)
+WHITENED_WITH_EFFECTS = Aims(2.4, acceptance=0.9)  # Their SDs make the posterior far from Gaussian.
+SCALES = Aims(1.8)
+DRIFT = Aims(
+    1.8, fewest_steps=3
+)  # Two long steps are accepted often enough on average, but stick in the tails.
+NETWORK = Aims(4.0, 24, fewest_steps=3)
+CENTRED_EFFECTS = Aims(1.7, 3)
+WHITE_EFFECTS = Aims(1.7, 2, learns_metric=False)
+POPULATION = Aims(
+    2.2, 6, 0.92, pooled=False
+)  # Its steps cost little, and its curvature changes with the SDs.
+NIGHTS = Aims(2.2, 4, 0.85)
 
 
-def lightened(stages: list[Stage]) -> list[Stage]:
-    """The sweep in which the turns of `whitened_all` go to cheaper moves: all, or with effects half."""
-    named = {stage.name: stage for stage in stages}
-    if "effects" not in named:
-        kept = [stage for stage in stages if stage.name != "whitened_all"]
-        return [replace(stage, every=1, phase=0) if stage.phase else stage for stage in kept]
-    short, paths, drift = (
-        replace(named.pop(name), every=1, phase=0) for name in ("short_path", "whole_path", "drift")
-    )
-    for name in {"whitened_all", "effects", "population"} & set(named):
-        named[name] = replace(named[name], every=4, phase=2 * named[name].phase)
-    return [short, drift, paths, drift, *_odd([short, drift]), *named.values()]
+class Entry(NamedTuple):
+    name: str
+    applies: Callable[[Situation], Any]
+    build: Callable[[Situation], Move]
+
+
+# fmt: off
+SWEEP = [
+    Entry("rbbs_step",    lambda s: s.paper,                          lambda s: StepMove(s.target, s.alpha)),
+    Entry("rbbs_block",   lambda s: s.paper,                          lambda s: BlockMove(s.target, s.alpha)),
+    Entry("scales",       lambda s: s.paper and s.scales,             lambda s: CentredMove(s.target, s.scales, s.aims(SCALES))),
+    Entry("short_path",   lambda s: s.auto and s.needs.short_blocks,  lambda s: PathMove(s.target, BLOCK * 2 ** (s.target.grid.resolution - 1))),
+    Entry("drift",        lambda s: s.drift and (s.paper or s.network or s.needs.centred_drift),
+                                                                      lambda s: CentredMove(s.target, s.drift, s.aims(NETWORK if s.network else DRIFT))),
+    Entry("whole_path",   lambda s: s.auto,                           lambda s: PathMove(s.target)),
+    Entry("whitened",     lambda s: s.auto and s.whitened,            lambda s: WhitenedMove(s.target, s.population, s.whitened, s.aims(WHITENED_WITH_EFFECTS if s.effects else WHITENED))),
+    Entry("effects",      lambda s: s.auto and s.effects,             lambda s: WhitenedEffectsMove(s.target, s.population, s.aims(WHITE_EFFECTS))),
+    Entry("effects",      lambda s: s.paper and s.effects,            lambda s: CentredEffectsMove(s.target, s.aims(CENTRED_EFFECTS))),
+    Entry("population",   lambda s: s.population.positions,           lambda s: PopulationMove(s.target, s.population, POPULATION)),
+    Entry("night_starts", lambda s: s.nights,                         lambda s: NightsMove(s.target, 0, s.aims(NIGHTS))),
+    Entry("night_ends",   lambda s: s.nights,                         lambda s: NightsMove(s.target, 1, s.aims(NIGHTS))),
+    Entry("night_starts_together", lambda s: s.nights and s.is_tight(0), lambda s: TogetherMove(s.target, 0)),
+    Entry("night_ends_together",   lambda s: s.nights and s.is_tight(1), lambda s: TogetherMove(s.target, 1)),
+]
+# fmt: on
+
+
+def build_sweep(situation: Situation) -> dict[str, Move]:
+    return {entry.name: entry.build(situation) for entry in SWEEP if entry.applies(situation)}

@@ -1,0 +1,70 @@
+"""Which device a process samples on, and with how many threads."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import torch
+
+from torchlsdem.engine.kernels import VECTOR, Engine
+from torchlsdem.engine.ranks import ALONE, Shard
+from torchlsdem.errors import InputError
+
+NODES_PER_THREAD = 100_000  # of all chains
+
+
+def choose_device(name: str, shard: Shard = ALONE) -> torch.device:
+    """Among several ranks, each takes the GPU that has its number on its machine."""
+    device = torch.device(("cuda" if torch.cuda.is_available() else "cpu") if name == "auto" else name)
+    if device.type != "cuda":
+        return device
+    gpus = torch.cuda.device_count()
+    if (device.index or 0) >= gpus:
+        raise InputError(
+            f'device = "{name}", but torch sees {gpus} GPU(s). Use device = "cpu", or '
+            "install a CUDA build of torch."
+        )
+    if shard.ranks > 1:
+        neighbours = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
+        if neighbours > (gpus if device.index is None else 1):
+            raise InputError(
+                f'{neighbours} processes on this machine would share GPUs with device = "{name}", and each '
+                f'needs its own. Start at most {gpus} with device = "cuda", or use device = "cpu".'
+            )
+        if device.index is None:
+            device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
+        torch.cuda.set_device(device)
+    return device
+
+
+def available_threads() -> int:
+    """The cores that this process may use, within OMP_NUM_THREADS. Ranks on one machine share them."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with suppress(OSError, ValueError):  # a container's quota
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        cores = min(cores, math.ceil(int(quota) / int(period)))
+    with suppress(KeyError, ValueError):
+        return max(min(cores, int(os.environ["OMP_NUM_THREADS"])), 1)
+    return max(cores // int(os.environ.get("LOCAL_WORLD_SIZE", "1")), 1)
+
+
+def physical_memory() -> int | None:
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else None
+
+
+@contextmanager
+def torch_threads(engine: Engine, nodes: int) -> Iterator[None]:
+    """No more of torch's own threads than plain torch can use on so many nodes, and one beside vector loops.
+
+    They wait for each other after every operation, and spin meanwhile. Where operations are short, or other
+    threads want the cores, that makes a fit many times slower than one thread would.
+    """
+    given = torch.get_num_threads()
+    useful = 1 if engine.name == VECTOR else max(nodes // NODES_PER_THREAD, 1)
+    torch.set_num_threads(min(engine.threads, useful))
+    try:
+        yield
+    finally:
+        torch.set_num_threads(given)

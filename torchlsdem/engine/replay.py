@@ -1,0 +1,116 @@
+"""Calling a function again by repeating its operations, without its Python.
+
+On small data a move spends far longer in Python and autograd than in its loops. So one call is recorded: each
+tensor operation and each loop, with the memory that it used. Later calls copy their arguments into that memory
+and run the list. They give the same bits, random numbers included.
+"""
+
+import threading
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from torchlsdem.engine.trees import filled, leaves, mapped
+
+KEPT = 4  # recordings of one function, for arguments of different shapes or plain values
+_READS_VALUES = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
+_current = threading.local()
+
+
+def record_loop(run: Callable[[], None], tensors: list[Tensor]) -> None:
+    """Adds a loop to the recording that is under way, if any, which keeps the tensors' memory alive."""
+    if recording := getattr(_current, "recording", None):
+        recording.steps.append(run)
+        recording.held += [tensor.untyped_storage() for tensor in tensors]
+
+
+class Recording(TorchDispatchMode):
+    def __init__(self, arguments: Any) -> None:
+        super().__init__()  # type: ignore[no-untyped-call]
+        self.arguments = mapped(torch.empty_like, arguments)
+        self.steps: list[Callable[[], Any]] = []
+        self.held: list[Any] = []
+        self.calls, self.is_repeatable = 0, True
+        self._inputs, self._copied = leaves(self.arguments), [None] * len(leaves(arguments))
+        self._results: Any = None
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        """Otherwise torch would import its compiler, which takes seconds."""
+        return False
+
+    def __call__(self, function: Callable[..., Any], arguments: Any) -> Any:
+        given, self.calls = leaves(arguments), self.calls + 1
+        for own, tensor, last in zip(self._inputs, given, self._copied, strict=True):
+            if tensor is not last:
+                own.copy_(tensor)
+        self._copied = given  # type: ignore[assignment]
+        if self.calls == 1 or not self.is_repeatable:  # The first call compiles, and fills caches.
+            self._results = function(*self.arguments)
+        elif self.calls == 2:
+            _current.recording = self
+            try:
+                with self:
+                    self._results = function(*self.arguments)
+            finally:
+                _current.recording = None
+        else:
+            for step in self.steps:
+                step()
+        same = {id(own): tensor for own, tensor in zip(self._inputs, given, strict=True)}
+        return filled(
+            self._results, [same[id(x)] if id(x) in same else x.clone() for x in leaves(self._results)]
+        )
+
+    def __torch_dispatch__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result, name = operation(*args, **(kwargs or {})), operation.overloadpacket.__name__
+        if _READS_VALUES & set(operation.tags):
+            self.is_repeatable = False
+        elif not (operation.is_view or name in ("_unsafe_view", "empty_strided", "empty_like", "empty")):
+            args, kwargs, outputs = mapped(Tensor.detach, (args, kwargs or {}, leaves(result)))
+            place = len(self.steps)
+            again = partial(operation, *args, **kwargs)
+            self.steps.append(
+                again if name.endswith("_") else partial(self._first_repeat, place, again, outputs)
+            )
+        return result
+
+    def _first_repeat(self, place: int, again: partial[Any], outputs: list[Tensor]) -> None:
+        """Settles how a step is repeated: straight into its old memory if torch can, else through a copy."""
+
+        def copying() -> None:
+            for output, value in zip(outputs, leaves(again()), strict=True):
+                output.copy_(value)
+
+        try:
+            (output,) = outputs
+            function = getattr(torch._C._VariableFunctions, again.func.overloadpacket.__name__)  # type: ignore[attr-defined]
+            self.steps[place] = partial(function, *again.args, **again.keywords, out=output)
+            self.steps[place]()
+        except (AttributeError, TypeError, ValueError):
+            self.steps[place] = copying
+            copying()
+
+
+class Replayed:
+    """A function on the CPU whose operations depend only on its arguments' shapes and plain values.
+
+    Arguments are hashable but for their tensors, which nothing may change in place. One that turns out to read
+    a tensor's value is simply called each time.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+        self._recordings: dict[Any, Recording] = {}
+
+    @torch.no_grad()
+    def __call__(self, *arguments: Any) -> Any:
+        key = mapped(lambda tensor: (tensor.shape, tensor.dtype), arguments)
+        recording = self._recordings[key] = self._recordings.pop(key, None) or Recording(arguments)
+        if len(self._recordings) > KEPT:
+            del self._recordings[next(iter(self._recordings))]
+        return recording(self.function, arguments)

@@ -1,0 +1,81 @@
+"""Whole subjects or blocks of their paths from the Gaussian surrogate, with a decision for each.
+
+The proposal mixes the path's own noise u with fresh noise, √(1 − s²) u + s ξ, which leaves the surrogate
+invariant (preconditioned Crank–Nicolson, or pCN: Cotter, Roberts, Stuart and White 2013). So it is accepted
+with probability min(1, w* / w), where w is the surrogate's weight. A step size s of 1 is an independent draw.
+Warm-up shortens it wherever the surrogate is poor.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlsdem.engine.randomness import Randomness
+from torchlsdem.moves.base import Approximation, Move, Progress, metropolis
+from torchlsdem.paths.lanes import Placement, cut, longest_lane
+from torchlsdem.paths.surrogate import Surrogate
+from torchlsdem.paths.target import Lanes, State, Target
+
+ACCEPTANCE = 0.4
+SHORT_STEPS = 0.05  # the share of proposals that take a quarter of their step, so that no block can freeze
+
+
+class PathTuning(NamedTuple):
+    step_sizes: tuple[Tensor, ...]  # [chain, 1, lane], for each way of cutting
+
+
+class PathReport(NamedTuple):
+    acceptance: Tensor
+    probabilities: tuple[Tensor, ...]
+
+
+class PathMove(Move[PathTuning, PathReport]):
+    """`longest` is the most nodes in a block. Where subjects are cut, a second set of cuts follows the first."""
+
+    def __init__(self, target: Target, longest: int | None = None) -> None:
+        grid = target.grid
+        runs = [cut(grid, longest or longest_lane(grid), shifted) for shifted in (False, True)]
+        self.cuts = [Lanes(target, Placement.of_runs(*runs[0])) if longest else target.lanes]
+        if len(runs[0][0]) > target.subjects:
+            self.cuts.append(Lanes(target, Placement.of_runs(*runs[1])))
+        self.blocks = [len(start) for start, _ in runs]
+        self._mix = target.engine.map(_mixed)
+
+    def __call__(
+        self, state: State, tuning: PathTuning, approximation: Approximation, rng: Randomness
+    ) -> tuple[State, PathReport]:
+        probabilities = []
+        for lanes, step_size in zip(self.cuts, tuning.step_sizes, strict=True):
+            path, (short, uniform) = lanes.take(state.path), rng.uniform(2, *step_size.shape)
+            surrogate = Surrogate(lanes, lanes.given(state), approximation.reference.within(lanes, path))
+            noise, step_size = (
+                surrogate.whiten(path),
+                torch.where(short < SHORT_STEPS, step_size / 4, step_size),
+            )
+            mixed = self._mix(noise, rng.normal_by_node(noise), step_size, lanes.pinned[:, 1:])
+            proposed, log_weight = surrogate.unwhiten(mixed)
+            accepted, probability = metropolis(log_weight - surrogate.unwhiten(noise)[1], uniform)
+            state = state._replace(
+                path=lanes.put(state.path, lanes.target.choose(accepted[..., None], proposed, path))
+            )
+            probabilities.append(probability)
+        return state, PathReport(probabilities[0][..., : self.blocks[0]].mean(), tuple(probabilities))
+
+    def start(self, state: State) -> PathTuning:
+        return PathTuning(
+            tuple(state.path.new_ones(len(state.path), 1, len(lanes.subject)) for lanes in self.cuts)
+        )
+
+    def adapt(self, tuning: PathTuning, report: PathReport, progress: Progress) -> PathTuning:
+        changes = (progress.gain * (probability - ACCEPTANCE) for probability in report.probabilities)
+        sizes = (
+            size * change.to(size.dtype).exp()
+            for size, change in zip(tuning.step_sizes, changes, strict=True)
+        )
+        return PathTuning(tuple(size.clamp(0.01, 1.0) for size in sizes))
+
+
+def _mixed(noise: Tensor, fresh: Tensor, step_size: Tensor, pinned: Tensor) -> Tensor:
+    step_size = step_size[..., None]
+    return torch.where(pinned, 0, (1 - step_size * step_size).sqrt() * noise + step_size * fresh)

@@ -1,0 +1,84 @@
+"""The state at times between the nodes: normal, from the scheme's bridge between the nodes on either side."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlsdem.data import Panel
+from torchlsdem.engine import algebra
+from torchlsdem.model.sites import Sites
+from torchlsdem.paths.bridge import between
+from torchlsdem.paths.grid import Gaps, Grid
+from torchlsdem.paths.lanes import Placement, cut, longest_lane, stacked
+from torchlsdem.paths.law import Given, Law
+from torchlsdem.paths.readings import Measurement
+from torchlsdem.paths.target import Lanes, State, Target, take
+
+NEAR = 1e-3  # of a step: a time so near a node is taken to be at it
+
+
+def default_times(panel: Panel, step: str | float | None, subjects: range | None = None) -> Grid:
+    """The times for which a run keeps its paths. Saved runs rebuild them from this, so it must not change."""
+    return Gaps.of(panel, panel.median_gap / 4 if step is None else panel.duration(step)).grid(1, subjects)
+
+
+class Points:
+    """The nodes of another grid for the same subjects, which are called points here."""
+
+    def __init__(self, target: Target, points: Grid) -> None:
+        grid, (point, real) = target.grid, Placement.of_runs(*cut(points, longest_lane(points)))
+        self.kernel, time = target.law.kernels(PointKernel).moments, points.time[point]
+        # The node that ends each point's step. Complex numbers sort by one part, and then by the other.
+        earliest = grid.subject + 1j * (grid.time + NEAR * np.r_[grid.length[1:], 0])
+        node = np.searchsorted(earliest, points.subject[point] + 1j * time * (1 - 1e-12))
+        placement, length, rest = Placement(node, real), grid.length[node], grid.time[node] - time
+        is_between = rest > NEAR * length
+        rest = np.where(is_between, rest, length / 2)
+        self.steps = (
+            Lanes(target, placement, length - rest, rest, False),
+            Lanes(target, placement, rest, 0.0, False),
+        )
+        self.slots = target.slots(stacked(placement.preceding(grid), placement))
+        self.is_between = target.evaluator.by_node(is_between[..., None]) if is_between.any() else None
+        frame = target.problem.frame(points.row[point].ravel(), time.ravel())
+        self.sites = target.evaluator.sites(["measurement"], frame, (*point.shape, 1))
+        self._points = target.evaluator.tensor(point)
+        self._slots = target.evaluator.tensor(np.flatnonzero(real)[np.argsort(point[real])][None])
+
+    def moments(self, state: State) -> tuple[Tensor, Tensor]:
+        """The mean and variance, [chain, row, lane, factor + indicator]. Indicators are without their noise."""
+        given = (lanes.given(state) for lanes in self.steps)
+        found = self.kernel(*given, self.sites, self.is_between, *take(state.path, self.slots).chunk(2, 1))
+        return found  # type: ignore[no-any-return]
+
+    def unpadded(self, padded: Tensor) -> Tensor:
+        """From [any, row, lane, quantity] to [any, quantity, point]."""
+        return take(padded, self._slots)[:, 0].mT
+
+    def padded(self, unpadded: Tensor) -> Tensor:
+        return take(unpadded.mT[:, None], self._points)
+
+
+class PointKernel:
+    def __init__(self, law: Law) -> None:
+        self.law, self.moments = law, law.engine.map(self._moments)
+
+    def _moments(
+        self,
+        first: Given,
+        second: Given,
+        sites: Sites,
+        is_between: Tensor | None,
+        before: Tensor,
+        after: Tensor,
+    ) -> tuple[Tensor, Tensor]:
+        node, mean, spread = self.law.at(first), after, algebra.diagonal_matrix(torch.zeros_like(after))
+        if is_between is not None:
+            bridge = between(node.step(before), self.law.at(second).step(before), before, after, 0.0)
+            mean, spread = (
+                torch.where(is_between, bridge.mean, after),
+                torch.where(is_between[..., None], bridge.spread, 0),
+            )
+        measurement = Measurement.build(node.values, sites)
+        spread = torch.cat([spread, algebra.matmul(measurement.loading[:, :, :, 0], spread)], 3)
+        return torch.cat([mean, measurement.mean(mean)[:, :, :, 0]], 3), algebra.total(spread * spread)

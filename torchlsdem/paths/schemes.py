@@ -1,0 +1,229 @@
+"""The law of one time step of dx = f dt + S dB: normal, with Σ = S Sᵀ.
+
+Euler's scheme freezes the equation where the step starts:
+
+    x' ~ N(x + f h,  Σ h)
+
+The linearized scheme takes the drift's mean f̄ and slope J over the spread that the noise gives the state in
+half a step, and integrates that linear equation exactly:
+
+    x' ~ N(x + ∫ e^(Js) ds f̄,  ∫ e^(Js) Σ e^(Jᵀs) ds),    both integrals from 0 to h
+
+It is exact for a linear equation at any step, and of second order for a smooth drift with a constant Σ. A Σ
+that follows the state is taken halfway to the step's mean, which is of first order. The covariance has full
+rank even if some states have no noise, as long as the drift carries noise to them.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlsdem.engine import algebra
+from torchlsdem.engine.algebra import matmul, matvec
+from torchlsdem.errors import InputError
+from torchlsdem.model.dynamics import secants
+from torchlsdem.model.equation import Equation
+from torchlsdem.model.nights import turns_of_day
+from torchlsdem.model.problem import Problem
+from torchlsdem.model.traits import Traits, typical
+from torchlsdem.paths.grid import NO_BREAKS, Gaps
+
+NARROWEST_SECANT = 0.01  # of a state's SD in the data, for a state with little noise of its own
+CUSP = 0.03  # of that SD: the spread over which Euler's scheme smooths a drift, for its gradient alone
+TERMS = 5  # of the series for e^(Jh), which is summed over a part of the step and then doubled
+FASTEST = 16  # the series is accurate for rates up to so many per short gap, and stable to thrice that
+
+
+class Step(NamedTuple):
+    """x' ~ N(mean + slope (x − the point at which this was worked out), covariance)."""
+
+    mean: Tensor
+    slope: Tensor
+    covariance: Tensor
+
+    @property
+    def root(self) -> Tensor:
+        return algebra.cholesky(self.covariance)
+
+
+@dataclass(frozen=True)
+class Scheme(ABC):
+    name: ClassVar[str]
+    input_time: ClassVar[float]  # the share of the way through a step at which `t` and its like are taken
+
+    problem: Problem
+    traits: Traits
+    step: float  # the longest at resolution 1, in model time
+    order: int  # halving the step divides the bias by 2 to this power
+    exact: bool
+
+    @abstractmethod
+    def transition(self, equation: Equation, x: Tensor, h: Tensor) -> Step:
+        """The step that defines the posterior. `h` is [..., 1]."""
+
+    @abstractmethod
+    def linearized(self, equation: Equation, x: Tensor, h: Tensor, variance: Tensor) -> Step:
+        """A linear stand-in for it, from states that scatter about x with this variance."""
+
+    def guide(self, equation: Equation, x: Tensor, h: Tensor) -> Step | None:
+        """A smoother step to take gradients from, if the true one may have none that is finite, as at a cusp.
+        Hamiltonian moves may follow any force, as long as they accept on exact values."""
+        return None
+
+    @property
+    def varying_covariance(self) -> bool:
+        """Whether a step's covariance depends on the state that it starts from."""
+        return not (self.traits.steady_noise and (self.name == Euler.name or self.traits.linear_drift))
+
+    def gaps(self) -> Gaps:
+        """A step has one value of `daytime`, so a long one must not straddle a change."""
+        problem, breaks = self.problem, NO_BREAKS
+        if self.input_time:
+            breaks = turns_of_day(problem.dynamics.daytime, problem.panel, problem.rows)
+        return Gaps.of(problem.panel, self.step, breaks)
+
+    def describe(self) -> dict[str, Any]:
+        return {"name": self.name, "step": self.step, "order": self.order, "exact": self.exact}
+
+    def drift_over(self, equation: Equation, x: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        """The drift's mean and slope over a normal spread about x."""
+        domain, q, variance = equation.domain, x.shape[-1], algebra.diagonal(covariance)
+        x = domain.clean(x)
+        if equation.dynamics.smooths:
+            return equation.smoothed(x, variance.sqrt() if q == 1 else algebra.sqrt_or_zero(variance))
+        if q == 1:
+            return secants(equation.drift, x, domain.within_reach(x, variance.sqrt()))
+        # Points along the noise alone would lose the slope in a state that has none.
+        width = (variance + (NARROWEST_SECANT * domain.spread).square()).sqrt()
+        slope = secants(equation.drift, x, domain.within_reach(x, width))[1]
+        offsets = [
+            domain.within_reach(x, v) for v in algebra.cholesky(q * covariance, singular=True).unbind(-1)
+        ]
+        return sum(equation.drift(x + v) + equation.drift(x - v) for v in offsets) / (2 * q), slope  # type: ignore[return-value]
+
+    def check_noise(self) -> None:
+        """Refuses an equation whose steps have no density."""
+        equation, x = typical(self.problem)
+        step = self.transition(equation, x, x.new_full((1, 1, 1, 1), self.problem.panel.median_gap / 4))
+        left = algebra.diagonal(algebra.cholesky(step.covariance, singular=True)).square()
+        if (left <= 1e-12 * algebra.diagonal(step.covariance)).any():
+            remedy = (
+                'An Euler step then has no density. Use scheme = "linearized", or give each state some noise.'
+                if self.name == Euler.name
+                else "The drift carries none to it either, so it has no density. Give it some noise, or make "
+                "it follow a state that has some."
+            )
+            raise InputError(
+                f"{type(equation.dynamics).__name__}.diffusion leaves a state, or a combination of states, "
+                f"with no noise of its own. {remedy}"
+            )
+
+
+class Euler(Scheme):
+    name, input_time = "euler", 0.0
+
+    def transition(self, equation: Equation, x: Tensor, h: Tensor) -> Step:
+        return self._step(equation, x, h, equation.drift(x))
+
+    def guide(self, equation: Equation, x: Tensor, h: Tensor) -> Step | None:
+        if not equation.dynamics.smooths or self.traits.linear_drift:
+            return None
+        return self._step(
+            equation, x, h, equation.smoothed(x, CUSP * equation.domain.spread[None, None, None])[0]
+        )
+
+    @staticmethod
+    def _step(equation: Equation, x: Tensor, h: Tensor, drift: Tensor) -> Step:
+        return Step(
+            x + drift * h, algebra.identity(x)[None, None, None], equation.covariance(x) * h[..., None]
+        )
+
+    def linearized(self, equation: Equation, x: Tensor, h: Tensor, variance: Tensor) -> Step:
+        drift, slope = self.drift_over(equation, x, algebra.diagonal_matrix(variance))
+        return Step(
+            x + drift * h, algebra.identity(x) + slope * h[..., None], equation.covariance(x) * h[..., None]
+        )
+
+
+@dataclass(frozen=True)
+class Linearized(Scheme):
+    name, input_time = "linearized", 0.5
+
+    doublings: int
+
+    def transition(self, equation: Equation, x: Tensor, h: Tensor) -> Step:
+        return self.linearized(equation, x, h, None)
+
+    def linearized(self, equation: Equation, x: Tensor, h: Tensor, variance: Tensor | None) -> Step:
+        noise = equation.covariance(x)
+        spread = noise * (h[..., None] / 2)
+        drift, slope = self.drift_over(
+            equation, x, spread if variance is None else spread + algebra.diagonal_matrix(variance)
+        )
+        shift, growth, covariance = self._integrated(drift, slope, noise, h)
+        if not self.traits.steady_noise:
+            halfway = x + equation.domain.within_reach(equation.domain.clean(x), shift / 2)
+            covariance = self._integrated(drift, slope, equation.covariance(halfway), h)[2]
+        return Step(x + shift, algebra.identity(x) + growth, covariance)
+
+    def _integrated(self, drift: Tensor, slope: Tensor, noise: Tensor, h: Tensor) -> tuple[Tensor, ...]:
+        """The shift of the mean, e^(Jh) − I, and the covariance."""
+        if drift.shape[-1] == 1:
+            time = h[..., None] * exprel(slope * h[..., None])
+            return time[..., 0] * drift, slope * time, noise * time * (1 + slope * time / 2)
+        # e^(Jh) − I is doubled, and not e^(Jh) itself, whose rounding error would double each time too.
+        h = h[..., None] / 2**self.doublings
+        z, time, covariance = slope * h, algebra.identity(drift), noise
+        for term in range(TERMS, 0, -1):
+            time = algebra.identity(drift) + (z if term == TERMS else matmul(z, time)) * (1 / (term + 1))
+            carried = matmul(z, covariance)
+            covariance = noise + (carried + carried.mT) * (1 / (term + 1))
+        shift, growth, covariance = matvec(time * h, drift), matmul(z, time), covariance * h
+        for _ in range(self.doublings):
+            decay = algebra.identity(drift) + growth
+            onward = matmul(matmul(decay, covariance), decay.mT)
+            covariance = covariance + onward.tril() + onward.tril(-1).mT
+            shift, growth = shift + matvec(decay, shift), growth + matmul(decay, growth)
+        return shift, growth, covariance
+
+
+def exprel(z: Tensor) -> Tensor:
+    """(e^z − 1) / z."""
+    is_small = z.abs() < 1e-3
+    safe = torch.where(is_small, 1, z)
+    return torch.where(
+        is_small, 1 + z * (1 / 2 + z * (1 / 6 + z * (1 / 24))), safe.expm1() * safe.reciprocal()
+    )
+
+
+def choose_scheme(problem: Problem, name: str, step: str | float | None = None) -> Scheme:
+    """The default step is a quarter of the median gap for Euler's scheme. For the linearized one it leaves
+    ordinary gaps whole, or all gaps if the equation is linear."""
+    traits, panel = Traits.of(problem), problem.panel
+    is_bounded = bool(problem.lower.isfinite().any() or problem.upper.isfinite().any())
+    exact = name == Linearized.name and all(vars(traits).values()) and not is_bounded
+    is_smooth = traits.linear_drift or not problem.dynamics.smooths
+    order = 2 if name == Linearized.name and traits.steady_noise and is_smooth and not problem.calendar else 1
+    usual = panel.median_gap * (0.25 if name == Euler.name else 1.5)
+    length = panel.duration(step) if step is not None else max(panel.gaps.max(), usual) if exact else usual
+    return restore_scheme(
+        problem, {"name": name, "step": float(length), "order": order, "exact": exact}, traits
+    )
+
+
+def restore_scheme(problem: Problem, described: Mapping[str, Any], traits: Traits | None = None) -> Scheme:
+    """The inverse of `describe`."""
+    known = problem, traits or Traits.of(problem), described["step"], described["order"], described["exact"]
+    if described["name"] == Euler.name:
+        return Euler(*known)
+    gaps = problem.panel.gaps
+    short = np.quantile(gaps[gaps > 0], 0.1) if gaps.any() else described["step"]
+    return Linearized(
+        *known, min(max(math.ceil(math.log2(FASTEST * described["step"] / short) - 1e-6), 2), 24)
+    )

@@ -1,0 +1,159 @@
+"""Drawing paths and readings from the model, with the same steps that inference uses."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchlsdem.data import Panel
+from torchlsdem.engine import algebra
+from torchlsdem.engine.kernels import Engine
+from torchlsdem.engine.randomness import Randomness
+from torchlsdem.engine.recurrence import Recurrence
+from torchlsdem.errors import InputError
+from torchlsdem.model.model import Model
+from torchlsdem.model.names import unknown
+from torchlsdem.model.problem import Problem
+from torchlsdem.model.record import Record
+from torchlsdem.model.sites import Evaluator
+from torchlsdem.paths.law import Given, Law
+from torchlsdem.paths.schemes import Euler, Linearized, choose_scheme
+from torchlsdem.paths.target import State, Target
+
+STEPS_IN_A_GAP = 32
+ATTEMPTS = 100
+
+
+class Stepping:
+    def __init__(self, law: Law) -> None:
+        self.law = law
+        self.scan = law.engine.scan(Recurrence(lambda *row: row, self._advance, lambda *_: ()))
+
+    def _advance(self, before: Tensor, row: tuple[Given, Tensor]) -> Tensor:
+        given, noise = row
+        node, data = self.law.at(given), given.data
+        step = node.arrival(before)
+        x = step.mean + algebra.matvec(algebra.cholesky(step.covariance, singular=True), noise)
+        x = x if data.start is None else torch.where(data.first[..., None], data.start, x)
+        return torch.where(data.real[..., None], x, node.domain.safe)
+
+
+def draw_paths(target: Target, state: State, rng: Randomness, start: Tensor | None = None) -> Tensor:
+    """Paths from the prior, or from given first states, [chain, subject, q]. They may leave the domain."""
+    path = state.path
+    for lanes in target.whole_subjects:
+        given, blank = lanes.given(state), lanes.take(path)
+        if start is not None:
+            given = given._replace(
+                data=given.data._replace(start=start.index_select(1, lanes.subject)[:, None])
+            )
+        drawn, _ = target.law.kernels(Stepping).scan(blank[:, :1], given, rng.normal_by_node(blank[:, 1:]))
+        path = lanes.put(path, drawn)
+    return path
+
+
+def draw_paths_within(
+    target: Target,
+    state: State,
+    rng: Randomness,
+    box: tuple[Tensor, Tensor],
+    attempts: int,
+    start: Tensor | None = None,
+) -> Tensor:
+    """A subject who leaves the box gets a new path, and after so many attempts NaN."""
+    lanes, path, lost = target.lanes, state.path, torch.ones(1, 1, 1, 1, dtype=torch.bool)
+    for _ in range(attempts):
+        path = torch.where(lost, draw_paths(target, state, rng, start), path)
+        strayed = ~((path > box[0]) & (path < box[1])).all((1, 3))
+        lost = (lanes.by_subject(strayed[:, None].double()) > 0)[:, None, lanes.subject, None]
+        if not lost.any():
+            break
+    return path.masked_fill(lost, torch.nan)
+
+
+def draw_readings(target: Target, state: State, rng: Randomness) -> Tensor:
+    """[chain, row, indicator] on the model's scale, whether or not the data have a reading there."""
+    measurement, x = target.rows.measured(state)
+    return measurement.draw(x, rng)[:, 0, :, 0]
+
+
+def draw_cohorts(target: Target, theta: Tensor, rng: Randomness) -> np.ndarray:
+    """New subjects' readings for each θ, [chain, row, indicator], with the panel's gaps and units."""
+    state, problem, domain = target.new_subjects(theta, rng), target.problem, target.domain
+    path = draw_paths_within(target, state, rng, (domain.lower, domain.upper), ATTEMPTS)
+    if path.isnan().any():
+        raise InputError(
+            "The simulated paths keep overflowing or leaving the dynamics' domain. Check the parameters' "
+            "values, or use a shorter `step`."
+        )
+    values = draw_readings(target, state._replace(path=path), rng).cpu().numpy()
+    return np.where(np.isnan(problem.y), np.nan, values * problem.scale + problem.centre)
+
+
+@torch.no_grad()
+def simulate(
+    model: Model,
+    data: Panel,
+    values: Mapping[str, Any] | None = None,
+    *,
+    seed: int = 0,
+    step: str | float | None = None,
+    scheme: str = "linearized",
+) -> pd.DataFrame:
+    """A simulated table with the subjects, times, covariates and missing readings of `data`.
+
+    `values` gives parameters as `fixed` does, in the indicators' own units: nothing is standardized. Any
+    that it leaves out take a typical value of their prior. `step` defaults to a 32nd of the median gap,
+    unless the `scheme` is exact for this model.
+    """
+    if scheme not in (names := (Linearized.name, Euler.name)):
+        raise unknown("`scheme`", scheme, names)
+    problem = Problem(model, replace(data, standardize=False))
+    evaluator, stepping = (
+        Evaluator(problem, torch.device("cpu"), torch.float64),
+        choose_scheme(problem, scheme, step),
+    )
+    if step is None and not stepping.exact:
+        stepping = choose_scheme(problem, scheme, problem.panel.median_gap / STEPS_IN_A_GAP)
+    target = Target(Law(evaluator, stepping, Engine(evaluator.device, quiet=True)), stepping.gaps().grid())
+    (readings,) = draw_cohorts(
+        target, _theta(evaluator, values or {}), Randomness.seeded(seed, evaluator.device)
+    )
+    return problem.panel.to_frame(readings)
+
+
+def _theta(evaluator: Evaluator, values: Mapping[str, Any]) -> Tensor:
+    record, labels = Record(evaluator), evaluator.problem.labels
+    draw = record(evaluator.space.guess()[0][None])
+    for name, given in values.items():
+        rows = labels.index[labels["parameter"] == name]
+        if not len(rows):
+            raise unknown("free parameter in `values`:", name, labels["parameter"].unique())
+        for row, value in _spread(labels.loc[rows], given, name).items():
+            draw[0, row] = value
+    theta = record.theta(draw)
+    if not evaluator.space.log_prior(theta).isfinite().all():
+        raise InputError("`values` puts a parameter outside its range, or where its prior has no mass.")
+    return theta
+
+
+def _spread(labels: pd.DataFrame, given: Any, name: str) -> dict[int, float]:
+    """A number goes to the intercepts, a list to them in order, and a table to the entries or terms named."""
+    if isinstance(given, Mapping):
+        found: dict[int, float] = {}
+        for key, inner in given.items():
+            named = labels[(labels["index"] == key) | (labels["term"] == key)]
+            if named.empty:
+                raise unknown(
+                    f"entry or term of {name}:", key, sorted({*labels["index"], *labels["term"]} - {""})
+                )
+            found |= _spread(named, inner, name)
+        return found
+    rows = labels.index[labels["term"] == labels["term"].iloc[0]]
+    if np.ndim(given) > 1 or np.size(given) not in (1, len(rows)):
+        raise InputError(f"Give {name} as one number, a list of {len(rows)}, or a table by entry.")
+    return dict(zip(rows, np.broadcast_to(np.asarray(given, float), len(rows)).tolist(), strict=True))

@@ -1,0 +1,151 @@
+"""From a problem and a folder to a scheduler that has finished: a new run, or a saved one continued."""
+
+import platform
+import time
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from torchlsdem import __version__
+from torchlsdem.data.panel import Panel
+from torchlsdem.engine.devices import choose_device
+from torchlsdem.engine.ranks import Shard
+from torchlsdem.errors import InputError, InputWarning
+from torchlsdem.model.problem import Problem
+from torchlsdem.paths.schemes import Scheme, choose_scheme
+from torchlsdem.runs import format1
+from torchlsdem.runs.board import TensorBoard
+from torchlsdem.runs.checkpoint import START_AGAIN, Checkpoints, read_checkpoint
+from torchlsdem.runs.folder import (
+    CHECKPOINT,
+    DATA,
+    EVENTS,
+    begin,
+    holds_run,
+    reporting_damage,
+    write_netcdf,
+)
+from torchlsdem.runs.resume import check_equations, identity, reopen, saved_scheme
+from torchlsdem.sampling.monitors import Monitor
+from torchlsdem.sampling.sampler import Sampler, law_for
+from torchlsdem.sampling.scheduler import Scheduler
+from torchlsdem.sampling.settings import Settings
+
+
+def sample_in_memory(
+    problem: Problem, keys: Mapping[str, Any], monitors: Sequence[Monitor], shard: Shard
+) -> Scheduler:
+    settings = Settings.from_keys(keys)
+    scheme = choose_scheme(problem, settings.scheme, settings.step)
+    _check_ranks_match(scheme, settings, shard)
+    scheduler = _start(scheme, settings, shard)
+    scheduler.run(monitors)
+    return scheduler
+
+
+def sample_into(
+    folder: Path,
+    problem: Problem,
+    data: Panel,
+    keys: Mapping[str, Any],
+    monitors: Sequence[Monitor],
+    shard: Shard,
+    *,
+    resume: bool,
+    overwrite: bool,
+) -> Scheduler:
+    """The caller holds the folder's lock. `data` is the panel as it was read, for data.nc."""
+    settings = Settings.from_keys(keys)
+    saved: dict[str, Any] = {}
+    with shard.together():
+        if shard.leads and _continues(folder, resume, overwrite):
+            settings, saved = reopen(folder, problem, keys, shard.ranks)
+    inherited, origin = shard.agree((settings, {key: part for key, part in saved.items() if key != "state"}))
+    settings = inherited if resume else settings
+    with shard.together():
+        if "generation" in origin and not shard.leads:
+            saved = read_checkpoint(folder, shard.rank, origin["generation"])
+        if origin:
+            scheme = saved_scheme(origin, problem.model, data)
+        else:
+            scheme = choose_scheme(problem, settings.scheme, settings.step)
+    _check_ranks_match(scheme, settings, shard)
+    is_new = "state" not in saved
+    # Starting comes first: if it refuses the settings, the run that was to be overwritten survives.
+    scheduler = (
+        _start(scheme, settings, shard) if is_new else _restore(scheme, settings, saved, folder, shard)
+    )
+    with shard.together():
+        if shard.leads:
+            if is_new:
+                begin(folder, {"finished": False, **describe_origin(scheme, settings)})
+            write_netcdf(folder / DATA, data.save)
+    Checkpoints(folder, identity(scheme, settings), shard).guard(
+        scheduler, [TensorBoard(folder / EVENTS), *monitors]
+    )
+    return scheduler
+
+
+def describe_origin(scheme: Scheme, settings: Settings) -> dict[str, Any]:
+    """The part of run.json that is known before sampling."""
+    versions = {"torchlsdem": __version__, "python": platform.python_version()}
+    versions |= {name: version(name) for name in ("torch", "pyro-ppl", "numpy", "arviz", "llvmlite")}
+    return {"versions": versions, **identity(scheme, settings)}
+
+
+def _continues(folder: Path, resume: bool, overwrite: bool) -> bool:
+    if not holds_run(folder):
+        if resume:
+            warnings.warn(
+                f"{folder} holds no run to resume, so a new one starts.", InputWarning, stacklevel=4
+            )
+        return False
+    if not resume and not overwrite:
+        raise InputError(
+            f"{folder} already holds a run. Continue it with --resume, replace it with --overwrite "
+            "(resume=True or overwrite=True in Python), or choose another folder."
+        )
+    return resume
+
+
+def _check_ranks_match(scheme: Scheme, settings: Settings, shard: Shard) -> None:
+    """Each rank has read its own copy of the study, and sums over different studies would mean nothing."""
+    if shard.ranks == 1:
+        return
+    with shard.together():
+        device = choose_device(settings.device, shard)
+    own = identity(scheme, replace(settings, device=device.type, threads=None)) | {"version": __version__}
+    del own["scheme"], own["defaults"]  # They follow from the rest, but for each machine's rounding.
+    studies = shard.poll(own)
+    for rank, study in enumerate(studies):
+        if changed := [key for key in study if study[key] != studies[0][key]]:
+            raise InputError(
+                f"Ranks 0 and {rank} differ in their {' and '.join(changed)}. The processes of a job share "
+                "one fit, so each needs the same study, data, kind of device and version of torchlsdem."
+            )
+
+
+def _start(scheme: Scheme, settings: Settings, shard: Shard) -> Scheduler:
+    began = time.perf_counter()
+    return Scheduler(Sampler.start(scheme, settings, shard), began=began)
+
+
+def _restore(
+    scheme: Scheme, settings: Settings, saved: dict[str, Any], folder: Path, shard: Shard
+) -> Scheduler:
+    # The state is popped because the restored sampler has its own copy of what may be a large pool.
+    began, state = time.perf_counter(), saved.pop("state")
+    with shard.together(), reporting_damage(folder / CHECKPOINT, START_AGAIN):
+        law = law_for(scheme, settings, shard)
+        if saved["format"] == 1:
+            state = format1.upgraded(state, scheme, settings, shard)
+        sampler = Sampler.restore(law, settings, state["sampler"], shard)
+        coarser = state["coarser"] and Sampler.restore(law, settings, state["coarser"], shard)
+        scheduler = Scheduler(sampler, state, coarser, began)
+    check_equations(sampler, state, folder)
+    if saved["format"] == 1:
+        sampler.tune_again(format1.RETUNING)
+    return scheduler

@@ -1,0 +1,82 @@
+"""A progress bar for each resolution, on standard error."""
+
+import time
+from datetime import timedelta
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn
+
+from torchlsdem.sampling.monitors import Batch, Monitor, Outset
+
+_LOG_SECONDS = 30.0
+
+
+class ProgressBar(Monitor):
+    """Where standard error is a file and not a screen, a plain line now and then stands in for the bar."""
+
+    def __init__(self) -> None:
+        self._console = Console(stderr=True, highlight=False)
+        self._live = self._console.is_terminal or self._console.is_jupyter
+        self._bars = Progress(
+            TextColumn("{task.description}"),
+            BarColumn(),
+            MofNCompleteColumn(),
+            TextColumn("{task.fields[outlook]}"),
+            console=self._console,
+            auto_refresh=False,
+            redirect_stdout=False,
+        )
+        self._tasks: dict[int, TaskID] = {}
+        self._pace: list[float] = []  # seconds an iteration, in the newest batches of this resolution
+        self._shown = time.monotonic()
+
+    def start(self, outset: Outset) -> None:
+        if self._live:
+            self._bars.start()
+            self._task(outset.resolution)
+            self._bars.refresh()
+
+    def update(self, batch: Batch) -> None:
+        stage = "done" if batch.last else "warm-up" if batch.warming else "sampling"
+        description = f"Resolution {batch.resolution}, {stage}"
+        outlook = self._outlook(batch)
+        if not batch.last and time.monotonic() - self._shown < (0.25 if self._live else _LOG_SECONDS):
+            return
+        self._shown = time.monotonic()
+        if self._live:
+            self._bars.update(
+                self._task(batch.resolution),
+                description=description,
+                completed=batch.iteration,
+                total=batch.planned,
+                outlook=outlook,
+                refresh=True,
+            )
+        else:
+            self._console.print(
+                f"{description}: {batch.iteration}/{batch.planned}, {outlook}", soft_wrap=True
+            )
+
+    def note(self, text: str) -> None:
+        self._console.print(text, soft_wrap=True)
+
+    def close(self) -> None:
+        if self._live:
+            self._bars.stop()
+
+    def _task(self, resolution: int) -> TaskID:
+        if resolution not in self._tasks:
+            self._tasks[resolution] = self._bars.add_task(f"Resolution {resolution}", total=None, outlook="")
+        return self._tasks[resolution]
+
+    def _outlook(self, batch: Batch) -> str:
+        self._pace = [*self._pace[-8:], batch.seconds / batch.draws.shape[1]]
+        # The median, because a batch that waited for the compiler says nothing of those to come.
+        pace = sorted(self._pace)[(len(self._pace) - 1) // 2]
+        speed = f"{1 / pace:.1f} iterations/s"
+        if batch.last:
+            self._pace = []
+            return speed
+        if len(self._pace) == 1:  # The first batch may be mostly compiling.
+            return "starting"
+        return f"{speed}, {timedelta(seconds=round(pace * (batch.planned - batch.iteration)))} left"

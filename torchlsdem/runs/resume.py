@@ -1,0 +1,133 @@
+"""Whether a saved run may be continued with this model, these data and these settings."""
+
+import json
+import math
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchlsdem.data import Panel
+from torchlsdem.errors import InputError, InputWarning
+from torchlsdem.model.model import Model
+from torchlsdem.model.problem import Problem
+from torchlsdem.paths.schemes import Scheme, restore_scheme
+from torchlsdem.runs import format1, format1_priors
+from torchlsdem.runs.checkpoint import START_AGAIN, read_checkpoint
+from torchlsdem.runs.folder import CHECKPOINT, read_manifest, reporting_damage
+from torchlsdem.sampling.sampler import Sampler
+from torchlsdem.sampling.schedule import Schedule
+from torchlsdem.sampling.settings import Settings
+
+# These say how far to go and on what hardware. The others shaped the draws that are already made.
+ADJUSTABLE = ("draws", "resolutions", "max_resolutions", "device", "compile", "threads", "max_memory")
+_NEW_RUN = "For a new run, choose another folder or use --overwrite (overwrite=True in Python)."
+
+
+def identity(scheme: Scheme, settings: Settings) -> dict[str, Any]:
+    """What a run was started from, as it reads after a trip through JSON."""
+    problem = scheme.problem
+    return {
+        "settings": settings.describe(),
+        "model": _as_saved(problem.model),
+        "data": problem.panel.fingerprint(),
+        "scheme": scheme.describe(),
+        "defaults": problem.defaults(),
+    }
+
+
+def saved_settings(saved: Mapping[str, Any]) -> Settings:
+    """From run.json or a checkpoint, of any format."""
+    return Settings.from_keys(saved["settings"] | (format1.SETTINGS if saved["format"] == 1 else {}))
+
+
+def saved_scheme(saved: Mapping[str, Any], model: Model, panel: Panel) -> Scheme:
+    """The posterior that a saved run samples: its own priors and time step, whatever the defaults are now."""
+    with warnings.catch_warnings(action="ignore", category=InputWarning):  # They were given when it began.
+        is_first = saved["format"] == 1
+        problem = Problem(
+            model, panel, format1_priors.defaults_of(model, panel) if is_first else saved["defaults"]
+        )
+    return restore_scheme(problem, format1.scheme_of(problem.panel, saved) if is_first else saved["scheme"])
+
+
+def differences(saved: Mapping[str, Any], model: Model) -> str:
+    """The options in which a model is not the one that was saved, for a message. Empty if there are none."""
+    # An option that is newer than the saved run is at its default there.
+    before, now = _as_saved(Model(model.dynamics)) | dict(saved), _as_saved(model)
+    return ", ".join(key for key in before if before[key] != now.get(key))
+
+
+def _as_saved(model: Model) -> dict[str, Any]:
+    return dict(json.loads(json.dumps(model.describe())))
+
+
+def reopen(
+    folder: Path, problem: Problem, keys: Mapping[str, Any], ranks: int
+) -> tuple[Settings, dict[str, Any]]:
+    """The saved settings with `keys` laid over them, and the checkpoint, which has no state if none was saved."""
+    # Only a run that was killed before its first checkpoint may lack one.
+    unsaved = not (folder / CHECKPOINT).exists() and not read_manifest(folder).get("levels")
+    saved = read_manifest(folder) if unsaved else read_checkpoint(folder)
+    with reporting_damage(folder, START_AGAIN):
+        before, model, data = saved_settings(saved), dict(saved["model"]), saved["data"]
+    settings = _adjust(before, keys, folder)
+    if changed := differences(model, problem.model):
+        raise InputError(f"The model differs from that of the run in {folder} in: {changed}. {_NEW_RUN}")
+    if (format1_priors.digest if saved["format"] == 1 else Panel.fingerprint)(problem.panel) != data:
+        raise InputError(f"The data differ from those of the run in {folder}. {_NEW_RUN}")
+    if "state" not in saved:
+        return settings, saved
+    if (writers := saved.get("ranks", 1)) != ranks:
+        how = "without torchrun" if writers == 1 else f"under torchrun with {writers} processes in all"
+        raise InputError(
+            f"The run in {folder} was made by {writers} process(es), each with its own subjects, and cannot "
+            f"be continued by {ranks}. Resume it {how}. {_NEW_RUN}"
+        )
+    _check_nothing_is_dropped(settings, saved["state"]["levels"][-1], folder)
+    return settings, saved
+
+
+def check_equations(sampler: Sampler, state: dict[str, Any], folder: Path) -> None:
+    """A class's name does not show an edit to its code. The density of the saved state does."""
+    now, before = sampler.log_density().cpu(), state["log_density"]
+    # Wide enough for float32 rounding on another device, which grows as a random walk over the steps.
+    rounding = 1e-3 * math.sqrt(state["levels"][-1]["steps"])
+    if not sampler.shard.agree(torch.allclose(now, before, rtol=1e-6, atol=rounding, equal_nan=True)):
+        raise InputError(
+            f"The model differs from that of the run in {folder}: the saved state's density has changed, so "
+            f"the drift, the diffusion or a prior was edited. {_NEW_RUN}"
+        )
+
+
+def _adjust(before: Settings, keys: Mapping[str, Any], folder: Path) -> Settings:
+    inherited = before.describe()
+    if isinstance(Settings.from_keys(keys).draws, tuple):
+        del inherited["resolutions"]
+    settings = Settings.from_keys({**inherited, **keys})
+    for key in keys:
+        asked, saved = getattr(settings, key), getattr(before, key)
+        if key not in ADJUSTABLE and asked != saved:
+            raise InputError(
+                f"`{key}` is {asked!r}, but the run in {folder} has {saved!r}. "
+                f"Resuming can change only {', '.join(ADJUSTABLE)}. {_NEW_RUN}"
+            )
+    return settings
+
+
+def _check_nothing_is_dropped(settings: Settings, level: dict[str, Any], folder: Path) -> None:
+    resolution, kept = level["resolution"], level["iteration"] - level["warmup"]
+    if settings.last_resolution < resolution:
+        key = "max_resolutions" if settings.resolutions == "auto" else "resolutions"
+        raise InputError(
+            f"The run in {folder} has reached resolution {resolution}, so `{key}` cannot be "
+            f"{settings.last_resolution}. {_NEW_RUN}"
+        )
+    given = Schedule(settings, settings.last_resolution).given_draws(resolution)
+    if given is not None and given < kept:
+        raise InputError(
+            f"The run in {folder} already has {kept} draws a chain at resolution {resolution}, so `draws` "
+            f"cannot be {given}. It is the total wanted, not the number to add. {_NEW_RUN}"
+        )

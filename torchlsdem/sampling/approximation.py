@@ -1,0 +1,77 @@
+"""How warm-up learns where the paths lie, and what the data say of each subject's own values.
+
+For the latter it nudges one random parameter of every subject up and down, with the paths' noise held fixed.
+The change in a subject's force is a column of its precision B. The second difference of the force on θ is
+−Σ δ² ∂B/∂θ, summed over the subjects, which gives the growth of B with θ from the same evaluations.
+"""
+
+import torch
+from torch import Tensor
+
+from torchlsdem.engine import algebra
+from torchlsdem.engine.algebra import matmul, matvec
+from torchlsdem.moves.base import Approximation, Progress
+from torchlsdem.moves.whitened import Whitening
+from torchlsdem.paths.population import EffectsLikelihood, Population
+from torchlsdem.paths.surrogate import Reference
+from torchlsdem.paths.target import State, Target
+
+PROBES = 40  # about how many a warm-up makes
+NUDGE = 1.3  # in posterior SDs
+LEAST_SPREAD = 1e-3  # of a state's SD in the data
+
+
+def follow_paths(target: Target, old: Reference, path: Tensor, progress: Progress) -> Reference:
+    """A mean and variance that forget the distant past."""
+    weight, deviation = 1 / progress.memory, path - old.mean
+    variance = torch.lerp(old.variance, deviation.square(), weight)
+    return Reference(
+        old.mean + weight * deviation, variance.clamp(min=(LEAST_SPREAD * target.domain.spread) ** 2)
+    )
+
+
+def probe(target: Target, population: Population, state: State, known: Approximation) -> EffectsLikelihood:
+    """The subjects' likelihoods as they look from this state."""
+    theta, effects = state.theta[:, None, None], state.effects[:, :, None]
+    mean, root = population.prior(theta, population.design)
+    inverse = algebra.invert_root(root)
+    nudges = NUDGE * matmul(root, population.posterior(theta, population.design, known.effects).spread).norm(
+        dim=-1
+    )
+    whitening = Whitening(target, population, state, known._replace(effects=EffectsLikelihood.flat(state)))
+
+    def forces(change: Tensor) -> tuple[Tensor, Tensor]:
+        """On θ, and of the likelihood alone on the own values."""
+        moved = effects + matvec(inverse, change)
+        with torch.enable_grad():  # type: ignore[no-untyped-call]
+            leaves = state.theta.clone().requires_grad_(), moved[:, :, 0].clone().requires_grad_()
+            of_theta, of_effects = torch.autograd.grad(whitening(*leaves)[0].sum(), leaves)
+        return of_theta[:, None, None], matvec(inverse.mT, of_effects[:, :, None] + moved)
+
+    middle, score = forces(torch.zeros_like(nudges))
+    columns, growths = [], []
+    for effect, unit in enumerate(algebra.identity(nudges)):
+        (above, score_above), (below, score_below) = forces(nudges * unit), forces(-nudges * unit)
+        columns.append((score_below - score_above) / (2 * nudges[..., effect, None]))
+        total = (columns[-1][..., effect, None] * nudges[..., effect, None].square()).sum(1, keepdim=True)
+        growths.append((2 * middle - above - below) / total.clamp(min=1))
+    precision, growth = (
+        torch.stack(columns, -1),
+        torch.stack(growths, 3).index_fill(4, population.coordinates, 0),
+    )
+    return EffectsLikelihood(
+        mean + matvec(root, effects), score, (precision + precision.mT) / 2, theta, growth
+    )
+
+
+def follow_effects(old: EffectsLikelihood, new: EffectsLikelihood, progress: Progress) -> EffectsLikelihood:
+    """A running mean. Each score is moved to the mean point first."""
+    weight = 1 / progress.memory if progress.count > 1 else 1.0
+    new = EffectsLikelihood(
+        *(torch.where(part.isfinite(), part, kept) for part, kept in zip(new, old, strict=True))
+    )
+    point, _, precision, theta, growth = (torch.lerp(*pair, weight) for pair in zip(old, new, strict=True))
+    before, now = (part.score + matvec(part.precision, part.point - point) for part in (old, new))
+    values, vectors = torch.linalg.eigh(precision)
+    precision = vectors * values.clamp(min=0)[..., None, :] @ vectors.mT
+    return EffectsLikelihood(point, torch.lerp(before, now, weight), precision, theta, growth)

@@ -1,0 +1,30 @@
+"""A forecast of the memory that sampling needs, from sizes alone."""
+
+from torchlsdem.engine.devices import physical_memory
+from torchlsdem.errors import InputError
+from torchlsdem.model.problem import Problem
+from torchlsdem.sampling.settings import Settings
+
+# Numbers that are alive at once for each node: of each chain, and of the data that all chains share.
+PER_CHAIN = {"vector": 24, "torch": 240}
+SHARED = {"auto": 80, "paper": 200}
+
+
+def memory_needed(steps: int, problem: Problem, settings: Settings) -> int:
+    """In bytes, beyond those of the program itself."""
+    q, nodes = len(problem.factors), steps + len(problem.panel.ids)
+    each = PER_CHAIN["torch" if settings.compile is False else "vector"] * q * (q + 1) // 2
+    return (
+        nodes * (settings.chains * each + SHARED[settings.method]) * (8 if settings.dtype == "float64" else 4)
+    )
+
+
+def check_memory(steps: int, resolution: int, problem: Problem, settings: Settings) -> None:
+    needed = memory_needed(steps, problem, settings)
+    limit = physical_memory() if settings.max_memory is None else settings.max_memory * 2**30
+    if limit is not None and needed > limit:
+        raise InputError(
+            f"Resolution {resolution} has {steps:,} steps, and with {settings.chains} chains needs about "
+            f"{needed / 2**30:.3g} GiB. The limit is {limit / 2**30:.3g} GiB. Use a longer `step`, fewer "
+            "`resolutions` or fewer `chains`, or raise `max_memory`."
+        )

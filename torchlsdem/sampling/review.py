@@ -1,0 +1,46 @@
+"""Whether the default method needs its optional moves. Each warm-up asks once, and never drops one."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlsdem.moves.path import PathTuning
+from torchlsdem.sampling.sweep import BLOCK, Needs, Situation
+
+WATCHED = (0.3, 0.7)  # the part of warm-up that is judged. What is added is tuned in the rest
+FEWEST_TO_JUDGE = 30  # iterations
+SHORT_STEP = 0.7  # a pCN step size under which a subject's path changes slowly
+SLOW_SHARE = 0.1  # of the subjects
+HELD_BACK = 0.6  # the autocorrelation of a parameter that counts as slow
+
+
+class Review(NamedTuple):
+    """Sums over the watched iterations, [chain, coordinate]: of θ, its square, and its squared jump."""
+
+    seen: int = 0
+    last: Tensor | None = None
+    sums: tuple[Tensor | float, ...] = (0.0, 0.0, 0.0)
+
+    def after(self, theta: Tensor, iteration: int, warmup: int) -> "Review":
+        if self.last is None or iteration < WATCHED[0] * warmup:
+            return Review(last=theta)
+        terms = theta, theta.square(), (theta - self.last).square()
+        return Review(
+            self.seen + 1, theta, tuple(old + new for old, new in zip(self.sums, terms, strict=True))
+        )
+
+    def is_due(self, iteration: int, warmup: int) -> bool:
+        return self.seen >= FEWEST_TO_JUDGE and iteration == int(WATCHED[1] * warmup)
+
+    def needs(self, situation: Situation, paths: PathTuning) -> Needs:
+        target, traits = situation.target, situation.target.law.scheme.traits
+        mean, square, jumps = (torch.as_tensor(total).mean(0) / self.seen for total in self.sums)
+        autocorrelation = (1 - jumps / (2 * (square - mean.square())))[target.space.index(situation.drift)]
+        # For a linear equation the whitened move is on the marginal posterior already.
+        slow = not (traits.linear_drift and traits.steady_noise) and bool((autocorrelation > HELD_BACK).any())
+        is_long = target.lanes.data.real.sum(1, keepdim=True) > 2 * BLOCK * 2 ** (target.grid.resolution - 1)
+        stuck = (is_long & (paths.step_sizes[0] < SHORT_STEP)).sum() > SLOW_SHARE * len(
+            paths.step_sizes[0]
+        ) * is_long.sum()
+        return Needs(situation.needs.short_blocks or bool(stuck), situation.needs.centred_drift or slow)
