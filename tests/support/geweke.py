@@ -4,25 +4,29 @@ Each chain starts from its own draw of parameters, paths and readings. A right m
 readings, leaves that joint law as it is, so no statistic changes on average between the start and the end.
 """
 
-import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 
 import torch
 from scipy.stats import norm
 
-from tests.support.problems import CASES, LANE, problem_of, target_of
-from torchlsdem.model import algebra
-from torchlsdem.moves.compiler import Compiler
-from torchlsdem.paths.belief import KnotLaw
-from torchlsdem.paths.lanes import packed_size
-from torchlsdem.paths.population import Evidence
+from tests.support.problems import CASES, law_of, target_on
+from torchlsdem.engine import algebra
 from torchlsdem.engine.randomness import Randomness
-from torchlsdem.paths.simulate import draw_paths, draw_readings
-from torchlsdem.paths.target import State, Target
+from torchlsdem.model.problem import Problem
+from torchlsdem.model.traits import examine
+from torchlsdem.moves.alpha import AlphaTuning
+from torchlsdem.moves.base import Approximation
+from torchlsdem.moves.hamiltonian import Integrator
+from torchlsdem.moves.metric import HamiltonianTuning
+from torchlsdem.moves.path import PathTuning
+from torchlsdem.paths.lanes import Placement
+from torchlsdem.paths.population import EffectsLikelihood
+from torchlsdem.paths.simulation import draw_paths, draw_readings
+from torchlsdem.paths.surrogate import Reference
+from torchlsdem.paths.target import Lanes, State
 from torchlsdem.sampling.settings import Settings
-from torchlsdem.sampling.start import examine
-from torchlsdem.sampling.sweep import build_sweep
+from torchlsdem.sampling.sweep import SWEEP, Needs, Situation
 
 CHAINS = 2000
 FALSE_ALARM = 1e-4  # the chance that a right sampler fails one comparison of many statistics
@@ -37,75 +41,58 @@ def draw_states(target, chains, seed):
     rng, kept = Randomness.seeded(seed, target.space.device), []
     while sum(len(state.theta) for state in kept) < chains:
         state = target.new_subjects(target.space.draw_prior(chains, 1000 * seed + len(kept)), rng)
-        path = draw_paths(target.given_parameters(state), chains, rng)
-        inside = ((path > target.domain.lower) & (path < target.domain.upper)).flatten(1).all(1)
+        path = draw_paths(target, state, rng)
+        inside = target.domain.contains(path).flatten(1).all(1)
         kept.append(State(*(part[inside] for part in state._replace(path=path))))
     return State(*(torch.cat(parts)[:chains] for parts in zip(*kept, strict=True)))
 
 
-def give_each_chain_its_known_states(monkeypatch):
-    def take(law, knots):
-        given = law.given[..., knots, :]
-        return replace(law, measurement=law.measurement.take(knots), known=law.known[knots], given=given)
-
-    monkeypatch.setattr(KnotLaw, "take", take)
+def new_law(case, scheme, device, compile=True):
+    """With a problem of its own, since the test replaces its readings."""
+    return law_of(Problem(*CASES[case].build()), CASES[case].step, scheme, device, compile=compile)
 
 
-@dataclass(frozen=True)
-class Replicates:
-    target: Target
-    state: State
-    other: State  # independent draws, from which the tuning comes
+shared_law = cache(new_law)
 
-    def fresh_target(self):
-        target = copy.copy(self.target)
-        if target.problem.exact:
-            target.given = self.state.knots
-        return target
 
-    def tuning(self, move, step=0.3, stride=1.0, alpha=0.3):
-        state, other = self.state, self.other
-        block = getattr(move, "block", None)
-        widths = (
-            torch.ones_like(state.effects)
-            if block is None
-            else other.theta.std(0)[block.coordinates].expand(len(state.theta), -1)
-        )
-        root = torch.diag_embed(widths)
-        return {
-            "alpha": state.path.new_tensor(alpha),
-            "stride": stride * (1 - 0.2 * (stride < 1) * other.knots[..., 0].sin().abs()),
-            "mean": other.knots.mean(0).expand(state.knots.shape),
-            "spread": (other.knots.std(0) + 0.01).expand(state.knots.shape),
+def move_of(target, name, method=None):
+    """From the sweep's own table, with every optional move switched on."""
+    for each in [method] if method else ["auto", "paper"]:
+        situation = Situation(target, Settings(method=each), examine(target.problem), Needs(True, True))
+        for entry in SWEEP:
+            if entry.name == name and entry.applies(situation):
+                return entry.build(situation)
+    raise LookupError(name)
+
+
+def tuning_of(move, other, step=0.3, path_step=1.0, alpha=0.3):
+    """`other` is independent of the chains."""
+    match tuning := move.start(other):
+        case AlphaTuning():
+            return tuning._replace(alpha=torch.full_like(tuning.alpha, alpha))
+        case PathTuning(sizes):
+            shrink = 0.2 * (path_step < 1) * other.theta[:, :1, None].sin().abs()
+            return PathTuning(tuple(size * path_step * (1 - shrink) for size in sizes))
+        case HamiltonianTuning():
+            widths = torch.ones_like(other.effects)
+            if hasattr(move, "coordinates"):
+                widths = other.theta.std(0)[move.coordinates].expand(len(other.theta), -1)
+            root = torch.diag_embed(widths)
             # A root that is not symmetric shows a transpose in the wrong place.
-            "root": root + 0.3 * root.roll(1, -1).triu(1),
-            "step": widths.new_full(widths.shape[:-1], step),
-            "leaps": 2,
-            **self.evidence()._asdict(),
-        }
-
-    def evidence(self):
-        """It is far from the truth and follows θ strongly, so that its Jacobian matters."""
-        other, size = self.other, self.other.effects.shape[2]
-        root = torch.diag_embed(1 + other.effects.abs()) + 0.4 * other.effects[..., None].expand(
-            -1, -1, -1, size
-        )
-        growth = 0.3 + 0.1 * other.theta[:, None].sin().expand(-1, size, -1)
-        centre = other.theta.mean(0).expand_as(other.theta)
-        return Evidence(0.3 * other.effects, other.effects.flip(1), root @ root.mT, centre, growth)
+            root = root + 0.3 * root.roll(1, -1).triu(1)
+            return tuning._replace(integrator=Integrator(root, widths.new_full(widths.shape[:-1], step), 2))
+    return tuning
 
 
-@cache
-def replicates(case, device, chains=CHAINS, packed=False):
-    target = target_of(problem_of(case), CASES[case].step, device=device)
-    if packed:
-        target = Target(target.evaluator, target.grid.padded(packed_size(target.grid)))
-    return Replicates(target, draw_states(target, chains, 1), draw_states(target, chains, 2))
-
-
-def move_of(target, name, method="auto", packed=False):
-    stages = build_sweep(target, Settings(method=method), LANE, examine(target.problem), Compiler(), packed)
-    return next(stage.move for stage in stages if stage.name == name)
+def approximation_from(other):
+    """That of the effects is far from the truth and follows θ strongly, so that its Jacobian matters."""
+    path, effects, theta = other.path, other.effects[:, :, None], other.theta[:, None, None]
+    reference = Reference(path.mean(0).expand_as(path), (path.var(0) + 1e-4).expand_as(path))
+    root = torch.diag_embed(1 + effects.abs()) + 0.4 * effects[..., None]
+    growth = 0.3 + 0.1 * theta[:, :, :, None].sin().expand(-1, -1, -1, effects.shape[3], -1)
+    centre = theta.mean(0).expand_as(theta)
+    likelihood = EffectsLikelihood(0.3 * effects, effects.flip(1), root @ root.mT, centre, growth)
+    return Approximation(reference, likelihood)
 
 
 def _standardized(values, like):
@@ -115,18 +102,19 @@ def _standardized(values, like):
 
 def statistics(target, state, other):
     """By name, each [chain, statistic]. They are bounded, so that their means are close to normal."""
-    law, cells, path = target.given_parameters(state), target.cells, state.path
-    mean, root = cells.transition(law.equation, path[:, :-1])
-    steps = algebra.matvec(algebra.invert_root(root), path[:, 1:] - mean)
-    first = algebra.matvec(algebra.invert_root(law.initial[1]), state.knots - law.initial[0])
-    residuals = (target.readings.y - law.measurement.mean(state.knots)) / law.measurement.noise_var.sqrt()
-    left = cells.left[:-1, :, 0]
+    lanes = Lanes(target, Placement.of_runs(*target.grid.subjects(), width=1))
+    path, node = lanes.take(state.path), target.law.at(lanes.given(state))
+    step, x = node.arrival(path[:, :-1]), path[:, 1:]
+    noise = algebra.matvec(algebra.invert_root(step.root), x - step.mean)
+    residuals = (node.readings.y - node.measurement.mean(x)) / node.measurement.variance.sqrt()
+    first, is_read = lanes.data.first[0], (node.readings.seen[0] > 0).flatten(2).any(2)
+    steps = lanes.data.real[0] & ~first
     groups = {
-        "first states": first[:, 0, target.first],
-        "steps": steps[:, left > 0],
-        "steps from a knot": steps[:, 0, left[0] > 0],
-        "steps to a knot": steps[:, left == 1],
-        "residuals": residuals[:, target.readings.seen[0] > 0],
+        "first states": noise[:, first],
+        "steps": noise[:, steps],
+        "steps from a reading": noise[:, steps & is_read.roll(1, 0)],
+        "steps to a reading": noise[:, steps & is_read],
+        "residuals": residuals[:, node.readings.seen[0] > 0],
         "effects": state.effects,
         "theta": _standardized(state.theta, other.theta),
         "nodes": _standardized(*(target.to_nodes(s.path).flatten(1) for s in (state, other))),
@@ -143,10 +131,11 @@ def statistics(target, state, other):
                 f"pooled {moment} of {name}": pooled,
                 f"theta times pooled {moment} of {name}": theta * pooled,
             }
-    found["products of successive steps"] = (steps[:, 1:] * steps[:, :-1])[:, left[1:] > 0].tanh().sum(1)
+    found["products of successive steps"] = (noise[:, 1:] * noise[:, :-1])[:, steps[1:]].tanh().sum(1)
     if state.effects.numel():
         found["each effect over subjects"] = torch.cat([state.effects, state.effects.square()], 2).mean(1)
-    found["log density"] = law.log_density(path).sum(2).clamp(-500, 500)
+    log_density = node.masked(node.log_arrival(step, x)) + node.log_readings(x)
+    found["log density"] = log_density.sum((1, 2)).clamp(-500, 500)[:, None]
     return found
 
 
@@ -178,18 +167,18 @@ def share_moved(start, end):
 
 
 @torch.no_grad()
-def geweke(case, name, device, method="auto", rounds=4, chains=CHAINS, packed=False, bent=False, **tuning):
-    draws = replicates(case, device, chains, packed)
-    target, state = draws.fresh_target(), draws.state
-    target.bent = bent
-    move, rng = move_of(target, name, method, packed), Randomness.seeded(3, target.space.device)
-    tuning = draws.tuning(move, **tuning)
+def geweke(law, name, method=None, rounds=4, **tuning):
+    target, rng = target_on(law), Randomness.seeded(3, law.evaluator.device)
+    start, other = (draw_states(target, CHAINS, seed) for seed in (1, 2))
+    state, approximation = start, approximation_from(other)
     for count in range(rounds):
-        y = draw_readings(target.given_parameters(state), state.path, rng)
-        target.readings = target.readings._replace(y=y * target.readings.seen)
+        target.problem.replicates = draw_readings(target, state, rng).cpu().numpy()
+        target = target_on(law)
         if count == 0:
-            before = statistics(target, state, draws.other)
-        state, _ = move(state, tuning, rng)
-    assert torch.equal(state.knots[:, 0, target.known], draws.state.knots[:, 0, target.known])
-    assert torch.allclose(target.cells.with_knots(state.path, state.knots), state.path), "stale padding"
-    return compare(before, statistics(target, state, draws.other), share_moved(draws.state, state))
+            before = statistics(target, state, other)
+        move = move_of(target, name, method)
+        state, _ = move(state, tuning_of(move, other, **tuning), approximation, rng)
+    nodes, is_known = target.to_nodes(state.path), ~target.evaluator.tensor(target.known).isnan()
+    assert torch.equal(nodes[:, is_known], target.to_nodes(start.path)[:, is_known])
+    assert torch.allclose(target.from_nodes(nodes), state.path), "stale padding"
+    return compare(before, statistics(target, state, other), share_moved(start, state))

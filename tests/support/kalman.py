@@ -1,9 +1,10 @@
-"""Exact answers for linear models on the Euler grid, in NumPy. It shares no code with the package."""
+"""Exact answers for linear models, in continuous time or on Euler's grid, in NumPy. It shares no code with the package."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy import stats
+from scipy import linalg, stats
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,35 @@ class Linear:
     noise_var: np.ndarray  # [batch, indicator]
     initial_mean: np.ndarray  # [batch, q]
     initial_var: np.ndarray  # [batch, q, q]
+    exact: bool = False  # whether a step is the equation's own law, and not Euler's
+
+    @cached_property
+    def _steps(self):
+        return {}
+
+    def step(self, length):
+        """The matrix, shift and covariance of one step. The exact ones are Van Loan's (1978)."""
+        q = self.rate.shape[-1]
+        if not self.exact:
+            return np.eye(q) - length * self.rate, length * self.push, length * self.diffusion_var
+        if (key := round(length, 12)) not in self._steps:
+            blocks = np.zeros((len(self.rate), 2 * q + 1, 2 * q + 1))
+            blocks[:, :q, :q], blocks[:, :q, q:-1] = self.rate, self.diffusion_var
+            blocks[:, q:-1, q:-1], blocks[:, -1, q:-1] = -self.rate.mT, self.push
+            whole = _exponential(length * blocks)
+            move = whole[:, q:-1, q:-1].mT
+            self._steps[key] = move, whole[:, -1, q:-1], move @ whole[:, :q, q:-1]
+        return self._steps[key]
+
+
+def _exponential(matrices):
+    """SciPy's loops over a batch, which is too slow for thousands."""
+    if len(matrices) < 100:
+        return linalg.expm(matrices)
+    result = eye = np.eye(matrices.shape[-1])
+    for term in range(8, 0, -1):
+        result = eye + matrices @ result / (64 * term)
+    return np.linalg.matrix_power(result, 64)
 
 
 def times(matrix, vector):
@@ -41,11 +71,10 @@ def subjects_of(frame, indicators, step, resolution=1):
 
 def forward(model, nodes):
     """Yields each node's transition matrix, predicted law, filtered law and log likelihood."""
-    mean, variance, eye = model.initial_mean, model.initial_var, np.eye(model.rate.shape[-1])
+    mean, variance = model.initial_mean, model.initial_var
     for step, read in nodes:
-        move = eye - step * model.rate
-        mean = times(move, mean) + step * model.push
-        variance = move @ variance @ move.mT + step * model.diffusion_var
+        move, shift, noise = model.step(step)
+        mean, variance = times(move, mean) + shift, move @ variance @ move.mT + noise
         predicted, log_likelihood = (mean, variance), 0.0
         for k, y in read:
             loading = model.loading[:, k]

@@ -1,6 +1,6 @@
 """Linear problems twice over: as a Model, and as matrices and SciPy priors for the Kalman filter."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -101,6 +101,9 @@ class LinearCase:
                 priors[name] = priors.get(name, {}) | {index: prior} if index else prior
         return Model("ou", priors=priors, **self.options)
 
+    def under(self, scheme, values):
+        return replace(self.matrices(values), exact=scheme == "linearized")
+
     def typical(self, batch=1):
         return {name: np.full(batch, prior.ppf(0.6)) for name, prior in self.scipy_priors().items()}
 
@@ -176,10 +179,11 @@ def as_draws(problem, values):
 
 
 @cache
-def exact_posterior(name, resolution=1):
+def exact_posterior(name, scheme, resolution=1):
     """Weighted draws, [draw, label] and [draw], from the Kalman likelihood."""
-    case, subjects = LINEAR_CASES[name], nodes_of(resolution)
+    case = LINEAR_CASES[name]
+    subjects = nodes_of(resolution) if scheme == "euler" else kalman.subjects_of(readings(), "uv", np.inf)
     values, weights = kalman.importance_sample(
-        case.scipy_priors(), lambda values: kalman.log_likelihood(case.matrices(values), subjects), 40_000
+        case.scipy_priors(), lambda values: kalman.log_likelihood(case.under(scheme, values), subjects), 40_000
     )
     return as_draws(linear_problem(name), values), weights

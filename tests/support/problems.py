@@ -60,6 +60,23 @@ class Coupled(Dynamics):
         return (p.volatility * torch.cat(rows, -1)).unflatten(-1, (2, 2))
 
 
+class Oscillator(Dynamics):
+    """A damped spring. Only its velocity has noise."""
+
+    states = 2
+
+    stiffness = Parameter(dist.LogNormal(1.0, 0.3))
+    damping = Parameter(dist.LogNormal(-0.7, 0.3))
+    volatility = Parameter(dist.LogNormal(0.0, 0.3))
+
+    def drift(self, x, p, inputs):
+        position, velocity = x.split(1, dim=-1)
+        return torch.cat([velocity, -p.stiffness * position - p.damping * velocity], -1)
+
+    def diffusion(self, x, p, inputs):
+        return torch.cat([torch.zeros_like(p.volatility), p.volatility], -1)
+
+
 def table(times=TIMES, centre=0.0):
     rng = np.random.default_rng(0)
     frame = pd.DataFrame([(name, t) for name, ts in times.items() for t in ts], columns=["id", "time"])
@@ -92,6 +109,11 @@ def coupled(**options):
     priors = MEASUREMENT | {"initial_mean": "Normal(1, 0.2)", "initial_var": "LogNormal(-2, 0.3)"}
     factors = {"seen": ["u", "v"], "hidden": []}
     return Model(Coupled(), factors=factors, priors=priors, **options), panel(table(centre=1.0))
+
+
+def oscillator():
+    factors = {"position": ["u", "v"], "velocity": []}
+    return Model(Oscillator(), factors=factors, priors=MEASUREMENT | INITIAL), panel()
 
 
 def partly_exact():
@@ -169,6 +191,7 @@ CASES = {
     "constrained_with_single_steps": Case(constrained, 0.5),
     "coupled": Case(coupled),
     "coupled_with_only_single_steps": Case(coupled, 2.0),
+    "oscillator": Case(oscillator, 0.5),
     "partly_exact": Case(partly_exact),
     "exact": Case(exact),
     "effects": Case(effects),

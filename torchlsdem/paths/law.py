@@ -53,7 +53,7 @@ class Law:
     _built: dict[Any, Any] = field(default_factory=dict, init=False)
 
     def kernels(self, kind: Callable[["Law"], Kernels]) -> Kernels:
-        """The one instance of a class whose methods are kernels, so that each is compiled once."""
+        """The one result of `kind(self)`, which holds kernels, so that each is compiled once."""
         if kind not in self._built:
             self._built[kind] = kind(self)
         return self._built[kind]  # type: ignore[no-any-return]

@@ -4,14 +4,26 @@ Each step's density by night over that by day is a fixed number. So one cumulati
 ratio of any window with two look-ups.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchlsdem.paths.law import Given
+from torchlsdem.paths.law import Given, Law
 from torchlsdem.paths.target import State, Target
 
 SPACING = 1000.0  # hours between windows on the one axis along which all steps are sorted
+
+
+def _by_step(law: Law) -> Callable[..., Tensor]:
+    def log_ratio(given: Given, before: Tensor, x: Tensor) -> Tensor:
+        nodes = (law.at(given._replace(daytime=torch.full_like(x[..., :1], flag))) for flag in (0, 1))
+        by_night, by_day = (node.log_arrival(node.step(before), x) for node in nodes)
+        # A step that is impossible one way must still leave the sums after it finite.
+        return torch.where(given.data.first, 0, by_night - by_day).nan_to_num(0).clamp(-1e6, 1e6)
+
+    return law.engine.map(log_ratio)
 
 
 class NightRatio:
@@ -23,15 +35,7 @@ class NightRatio:
         self.bases = tensor(
             SPACING * np.arange(target.subjects * calendar.days).reshape(-1, calendar.days, 1)
         )
-        self._kernel = target.engine.map(self._by_step)
-
-    def _by_step(self, given: Given, before: Tensor, x: Tensor) -> Tensor:
-        nodes = (
-            self.target.law.at(given._replace(daytime=torch.full_like(x[..., :1], flag))) for flag in (0, 1)
-        )
-        by_night, by_day = (node.log_arrival(node.step(before), x) for node in nodes)
-        # A step that is impossible one way must still leave the sums after it finite.
-        return torch.where(given.data.first, 0, by_night - by_day).nan_to_num(0).clamp(-1e6, 1e6)
+        self._kernel = target.law.kernels(_by_step)
 
     def running(self, state: State) -> Tensor:
         """[chain, node + 1]: the cumulative sums."""

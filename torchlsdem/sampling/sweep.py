@@ -37,7 +37,7 @@ class Situation:
         self.paper, self.auto = settings.method == "paper", settings.method == "auto"
         self.effects, self.nights = bool(problem.effects), problem.calendar is not None
         self.network = any(weight.name in in_drift for weight in problem.weights)
-        self.population = Population(target)
+        self.population = Population.of(target)
         # Given the paths a random level can hardly move, and would only roughen the density of the rest.
         left_out = self.population.positions if self.auto else frozenset()
         self.drift = space.positions(in_drift.__contains__) - left_out
