@@ -87,7 +87,9 @@ def tuning_of(move, other, step=0.3, path_step=1.0, alpha=0.3):
 def approximation_from(other):
     """That of the effects is far from the truth and follows θ strongly, so that its Jacobian matters."""
     path, effects, theta = other.path, other.effects[:, :, None], other.theta[:, None, None]
-    reference = Reference(path.mean(0).expand_as(path), (path.var(0) + 1e-4).expand_as(path))
+    middle = path.median(0).values  # Under its prior a network's paths can explode.
+    variance = 2 * (path - middle).square().median(0).values + 1e-4
+    reference = Reference(middle.expand_as(path), variance.expand_as(path))
     root = torch.diag_embed(1 + effects.abs()) + 0.4 * effects[..., None]
     growth = 0.3 + 0.1 * theta[:, :, :, None].sin().expand(-1, -1, -1, effects.shape[3], -1)
     centre = theta.mean(0).expand_as(theta)
@@ -102,7 +104,7 @@ def _standardized(values, like):
 
 def statistics(target, state, other):
     """By name, each [chain, statistic]. They are bounded, so that their means are close to normal."""
-    lanes = Lanes(target, Placement.of_runs(*target.grid.subjects(), width=1))
+    lanes = Lanes(target, Placement.of_runs(*target.grid.subjects(), pad=False))
     path, node = lanes.take(state.path), target.law.at(lanes.given(state))
     step, x = node.arrival(path[:, :-1]), path[:, 1:]
     noise = algebra.matvec(algebra.invert_root(step.root), x - step.mean)

@@ -21,7 +21,7 @@ from torchlsdem.engine.graph import Unsupported
 from torchlsdem.engine.program import Program, Variation
 from torchlsdem.engine.recurrence import Recurrence, run_batched
 from torchlsdem.engine.trees import leaves
-from torchlsdem.engine.vectorized import WIDTH, Call, checked_size, layout_of
+from torchlsdem.engine.vectorized import WIDTH, Call, checked_size, layout_of, padded_lanes
 from torchlsdem.errors import InputWarning
 
 TORCH, VECTOR, COMPILED = "torch", "vector", "torch.compile"
@@ -98,7 +98,7 @@ class Kernel:
         if (call := self._calls.get(layout := layout_of(tensors))) is None:
             try:
                 size = checked_size(tensors)
-                width = 1 if size[2] % WIDTH else WIDTH
+                width = min(size[2], WIDTH) if size[2] == padded_lanes(size[2]) else 1
                 if (key := (width, *map(Variation.of, tensors))) not in self._programs:
                     with self.engine.building():
                         self._programs[key] = Program(

@@ -21,6 +21,7 @@ from torchlsdem.engine.tracing import Tracer
 from torchlsdem.engine.trees import filled, leaves
 
 SHORT_ROW = 600  # operations
+LONG_ROW_WIDTH = 16  # more lanes than this would not fit in the registers
 MOST_SAVED = 6  # numbers for each node
 
 
@@ -56,6 +57,7 @@ class Program:
         building: Callable[[], AbstractContextManager[None]],
     ) -> None:
         self.reverse, self.width, self.building = recurrence.reverse, width, building
+        self.narrower = min(width, LONG_ROW_WIDTH)
         self.graph = graph = Graph()
         tracer, starts, given = Tracer(graph), leaves(start), leaves(arguments)
         self.variations = [Variation.of(tensor)._replace(by_lane=True) for tensor in starts]
@@ -93,15 +95,13 @@ class Program:
                 ]
                 # A short row is a chain of operations that wait on each other, which more lanes fill.
                 is_short = sum(node.phase == Phase.DURING for node in ancestors(loop.results())) < SHORT_ROW
-                self._routines[saves] = Routine(loop, self.width if is_short else -(-self.width // 2))
+                self._routines[saves] = Routine(loop, self.width if is_short else self.narrower)
         return self._routines[saves]
 
     def gradient(self, wanted: tuple[bool, ...], given: tuple[bool, ...]) -> Routine:
         if (wanted, given) not in self._routines:
             with self.building():
-                self._routines[wanted, given] = Routine(
-                    self._gradient_loop(wanted, given, self.saved), -(-self.width // 2)
-                )
+                self._routines[wanted, given] = Routine(self._gradient_loop(wanted, given, self.saved), self.narrower)
         return self._routines[wanted, given]
 
     @property

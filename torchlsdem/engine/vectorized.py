@@ -19,9 +19,15 @@ from torchlsdem.engine.program import Program
 from torchlsdem.engine.replay import record_loop
 from torchlsdem.engine.trees import filled
 
-WIDTH = 32  # the most lanes that run at once. Unless their number is a multiple of it, they run one at a time
+WIDTH = 32  # the most lanes that run at once
+NARROW = (1, 2, 4, 8)  # widths for when there are only so many lanes
 
 Size = tuple[int, int, int]  # chains, rows and lanes
+
+
+def padded_lanes(count: int) -> int:
+    """The next number of lanes that run as vectors. Any other runs one at a time."""
+    return next((width for width in NARROW if width >= count), count + -count % WIDTH)
 
 
 def lanes_adjacent(tensor: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchlsdem.engine.vectorized import WIDTH
+from torchlsdem.engine.vectorized import WIDTH, padded_lanes
 from torchlsdem.paths.grid import Grid, expand
 
 SHORTEST_FOR_PADDING, SHORTEST_FOR_FILLING = 16, 64  # nodes at resolution 1: no lane is cut shorter for that
@@ -22,10 +22,8 @@ class Placement(NamedTuple):
     real: np.ndarray
 
     @classmethod
-    def of_runs(
-        cls, start: np.ndarray, count: np.ndarray, stride: int = 1, width: int = WIDTH
-    ) -> "Placement":
-        spare = -len(start) % width
+    def of_runs(cls, start: np.ndarray, count: np.ndarray, stride: int = 1, pad: bool = True) -> "Placement":
+        spare = padded_lanes(len(start)) - len(start) if pad else 0
         start, count = np.pad(start, (0, spare), "edge"), np.pad(count, (0, spare))
         row = np.arange(max(count.max(), 1))[:, None]
         return cls(start + stride * np.minimum(row, np.maximum(count - 1, 0)), row < count)

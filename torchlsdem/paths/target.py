@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.engine.ranks import ALONE, Shard
-from torchlsdem.engine.vectorized import WIDTH, lanes_adjacent
+from torchlsdem.engine.vectorized import lanes_adjacent
 from torchlsdem.model.sites import Sites
 from torchlsdem.paths.gaussian import Information
 from torchlsdem.paths.grid import Grid
@@ -62,10 +62,8 @@ class Target:
             return [self.lanes]
         start, count = self.grid.subjects()
         sizes = np.ceil(np.log2(count))
-        groups = [(sizes == size, WIDTH if (sizes == size).sum() > 2 else 1) for size in np.unique(sizes)]
-        return [
-            Lanes(self, Placement.of_runs(start[kept], count[kept], width=width)) for kept, width in groups
-        ]
+        groups = [sizes == size for size in np.unique(sizes)]
+        return [Lanes(self, Placement.of_runs(start[kept], count[kept])) for kept in groups]
 
     def log_prior(self, theta: Tensor) -> Tensor:
         """This rank's share of θ's, so that a sum over the ranks counts the prior once. It does not look at
