@@ -19,16 +19,16 @@ import pandas as pd
 import torch
 from common import argument_parser, log_hparams
 from scipy import stats
+from torchlsdem.paths.simulate import by_row, draw_cohorts
+from torchlsdem.sampling.layout import Layout
 
 import torchlsdem as lsdem
+from torchlsdem.engine.randomness import Randomness
 from torchlsdem.model.problem import Problem
 from torchlsdem.model.record import Record
 from torchlsdem.model.sites import Evaluator
-from torchlsdem.engine.randomness import Randomness
-from torchlsdem.paths.simulate import by_row, draw_cohorts
 from torchlsdem.paths.target import State, Target
 from torchlsdem.sampling.diagnostics import scalar_names
-from torchlsdem.sampling.layout import Layout
 from torchlsdem.sampling.sampler import Sampler
 from torchlsdem.sampling.settings import Settings
 

@@ -8,10 +8,10 @@ import cohort
 import numpy as np
 import torch
 from common import argument_parser, log_hparams
+from torchlsdem.paths.simulate import by_row, draw_cohorts
 
 import torchlsdem as lsdem
 from torchlsdem.model.problem import Problem
-from torchlsdem.paths.simulate import by_row, draw_cohorts
 from torchlsdem.sampling.sampler import Sampler
 from torchlsdem.sampling.settings import Settings
 

@@ -16,8 +16,8 @@ from pathlib import Path
 
 import torch
 
-from torchlsdem.errors import InputError
 from torchlsdem.engine.devices import choose_device
+from torchlsdem.errors import InputError
 from torchlsdem.sampling.settings import Settings
 
 ROOT = Path(__file__).resolve().parents[1]

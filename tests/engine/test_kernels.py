@@ -12,6 +12,7 @@ from torchlsdem.engine import kernels, machine
 from torchlsdem.engine.kernels import Engine
 from torchlsdem.engine.recurrence import Recurrence, Total
 from torchlsdem.engine.trees import leaves
+from torchlsdem.engine.vectorized import WIDTH
 
 CPU = torch.device("cpu")
 DTYPES = [torch.float32, torch.float64]
@@ -68,14 +69,14 @@ BINARY = {
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("name", UNARY)
 def test_functions_of_one_number_with_nan_and_infinities(name, dtype):
-    x = torch.cat([torch.tensor(EDGES), 2 * normal(64 - len(EDGES))]).to(dtype).view(2, 2, 16)
+    x = torch.cat([torch.tensor(EDGES), 2 * normal(2 * WIDTH - len(EDGES))]).to(dtype).view(2, 1, WIDTH)
     assert_same(lambda engine: engine.map(UNARY[name]), x)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("name", BINARY)
 def test_functions_of_two_numbers_with_nan_and_infinities(name, dtype):
-    x = torch.tensor([0.0, 1.0, 2.0, 0.5, math.inf, -math.inf, math.nan, *normal(9)], dtype=dtype)
+    x = torch.tensor([0.0, 1.0, 2.0, 0.5, math.inf, -math.inf, math.nan, *normal(WIDTH - 7)], dtype=dtype)
     a, b = (grid[None].contiguous() for grid in torch.meshgrid(x, x, indexing="ij"))
     assert_same(lambda engine: engine.map(BINARY[name]), a, b)
 
@@ -84,7 +85,7 @@ def test_functions_of_two_numbers_with_nan_and_infinities(name, dtype):
 def test_exp_and_log_keep_their_precision_over_the_whole_range(dtype):
     limits, engine = torch.finfo(dtype), Engine(CPU)
     x = torch.linspace(math.log(limits.tiny) - 20, math.log(limits.max) + 2, 4096, dtype=dtype).view(
-        1, -1, 16
+        1, -1, WIDTH
     )
     close = {"rtol": 4 * limits.eps, "atol": limits.tiny * limits.eps * 2}
     torch.testing.assert_close(engine.map(torch.exp)(x), x.exp(), **close)
@@ -129,7 +130,7 @@ SMALL = {
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("name", SMALL)
 def test_small_vectors_and_matrices(name, dtype):
-    a, x = normal(2, 3, 16, 4, 4, dtype=dtype), normal(2, 3, 16, 4, dtype=dtype, seed=1)
+    a, x = normal(2, 3, 8, 4, 4, dtype=dtype), normal(2, 3, 8, 4, dtype=dtype, seed=1)
     assert_same(lambda engine: engine.map(SMALL[name]), 0.5 * a, 0.8 * x)
 
 
@@ -153,20 +154,20 @@ def arguments_of(chains, rows, lanes):
 
 @pytest.mark.parametrize("joins", [True, False])
 @pytest.mark.parametrize("reverse", [False, True])
-@pytest.mark.parametrize("size", [(3, 11, 32), (1, 1, 16), (2, 6, 5), (2, 2, 1)])
+@pytest.mark.parametrize("size", [(3, 11, 32), (1, 1, 8), (2, 6, 5), (2, 2, 1)])
 def test_scans_and_totals_over_arguments_that_broadcast(size, reverse, joins):
     assert_same(lambda engine: engine.scan(autoregression(reverse, joins)), *arguments_of(*size))
 
 
 def test_a_total_is_added_up_in_float64():
-    x = torch.full((1, 20_000, 16), 0.1)
+    x = torch.full((1, 20_000, WIDTH), 0.1)
     assert float(Engine(CPU).map(Total)(x)[0, 0, 0]) == pytest.approx(20_000 * float(x[0, 0, 0]), rel=1e-12)
 
 
 def test_other_sizes_are_not_compiled_again():
     engine = Engine(CPU)
     kernel = engine.scan(autoregression())
-    values_and_gradients(kernel, *arguments_of(2, 5, 16))
+    values_and_gradients(kernel, *arguments_of(2, 5, WIDTH))
     spent = engine.seconds
     values_and_gradients(kernel, *arguments_of(7, 40, 64))
     assert engine.seconds == spent > 0
@@ -183,7 +184,7 @@ def test_threads_change_no_bit(monkeypatch):
 
 def test_no_compiler_is_needed(monkeypatch):
     monkeypatch.setitem(os.environ, "PATH", "")
-    assert_same(lambda engine: engine.map(lambda x: (x * 1.2345).sin()), normal(1, 2, 16))
+    assert_same(lambda engine: engine.map(lambda x: (x * 1.2345).sin()), normal(1, 2, WIDTH))
 
 
 class Doubling(torch.autograd.Function):

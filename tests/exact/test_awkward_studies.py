@@ -82,7 +82,7 @@ def test_a_cubic_drift_with_a_long_step_gives_advice_and_no_nan(method):
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"step": 1e-9}, "Euler steps, and the limit is.*longer `step`"),
+        ({"step": 1e-9}, "steps, and the limit is.*longer `step`"),
         ({"step": 1e-5, "max_memory": 0.01}, "needs about.*GiB.*`max_memory`"),
         ({"step": 1e-3, "resolutions": 10, "max_memory": 0.1}, "Resolution 10.*fewer `resolutions`"),
     ],

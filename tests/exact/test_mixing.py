@@ -16,7 +16,7 @@ def smallest_ess_per_draw(model, times, truth, **keys):
     data = lsdem.read(
         lsdem.simulate(model, design, truth), id="id", time="time", indicators=["y"], standardize=False
     )
-    settings = {"chains": CHAINS, "warmup": 150, "draws": DRAWS, "resolutions": 1, "compile": False}
+    settings = {"chains": CHAINS, "warmup": 150, "draws": DRAWS, "resolutions": 1}
     fit = lsdem.fit(model, data, progress=False, **settings, **keys)
     return fit.summary()["ess_bulk"].min() / (CHAINS * DRAWS)
 

@@ -24,10 +24,9 @@ def test_the_population_reaches_all_of_its_prior(spread, width):
     for name in SAME:
         del model.priors[name]
     sampler = started((model, data), step=0.5, chains=CHAINS)
-    sampler.stages = [stage for stage in sampler.stages if stage.name.startswith("night_starts")]
-    sampler.schedule.warmup = 40
+    sampler.moves = {name: move for name, move in sampler.moves.items() if name.startswith("night_starts")}
     for iteration in range(250):
-        sampler._run(sampler.stages, (iteration + 1) / 40 if iteration < 40 else None)
+        sampler._run((iteration + 1) / 40 if iteration < 40 else None)
     starts = sampler.draw()[:, list(sampler.problem.labels["parameter"]).index("night_start")].numpy()
     assert abs(starts.mean() - 9) < 4 * width / CHAINS**0.5
     assert abs(np.log(starts.std() / width)) < 4 / (2 * CHAINS) ** 0.5

@@ -8,12 +8,15 @@ import torch
 from scipy import stats
 
 from tests.support import kalman
-from tests.support.geweke import bound, move_of
+from tests.support.geweke import bound, move_of, tuning_of
 from tests.support.linear import LINEAR_CASES, STEP, as_draws, linear_problem, nodes_of
-from tests.support.problems import target_of
-from torchlsdem.model.record import Record
-from torchlsdem.moves.cross_resolution import CrossResolutionMove
+from tests.support.problems import SCHEMES, law_of, target_of, target_on
 from torchlsdem.engine.randomness import Randomness
+from torchlsdem.model.record import Record
+from torchlsdem.moves.base import Approximation
+from torchlsdem.moves.cross_resolution import CrossResolutionMove
+from torchlsdem.paths.population import EffectsLikelihood
+from torchlsdem.paths.surrogate import Reference
 
 
 def state_at(target, values, nodes):
@@ -51,11 +54,13 @@ def test_the_filter_agrees_with_one_dense_gaussian():
 
 
 @pytest.mark.parametrize(("name", "sweeps"), [("rbbs_step", 40), ("rbbs_block", 20), ("whole_path", 15)])
+@pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize("case", ["one_factor", "two_factors"])
-def test_paths_reach_the_smoother_from_a_wrong_start(case, name, sweeps, device):
+def test_paths_reach_the_smoother_from_a_wrong_start(case, scheme, name, sweeps, device):
     chains, linear = 800, LINEAR_CASES[case]
-    values, target = linear.typical(chains), target_of(linear_problem(case), STEP, device=device)
-    model = linear.matrices(values)
+    values = linear.typical(chains)
+    target = target_of(linear_problem(case), STEP, scheme=scheme, device=device, compile=True)
+    model = linear.under(scheme, values)
     mean, variance, lagged = (part[0] for part in kalman.smooth(model, nodes_of()))
     wrong = replace(model, noise_var=4 * model.noise_var, push=model.push + 1)
     state = state_at(target, values, kalman.draw_nodes(wrong, nodes_of(), np.random.default_rng(0)))
@@ -70,14 +75,11 @@ def test_paths_reach_the_smoother_from_a_wrong_start(case, name, sweeps, device)
 
     with pytest.raises(AssertionError):
         assert_centred(deviations(state))
-    move, rng, ones = (
-        move_of(target, name),
-        Randomness.seeded(1, state.path.device),
-        torch.ones_like(state.knots),
-    )
-    tuning = {"alpha": ones.new_tensor(0.1), "stride": ones[..., 0], "mean": 0 * ones, "spread": ones}
+    move, rng = move_of(target, name), Randomness.seeded(1, state.path.device)
+    reference = Reference(torch.zeros_like(state.path), torch.ones_like(state.path))
+    tuning = tuning_of(move, state, alpha=0.1)
     for _ in range(sweeps):
-        state, _ = move(state, tuning, rng)
+        state, _ = move(state, tuning, Approximation(reference, EffectsLikelihood.flat(state)), rng)
     assert_centred(deviations(state))
 
 
@@ -87,14 +89,16 @@ def test_a_pool_of_exact_coarse_draws_gives_the_fine_posterior(alpha, device):
     chains, case, rng = 4000, LINEAR_CASES["one_factor"], np.random.default_rng(0)
     rate, variance = np.meshgrid(np.linspace(0.5, 1.5, 6), np.linspace(0.6, 2.0, 6))
     lattice = case.typical(rate.size) | {"rate": rate.ravel(), "diffusion_var": variance.ravel()}
-    targets = {k: target_of(linear_problem("one_factor"), STEP, k, device) for k in (1, 2)}
+    law = law_of(linear_problem("one_factor"), STEP, device=device, compile=True)
+    targets = {k: target_on(law, k) for k in (1, 2)}
 
     def exact_draws(resolution):
         weights = np.exp(kalman.log_likelihood(case.matrices(lattice), nodes_of(resolution)))
         chosen = rng.choice(rate.size, chains, p=weights / weights.sum())
         values = {name: column[chosen] for name, column in lattice.items()}
         nodes = kalman.draw_nodes(case.matrices(values), nodes_of(resolution), rng)
-        return state_at(targets[resolution], values, nodes)
+        state = state_at(targets[resolution], values, nodes)
+        return state if resolution == 2 else state._replace(path=targets[1].to_nodes(state.path))
 
     def features(state):
         nodes = targets[2].to_nodes(state.path)[..., 0]

@@ -5,6 +5,7 @@ import pytest
 
 from tests.support.geweke import bound
 from tests.support.linear import LINEAR_CASES, STEP, exact_posterior, labels_of, linear_problem
+from tests.support.problems import SCHEMES
 from tests.support.sampling import run, started
 
 CHAINS = 128
@@ -27,28 +28,36 @@ def errors_against(draws, reference, weights):
 
 
 def check(case, sampler, warmup, draws):
-    errors = errors_against(run(sampler, warmup, draws), *exact_posterior(case, sampler.resolution))
+    errors = errors_against(
+        run(sampler, warmup, draws), *exact_posterior(case, sampler.scheme.name, sampler.resolution)
+    )
     worst = dict(zip(labels_of(sampler.problem), np.abs(errors).max(0).round(1).tolist(), strict=True))
     assert max(worst.values()) < bound(errors.size), worst
 
 
 def sampler_of(case, device, **settings):
-    return started(linear_problem(case), step=STEP, chains=CHAINS, device=device, **settings)
+    keys = {"step": STEP, "chains": CHAINS, "device": device, "compile": True}
+    return started(linear_problem(case), **keys | settings)
 
 
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(
+    "keys",
+    [{"step": None}, {"dtype": "float64", "compile": False}, {"scheme": "euler"}],
+    ids=["default", "plain torch", "euler"],
+)
 @pytest.mark.parametrize("case", LINEAR_CASES)
-def test_the_default_method(case, dtype, device):
-    check(case, sampler_of(case, device, dtype=dtype), 40, 25)
+def test_the_default_method(case, keys, device):
+    check(case, sampler_of(case, device, **keys), 40, 25)
 
 
+@pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize("case", LINEAR_CASES)
-def test_the_papers_method(case, device):
-    check(case, sampler_of(case, device, method="paper"), 60, 60)
+def test_the_papers_method(case, scheme, device):
+    check(case, sampler_of(case, device, method="paper", scheme=scheme), 60, 60)
 
 
 @pytest.mark.parametrize(("method", "draws"), [("auto", 25), ("paper", 80)])
 def test_the_second_resolution(method, draws, device):
-    sampler = sampler_of("one_factor", device, method=method, resolutions=2)
+    sampler = sampler_of("one_factor", device, method=method, scheme="euler", resolutions=2)
     run(sampler, 40, draws * (method == "paper") + 1)
     check("one_factor", sampler.refined(), 15, draws)

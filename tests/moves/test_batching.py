@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_leaves
 from tests.support.problems import CASES, TIMES, panel, problem_of, table
 from tests.support.sampling import started
 from torchlsdem.sampling import start
-from torchlsdem.sampling.layout import Layout
+from torchlsdem.sampling.sweep import Needs
 
 
 class Counting(TorchDispatchMode):
@@ -37,11 +37,13 @@ class OneDevice(TorchDispatchMode):
 
 def two_resolutions(sampler):
     """Yields sweeps that between them run every move."""
+    sampler.begin(sampler.state, sampler.approximation, Needs(True, True))
     sampler.plan(0, 1)
     yield lambda: sampler.sweep(0) | sampler.sweep(1)
     finer = sampler.refined()
     finer.plan(0, 1)
-    yield lambda: finer.cross(finer.state, sampler.state, finer.rng) and finer.sweep(0)
+    cross, coarse = finer.cross, sampler.state._replace(path=sampler.target.to_nodes(sampler.state.path))
+    yield lambda: cross(finer.state, coarse, finer.rng) and finer.sweep(0)
     yield lambda: (finer.draw(), finer.effects(), finer.log_density())
 
 
@@ -72,14 +74,12 @@ def test_operations_do_not_grow_with_subjects_or_chains(case, method):
 )
 def test_sweeps_run_on_the_meta_device(case, method, monkeypatch):
     monkeypatch.setattr(start, "WARM_START_STEPS", 1)
-    monkeypatch.setattr("torchlsdem.sampling.sampler.SETTLING_SWEEPS", 0)
-    monkeypatch.setattr("torchlsdem.sampling.sampler.Layout", lambda: Layout(bent=case == "effects"))
     sampler = started(problem_of(case), method=method, device="meta", step=0.25, cross_probability=0.99)
     results = []
     for sweep in two_resolutions(sampler):
         with OneDevice():
             results.append(sweep())
-    assert set(results[0]) == {stage.name for stage in sampler.stages}
+    assert set(results[0]) == set(sampler.moves)
     assert ("cross_resolution" in results[1]) == (method == "paper")
     assert all(tensor.is_meta for tensor in tree_leaves(results))
 

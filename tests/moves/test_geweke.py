@@ -126,7 +126,9 @@ FAULTS = {
     "the Jacobian of a logarithm": ("stationary", "scales", Space, "log_prior_inside", without_jacobian),
     "the Jacobian of whitening": fault("stationary", "whitened", surrogate, "log_jacobian", zero),
     "a subject's Jacobian": fault("effects", "effects", surrogate, "log_jacobian", zero),
-    "the Jacobian of centring": fault("effects", "population", Population, "_standardize", without_determinant),
+    "the Jacobian of centring": fault(
+        "effects", "population", Population, "_standardize", without_determinant
+    ),
     "the Jacobian of the effects": fault("effects", "whitened", Population, "_unwhiten", without_determinant),
     "the nights' paths": fault("nights", "night_ends", NightRatio, "running", zero),
     "the paths of nights that move together": fault(

@@ -6,29 +6,29 @@ import pytest
 import torch
 
 from tests.support.geweke import compare
-from torchlsdem.moves.base import metropolis
-from torchlsdem.moves.hamiltonian import Point, fly_between, hamiltonian
 from torchlsdem.engine.randomness import Randomness
+from torchlsdem.moves.base import metropolis
+from torchlsdem.moves.hamiltonian import Integrator, Point, hamiltonian, reflecting
 
 
 def sliding(normals, offsets, position, momentum, root, time):
-    """Bounces off the walls, but forgets to turn the momentum."""
-    return fly_between(normals, offsets, position, momentum, root, time)[0], momentum
+    """Bounces off the constraints, but forgets to turn the momentum."""
+    return reflecting(normals, offsets, position, momentum, root, time)[0], momentum
 
 
-def run_in_a_triangle(flight, step, device):
+def run_in_a_triangle(update, step, device):
     rng = Randomness.seeded(0, torch.device(device))
     normals = torch.tensor([[1.0, 0.0], [-0.4, 1.0], [-0.5, -1.0]], dtype=torch.float64, device=device)
     offsets, root = normals.new_tensor([0.0, 0.3, 2.0]), normals.new_tensor([[1.0, 0.5], [-0.2, 0.7]])
     start = rng.normal(normals.new_empty(60_000, 2))
     position = start = start[(start @ normals.T + offsets > 0).all(1)]
-    tuning = {"root": root.expand(len(start), 2, 2), "step": torch.full_like(start[:, 0], step), "leaps": 3}
+    integrator = Integrator(root.expand(len(start), 2, 2), torch.full_like(start[:, 0], step), 3)
 
-    def density(x):
+    def density(x, is_end):
         return Point(-0.5 * x.square().sum(1), -1.2 * x)  # Any force will do, even a wrong one.
 
     for _ in range(5):
-        position = hamiltonian(position, density, tuning, rng, partial(flight, normals, offsets))[0]
+        position = hamiltonian(position, density, integrator, rng, partial(update, normals, offsets))[0]
     assert (position @ normals.T + offsets > 0).all()
     before, after = ({"position": x, "square": x * x, "product": x.prod(1, True)} for x in (start, position))
     return compare(before, after, float((position != start).any(1).double().mean()))
@@ -36,7 +36,7 @@ def run_in_a_triangle(flight, step, device):
 
 @pytest.mark.parametrize("step", [0.5, 1.4])
 def test_reflection_keeps_a_truncated_law(step, device):
-    run_in_a_triangle(fly_between, step, device).check()
+    run_in_a_triangle(reflecting, step, device).check()
 
 
 def test_a_bounce_without_a_turn_is_noticed(device):

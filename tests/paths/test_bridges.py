@@ -5,132 +5,62 @@ import pytest
 import torch
 
 from tests.support.geweke import draw_states
-from tests.support.problems import CASES, LANE, panel, problem_of, target_of
+from tests.support.problems import CASES, SCHEMES, panel, problem_of, target_of
 from torchlsdem import Model
-from torchlsdem.model.problem import Problem
-from torchlsdem.paths.bridge import BentBridge, BrownianBridge, RegularizedBridge, plain_bridge
-from torchlsdem.paths.lanes import Lanes
 from torchlsdem.engine.randomness import Randomness
-from torchlsdem.paths.surrogate import Noise, Reference, Surrogate
+from torchlsdem.model.problem import Problem
+from torchlsdem.paths.bridge import aiming, arriving
+from torchlsdem.paths.lanes import Placement, cut
+from torchlsdem.paths.surrogate import Reference, Surrogate
+from torchlsdem.paths.target import Lanes
 
 
-def law_and_path(case, chains=3):
-    target = target_of(problem_of(case), CASES[case].step)
-    state = draw_states(target, chains, 0)
-    return target.given_parameters(state), state.path
-
-
-def normal(like):
-    return Randomness.seeded(0, like.device).normal(like)
-
-
-@pytest.mark.parametrize("case", ["constrained", "partly_exact"])
-def test_the_closed_form_is_the_bridge_without_regularization(case):
-    law, path = law_and_path(case)
-    closed, stepwise = (
-        plain_bridge(law.target.cells, law.equation, path),
-        RegularizedBridge(law.target.cells, law.equation),
+def surrogate_of(case, scheme, longest=100, chains=3):
+    """With the state that it pins, and that state's path in its lanes."""
+    target = target_of(problem_of(case), CASES[case].step, scheme=scheme)
+    state, lanes = (
+        draw_states(target, chains, 0),
+        Lanes(target, Placement.of_runs(*cut(target.grid, longest))),
     )
-    assert isinstance(closed, BrownianBridge)
-    noise = normal(path[:, 1:-1])
-    one, other = (
-        bridge.fill(path[:, :1], path[:, -1:], bridge.noise(noise)) for bridge in (closed, stepwise)
-    )
-    assert torch.allclose(one, other)
-    assert torch.allclose(closed.log_weight(path), stepwise.log_weight(path))
+    reference, path = Reference(torch.ones_like(state.path), 0.3 + 0 * state.path), lanes.take(state.path)
+    return Surrogate(lanes, lanes.given(state), reference.within(lanes, path)), state, path
 
 
-@pytest.mark.parametrize("case", ["coupled", "coupled_with_only_single_steps", "exact"])
-def test_noise_that_follows_the_state_is_never_frozen(case):
-    law, path = law_and_path(case)
-    bridge = plain_bridge(law.target.cells, law.equation, torch.ones_like(path))
-    assert torch.allclose(
-        bridge.log_weight(path), RegularizedBridge(law.target.cells, law.equation).log_weight(path)
-    )
+def fresh_noise(surrogate, path):
+    noise = Randomness.seeded(0, path.device).normal(path[:, 1:])
+    return torch.where(surrogate.lanes.pinned[:, 1:], 0, noise)
 
 
-@pytest.mark.parametrize("alpha", [0.0, 0.2])
-def test_a_bridge_is_invertible(alpha):
-    law, path = law_and_path("coupled")
-    bridge = RegularizedBridge(law.target.cells, law.equation, alpha)
-    assert torch.allclose(bridge.fill(path[:, :1], path[:, -1:], bridge.whiten(path)), path)
-
-
-def surrogate_of(law, path, offset):
-    knots = path[:, :1]
-    lanes = Lanes.build(law.target.grid.knots, LANE, torch.tensor(offset))
-    return Surrogate.build(law, Reference(torch.ones_like(knots), torch.full_like(knots, 0.3)), lanes, knots)
-
-
-@pytest.mark.parametrize("offset", [0, 3])
+@pytest.mark.parametrize("longest", [3, 100])
+@pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize("case", ["constrained", "coupled", "partly_exact", "student"])
-def test_colouring_undoes_whitening(case, offset):
-    law, path = law_and_path(case)
-    surrogate = surrogate_of(law, path, offset)
-    assert torch.allclose(surrogate.colour(surrogate.whiten(path)), path)
+def test_unwhitening_undoes_whitening(case, scheme, longest):
+    surrogate, _, path = surrogate_of(case, scheme, longest)
+    assert torch.allclose(surrogate.unwhiten(surrogate.whiten(path))[0], path)
 
 
-def bent_surrogate_of(law, path):
-    law.target.bent = True
-    surrogate = surrogate_of(law, path, 1)
-    assert isinstance(surrogate.bridge, BentBridge)
-    return surrogate
-
-
-@pytest.mark.parametrize("case", ["constrained", "partly_exact"])
-def test_a_bent_bridges_weight_is_the_euler_density_over_its_own(case):
-    """Its own density is that of the standard normals behind it, over the Jacobian of the whole map."""
-    law, path = law_and_path(case, chains=1)
-    bridge, cells = bent_surrogate_of(law, path).bridge, law.target.cells
-    is_free = (cells.left[1:-1] > 0).expand(path[:, 1:-1].shape)
-    normals = normal(path[:, 1:-1]) * is_free
-
-    def fill(normals):
-        return bridge.fill(path[:, :1], path[:, -1:], bridge.noise(normals))
-
-    jacobian = torch.autograd.functional.jacobian(lambda normals: fill(normals)[:, 1:-1][is_free], normals)
-    log_proposal = torch.distributions.Normal(0.0, 1.0).log_prob(normals[is_free]).sum()
-    log_proposal = log_proposal - jacobian[:, is_free].slogdet()[1]
-    expected = cells.log_density(law.equation, fill(normals)).sum() - log_proposal
-    assert float(bridge.log_weight(fill(normals)).sum()) == pytest.approx(float(expected))
-    assert torch.allclose(bridge.whiten(fill(normals)), bridge.noise(normals))
-
-
-def test_bending_evens_out_the_weights_of_a_linear_drift():
-    law, path = law_and_path("stationary", chains=20)
-    bent, rng = bent_surrogate_of(law, path).bridge, Randomness.seeded(0, path.device)
-
-    def variance(bridge):
-        noises = [bridge.noise(rng.normal(path[:, 1:-1])) for _ in range(30)]
-        paths = [bridge.fill(path[:, :1], path[:, -1:], noise) for noise in noises]
-        return torch.stack([bridge.log_weight(each) for each in paths]).var(0).mean()
-
-    assert variance(bent) < 0.5 * variance(bent.plain)
-
-
-def test_the_chains_determinant_is_that_of_its_map():
-    law, path = law_and_path("partly_exact", chains=1)
-    surrogate = surrogate_of(law, path, 1)
-    noise, free = surrogate.whiten(path), ~surrogate.pinned[surrogate.lanes.knot].flatten()
-    jacobian = torch.autograd.functional.jacobian(surrogate.chain.colour, noise.knots).view(len(free), -1)
-    assert float(surrogate.chain.log_det()) == pytest.approx(-float(jacobian[free][:, free].slogdet()[1]))
-    assert float(surrogate.chain.log_dets().sum()) == pytest.approx(float(surrogate.chain.log_det()))
-
-
-def test_the_surrogate_is_exact_for_a_linear_drift_and_single_steps():
-    target = target_of(problem_of("partly_exact"), cell=1)
-    state = draw_states(target, 3, 0)
-    surrogate = surrogate_of(target.given_parameters(state), state.path, 1)
-
-    def log_weight(noise: Noise):
-        return surrogate.log_weight(surrogate.colour(noise)).sum((1, 2)) + 0.5 * noise.knots.square().sum(
-            (1, 2, 3)
-        )
-
-    current = surrogate.whiten(state.path)
-    assert torch.allclose(
-        log_weight(current), log_weight(surrogate.fresh(normal(current.knots), state.path[:, :0]))
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("case", ["constrained", "coupled", "partly_exact"])
+def test_the_weight_is_the_true_density_over_the_surrogates(case, scheme):
+    """The latter is that of the standard normals, over the Jacobian of the whole map."""
+    surrogate, state, path = surrogate_of(case, scheme, chains=2)
+    noise, is_free = surrogate.whiten(path), ~surrogate.lanes.pinned[0, 1:]
+    jacobian = torch.autograd.functional.jacobian(
+        lambda noise: surrogate.unwhiten(noise)[0][:, 1:][:, is_free].sum(0), noise, vectorize=True
     )
+    log_proposal = -0.5 * noise.square().sum((1, 2, 3)) - jacobian[:, :, is_free].transpose(0, 1).slogdet()[1]
+    expected = surrogate.lanes.target.log_density(state).sum((1, 2)) - log_proposal
+    assert float(surrogate.unwhiten(noise)[1].sum((1, 2)).diff()) == pytest.approx(float(expected.diff()))
+
+
+@pytest.mark.parametrize("longest", [3, 100])
+@pytest.mark.parametrize(
+    ("case", "scheme"), [("partly_exact", "euler"), ("effects", "linearized"), ("oscillator", "linearized")]
+)
+def test_the_surrogate_is_exact_for_a_linear_drift(case, scheme, longest):
+    surrogate, _, path = surrogate_of(case, scheme, longest)
+    old, new = (surrogate.unwhiten(u)[1] for u in (surrogate.whiten(path), fresh_noise(surrogate, path)))
+    assert torch.allclose(old, new, atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -151,14 +81,21 @@ def test_acceptance_of_whole_bridges(time, end, alpha, expected):
     """
     model = Model("cox_ingersoll_ross", fixed={"rate": 0.7, "level": 0, "diffusion_var": 0.9, "noise_var": 0})
     frame = pd.DataFrame({"id": "a", "time": [0, time], "u": [50.0, end]})
-    target = target_of(Problem(model, panel(frame, "u")), time / 50, cell=50)
-    state = target.new_subjects(target.space.guess()[0][None], Randomness.seeded(0, torch.device("cpu")))
-    first = torch.tensor([0])
-    bridge = RegularizedBridge(
-        target.cells.take(first), target.given_parameters(state).equation.in_cells(first), alpha
+    target, rng = (
+        target_of(Problem(model, panel(frame, "u")), time / 50),
+        Randomness.seeded(0, torch.device("cpu")),
     )
-    start, finish = (torch.full((40_000, 1, 1, 1), value, dtype=torch.float64) for value in (50, end))
-    log_weight = bridge.log_weight(bridge.fill(start, finish, normal(start.expand(-1, 49, -1, -1))))
+    state = target.new_subjects(target.space.guess()[0][None], rng)
+    node = target.law.at(Lanes(target, target.lanes.placement.rows(slice(1, 2))).given(state))
+    x, finish = (torch.full((40_000, 1, 1, 1), value, dtype=torch.float64) for value in (50, end))
+    log_weight = 0
+    for left in range(49, 0, -1):
+        step = node.step(x)
+        toward = aiming(step.mean - x, step.covariance, x.new_full((1,), left), finish, 0, step.mean, alpha)
+        bridge = arriving(step, step.mean).plus(toward).normal(step.mean)
+        x = bridge.draw(rng.normal(x))
+        log_weight = log_weight + node.log_arrival(step, x) - bridge.log_density(x)
+    log_weight = log_weight + node.log_arrival(node.step(x), finish)
     # In equilibrium the acceptance is E min(w, w') / E w, over two independent proposals.
     weights = log_weight.flatten().softmax(0).sort(descending=True).values
     acceptance = (weights * (2 * torch.arange(len(weights)) + 1)).sum() / len(weights)

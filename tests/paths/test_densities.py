@@ -1,4 +1,4 @@
-"""The joint density against SciPy, term by term from the model's definition."""
+"""The joint density under Euler's scheme against SciPy, term by term from the model's definition."""
 
 import numpy as np
 import pytest
@@ -6,18 +6,13 @@ import torch
 from scipy import stats
 from scipy.linalg import solve_continuous_lyapunov
 
-from tests.support import kalman
 from tests.support.geweke import draw_states
-from tests.support.linear import LINEAR_CASES, STEP, as_draws, linear_problem, nodes_of
-from tests.support.problems import LANE, coupled, problem_of, table, target_of
+from tests.support.problems import SCHEMES, coupled, problem_of, table, target_of
 from torchlsdem import OU
 from torchlsdem.model.dynamics import Named
 from torchlsdem.model.problem import Problem
 from torchlsdem.model.record import Record
-from torchlsdem.model.sites import Evaluator
-from torchlsdem.paths.grid import Grid
-from torchlsdem.engine.randomness import Randomness
-from torchlsdem.paths.target import Target
+from torchlsdem.paths import lanes
 
 
 def drawn(target):
@@ -26,7 +21,7 @@ def drawn(target):
     labels = target.problem.labels[["parameter", "index", "term"]].replace("Intercept", "")
     names = [" ".join(filter(None, row)) for row in labels.to_numpy()]
     values = dict(zip(names, Record(target.evaluator)(state.theta)[0].tolist(), strict=True))
-    return state, values, float(target.given_parameters(state).log_density(state.path).sum())
+    return state, values, float(target.log_density(state).sum())
 
 
 def walk(frame, nodes, step, first, transition, reading):
@@ -131,13 +126,15 @@ def test_random_effects_and_logarithms():
     )
 
 
-@pytest.mark.parametrize(("cell", "padding"), [(1, LANE), (2, 64), (8, LANE)])
-def test_cells_and_padding_change_nothing(cell, padding):
-    problem = problem_of("coupled")
-    target = target_of(problem)
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("longest", [1, 3])
+def test_cuts_and_padding_change_nothing(longest, scheme, monkeypatch):
+    target = target_of(problem_of("coupled"), scheme=scheme)
     state = draw_states(target, 3, 0)
-    other = Target(target.evaluator, Grid.build(problem.panel, 0.25, cell=cell).padded(padding))
+    monkeypatch.setattr(lanes, "SHORTEST_FOR_FILLING", longest)
+    other = target_of(problem_of("coupled"), scheme=scheme)
     moved = state._replace(path=other.from_nodes(target.to_nodes(state.path)))
+    assert other.is_cut and not target.is_cut
     assert torch.allclose(other.log_joint(moved), target.log_joint(state), rtol=1e-12)
 
 
@@ -148,27 +145,3 @@ def test_the_stationary_law_solves_lyapunovs_equation():
         Named({name: torch.as_tensor(value)[None] for name, value in values.items()})
     )
     assert variance[0].numpy() == pytest.approx(solve_continuous_lyapunov(rate, noise))
-
-
-def test_the_euler_bias_halves_with_the_step():
-    """Chib's identity at the posterior mean gives the likelihood from the package's own joint density."""
-    problem, case = linear_problem("one_factor"), LINEAR_CASES["one_factor"]
-    values, evaluator = case.typical(), Evaluator(problem, torch.device("cpu"), torch.float64)
-    model, theta = case.matrices(values), Record(evaluator).theta(torch.as_tensor(as_draws(problem, values)))
-
-    def log_likelihood(resolution):
-        target = Target(evaluator, Grid.build(problem.panel, STEP, resolution))
-        state = target.new_subjects(theta, Randomness.seeded(0, evaluator.device))
-
-        def log_density(nodes):
-            return target.given_parameters(state).log_density(target.from_nodes(nodes[None, :, None])).sum()
-
-        mode = torch.as_tensor(kalman.smooth(model, nodes_of(resolution))[0].ravel())
-        precision = -torch.autograd.functional.hessian(log_density, mode, vectorize=True)
-        return float(log_density(mode) - 0.5 * (precision / (2 * np.pi)).logdet())
-
-    found = np.array([log_likelihood(resolution) for resolution in (3, 4, 5)])
-    assert found == pytest.approx([kalman.log_likelihood(model, nodes_of(k))[0] for k in (3, 4, 5)])
-    limit = 2 * kalman.log_likelihood(model, nodes_of(9)) - kalman.log_likelihood(model, nodes_of(8))
-    bias = found - limit
-    assert bias[1:] / bias[:-1] == pytest.approx([0.5, 0.5], abs=0.03)

@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 
 from tests.support.problems import panel
 from torchlsdem import InputError
-from torchlsdem.paths.grid import Grid
+from torchlsdem.paths.grid import Gaps
+from torchlsdem.paths.lanes import Placement, cut, longest_lane
 
 # Gaps and steps in twentieths, so that the right count is a matter of whole numbers. A gap may be zero.
 STUDIES = st.lists(st.lists(st.integers(0, 40), max_size=5), min_size=1, max_size=4)
@@ -20,49 +21,47 @@ def panel_of(gaps, unit=0.05):
 
 @pytest.mark.filterwarnings("ignore::torchlsdem.InputWarning")
 @settings(max_examples=80, derandomize=True, database=None, deadline=None)
-@given(
-    STUDIES, st.integers(1, 12), st.integers(1, 3), st.none() | st.integers(1, 8), st.sampled_from([1, 4, 16])
-)
-def test_every_gap_is_cut_evenly_and_every_row_is_on_a_knot(gaps, step, resolution, cell, multiple):
+@given(STUDIES, st.integers(1, 12), st.integers(1, 3), st.integers(1, 8), st.booleans())
+def test_every_gap_is_cut_evenly_and_every_row_is_on_a_node(gaps, step, resolution, longest, shifted):
     data = panel_of(gaps)
-    grid = Grid.build(data, 0.05 * step, resolution, cell).padded(multiple)
-    position, knot = grid.nodes()
-    times = grid.time[knot] + position * grid.step[knot]
+    grid = Gaps.of(data, 0.05 * step).grid(resolution)
     for subject, each in enumerate(gaps):
         counts = [-(-gap // step) * 2 ** (resolution - 1) for gap in each]
         lengths = [0.05 * gap / count for gap, count in zip(each, counts, strict=True) for _ in range(count)]
-        assert times[grid.subject[knot] == subject] == pytest.approx(np.cumsum([0, *lengths]))
+        assert grid.length[grid.subject == subject] == pytest.approx([0, *lengths])
+        assert grid.time[grid.subject == subject] == pytest.approx(np.cumsum([0, *lengths]))
 
-    repeat, at = np.nonzero(grid.readings >= 0)
-    rows = grid.readings[repeat, at]
+    at, repeat = np.nonzero(grid.readings >= 0)
+    rows = grid.readings[at, repeat]
     assert sorted(rows) == list(range(len(data.time)))
     assert (grid.time[at] == data.time[rows]).all() and (grid.subject[at] == data.subject[rows]).all()
     assert (data.time[grid.row] <= grid.time).all() and (data.subject[grid.row] == grid.subject).all()
-    assert (grid.step > 0).all() and grid.knots % multiple == 0 and not grid.count[grid.spare].any()
-    assert grid.first.sum() == len(gaps) == ((grid.count == 0) & ~grid.spare).sum()
-    assert grid.count.max() <= grid.positions <= (cell or 8) * 2 ** (resolution - 1)
+
+    node, real = Placement.of_runs(*cut(grid, longest, shifted))
+    assert node.T[real.T].tolist() == list(range(grid.nodes))
+    assert len(node) <= longest and (grid.subject[node] == grid.subject[node[0]]).all()
 
 
 def test_rounding_adds_no_step():
     frame = pd.DataFrame({"id": "a", "time": [0.0, 0.3, 0.1 + 0.2, 0.9], "u": [1.0, 2.0, 3.0, 5.0]})
-    grid = Grid.build(panel(frame, "u"), 0.1)
+    grid = Gaps.of(panel(frame, "u"), 0.1).grid()
     assert grid.steps == 9
-    assert (grid.readings >= 0).sum(0).max() == 2
+    assert (grid.readings >= 0).sum(1).max() == 2
 
 
-def test_one_long_gap_does_not_pad_the_rest():
-    grid = Grid.build(panel_of([[4] * 200 + [200]]), 0.05)
-    assert grid.positions * grid.knots < 1.1 * grid.steps
+def test_one_long_subject_does_not_pad_the_rest():
+    grid = Gaps.of(panel_of([[1] * 20] * 200 + [[1] * 2000]), 0.05).grid()
+    assert Placement.of_runs(*cut(grid, longest_lane(grid))).node.size < 3 * grid.nodes
 
 
 def test_too_many_steps_are_refused_with_the_longest_gap():
-    with pytest.raises(InputError, match=r"Euler steps.*subject 's1'.*longer `step`"):
-        Grid.build(panel_of([[2, 2], [2, 9]]), 1e-9)
+    with pytest.raises(InputError, match=r"steps, and the limit.*subject 's1'.*longer `step`"):
+        Gaps.of(panel_of([[2, 2], [2, 9]]), 1e-9).grid()
 
 
 def test_the_limit_on_steps_is_for_one_process(monkeypatch):
     monkeypatch.setattr("torchlsdem.paths.grid.MAX_STEPS", 15)
-    data = panel_of([[10], [10]])
-    assert Grid.build(data, 0.05, subjects=range(1, 2)).steps == 10
-    with pytest.raises(InputError, match="20 Euler steps"):
-        Grid.build(data, 0.05)
+    gaps = Gaps.of(panel_of([[10], [10]]), 0.05)
+    assert gaps.grid(1, range(1, 2)).steps == 10
+    with pytest.raises(InputError, match="20 steps"):
+        gaps.grid()

@@ -6,15 +6,15 @@ import torch
 
 from tests.support.problems import CASES, panel, problem_of, table
 from tests.support.sampling import started
-from torchlsdem.paths.grid import Grid
 from torchlsdem.engine.ranks import Shard
+from torchlsdem.paths.grid import Gaps
 from torchlsdem.paths.target import State, Target
 from torchlsdem.sampling.recorders import EffectsRecorder
 
 
 def dealt(lengths, ranks):
     data = panel(table({f"s{k:02}": np.arange(length + 1.0) for k, length in enumerate(lengths)}))
-    return [Shard(rank, ranks).subjects(data, 1.0) for rank in range(ranks)]
+    return [Shard(rank, ranks).share(Gaps.of(data, 1.0).nodes_by_subject()) for rank in range(ranks)]
 
 
 def test_ranks_get_equal_steps_rather_than_equal_subjects():
@@ -33,12 +33,12 @@ def test_every_subject_has_one_rank_and_every_rank_a_subject(lengths, ranks):
 def test_the_shares_of_the_density_add_up_to_the_whole(case):
     step = CASES[case].step
     whole = started(problem_of(case), step=step, dtype="float64")
-    data, state, grid = whole.problem.panel, whole.state, whole.target.grid
-    nodes, owner = whole.target.to_nodes(state.path), grid.subject[grid.nodes()[1]]
+    gaps, state = whole.scheme.gaps(), whole.state
+    nodes, owner = whole.target.to_nodes(state.path), whole.target.grid.subject
     total = 0
     for shard in (Shard(rank, 4) for rank in range(4)):
-        own = shard.subjects(data, step)
-        target = Target(whole.evaluator, Grid.build(data, step, subjects=own).padded(4), shard)
+        own = shard.share(gaps.nodes_by_subject())
+        target = Target(whole.target.law, gaps.grid(1, own), shard)
         path = target.from_nodes(nodes[:, np.isin(owner, own)])
         total += target.log_joint(State(state.theta, state.effects[:, own], path, state.nights[:, own]))
     torch.testing.assert_close(total, whole.log_density())

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 import torch
 from scipy import special, stats
+from torchlsdem.paths.simulate import draw_paths
 
 from tests.support import kalman, linear, problems
 from tests.support.fits import case_fit, pinned_fit, quick_fit
 from torchlsdem import Model
 from torchlsdem.model.record import Record
-from torchlsdem.paths.simulate import draw_paths
 from torchlsdem.posterior.marginal import marginal_likelihoods
 from torchlsdem.posterior.replay import Replay, randomness
 

@@ -172,7 +172,10 @@ def test_a_reloaded_run_and_a_seed_give_the_same_answers(sleepers):
         (lambda fit: simulate(fit, 3, {"sex": ["m", "f"]}), "has 2 values"),
         (lambda fit: simulate(fit, 0), "`subjects`"),
         (lambda fit: simulate(fit, seed=-1), "`seed`"),
-        (lambda fit: simulate(case_fit("constrained"), covariates={"dose": [1e3, -1e3]}), "outside its range"),
+        (
+            lambda fit: simulate(case_fit("constrained"), covariates={"dose": [1e3, -1e3]}),
+            "outside its range",
+        ),
     ],
 )
 def test_mistakes_are_explained(sleepers, call, message):

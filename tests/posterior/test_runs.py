@@ -21,8 +21,8 @@ from tensorboard.backend.event_processing.event_file_loader import LegacyEventFi
 import torchlsdem as lsdem
 from tests.triggers import At
 from tools.make_fixture import simulated_readings
-from torchlsdem.sampling import checkpoint, scheduler
 from torchlsdem.runs.events import event_files
+from torchlsdem.sampling import checkpoint, scheduler
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlsdem.InputWarning")
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits")

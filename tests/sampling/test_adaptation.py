@@ -3,9 +3,10 @@
 import pytest
 import torch
 
-from torchlsdem.moves.hamiltonian import Point, hamiltonian
 from torchlsdem.engine.randomness import Randomness
-from torchlsdem.sampling.adaptation import HamiltonianTuner
+from torchlsdem.moves.base import Progress
+from torchlsdem.moves.hamiltonian import Point, hamiltonian
+from torchlsdem.moves.metric import Aims, adapted, first_tuning
 
 SDS = torch.tensor([0.002, 1.0, 30.0], dtype=torch.float64)
 CHAINS, RUNS = 4, 60
@@ -13,16 +14,15 @@ CHAINS, RUNS = 4, 60
 
 def learned_sds(first_guess, diverges_at=None):
     rng = Randomness.seeded(0, SDS.device)
-    tuner = HamiltonianTuner(first_guess.expand(CHAINS, -1), pooled=True)
-    tuning, x = tuner.start(None), SDS * rng.normal(SDS.expand(CHAINS, -1))
+    tuning, x = first_tuning(first_guess.expand(CHAINS, -1), Aims()), SDS * rng.normal(SDS.expand(CHAINS, -1))
     for count in range(1, RUNS + 1):
-        x, _, _, info = hamiltonian(
-            x, lambda x: Point(-0.5 * (x / SDS).square().sum(1), -x / SDS**2), tuning, rng
+        x, _, report = hamiltonian(
+            x, lambda x, _: Point(-0.5 * (x / SDS).square().sum(1), -x / SDS**2), tuning.integrator, rng
         )
         if count == diverges_at:
-            info.details["forces"][0, -1, 1] = 1e9
-        tuning |= tuner.adapt(tuning, info, count, count / RUNS)
-    return tuning["root"].norm(dim=2)
+            report.forces[0, -1, 1] = 1e9
+        tuning = adapted(tuning, report, Progress(count, count / RUNS), Aims())
+    return tuning.integrator.root.norm(dim=2)
 
 
 def test_a_first_guess_that_is_far_out_either_way_is_put_right():

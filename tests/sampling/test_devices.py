@@ -8,11 +8,11 @@ from torch.utils._pytree import tree_leaves
 from tests.moves.test_batching import OneDevice
 from tests.support.fits import quick_fit
 from tests.support.problems import effects
-from torchlsdem.errors import InputError
-from torchlsdem.engine.ranks import Shard
-from torchlsdem.runs.checkpoint import read_checkpoint
 from torchlsdem.engine.devices import choose_device
-from torchlsdem.sampling.sampler import Sampler
+from torchlsdem.engine.ranks import Shard
+from torchlsdem.errors import InputError
+from torchlsdem.runs.checkpoint import read_checkpoint
+from torchlsdem.sampling.sampler import Sampler, law_for
 from torchlsdem.sampling.settings import Settings
 
 
@@ -21,7 +21,8 @@ def test_a_checkpoint_opens_on_another_device(method, tmp_path):
     keys = {"method": method, "step": 0.25, "chains": 2, "resolutions": 2, "cross_probability": 0.5}
     fit = quick_fit(*effects(), out=tmp_path, **keys)
     saved = read_checkpoint(tmp_path)["state"]["sampler"]
-    sampler = Sampler.restore(fit.problem, Settings(device="meta", compile=False, **keys), saved)
+    settings = Settings(device="meta", compile=False, **keys)
+    sampler = Sampler.restore(law_for(fit.scheme, settings), settings, saved)
     held = sampler.state, sampler.tunings, sampler.source.states, sampler.source.taken
     assert all(leaf.is_meta for leaf in tree_leaves(held) if isinstance(leaf, Tensor))
     with OneDevice():

@@ -6,18 +6,14 @@ import pytest
 import torch
 
 from tests.support.problems import problem_of
-from torchlsdem.paths.grid import Grid
+from tests.support.sampling import started
 from torchlsdem.paths.target import State, Target
-from torchlsdem.sampling.path_recorder import EVERY, DiscrepancyRecorder, EndingRecorder, PathRecorder
-from torchlsdem.sampling.sampler import Sampler
-from torchlsdem.sampling.settings import Settings
+from torchlsdem.sampling.recorders import EVERY, DiscrepancyRecorder, EndingRecorder, PathRecorder
 
 
 @pytest.fixture(scope="module")
 def sampler():
-    return Sampler.start(
-        problem_of("effects"), Settings(step=0.25, chains=3, compile=False, device="cpu")
-    ).refined()
+    return started(problem_of("effects"), step=0.25, chains=3).refined()
 
 
 def saved(recorder):
@@ -38,8 +34,9 @@ def feed(recorder, sampler, draws):
 def test_moments_are_those_of_the_paths_seen(sampler):
     draws = range(0, 5 * EVERY, EVERY)
     arrays = feed(PathRecorder(), sampler, draws).arrays()
-    position, _ = sampler.target.grid.nodes()
-    nodes = sampler.target.to_nodes(sampler.state.path)[:, position % 2 == 0, 0].numpy()
+    grid = sampler.target.grid
+    is_coarse = (np.arange(grid.nodes) + grid.subject) % 2 == 0
+    nodes = sampler.target.to_nodes(sampler.state.path)[:, is_coarse, 0].numpy()
     seen = np.concatenate([nodes + np.sin(draw) for draw in draws])
     np.testing.assert_allclose(arrays["mean"][:, 0], seen.mean(0), atol=1e-5)
     np.testing.assert_allclose(arrays["sd"][:, 0], seen.std(0, ddof=1), atol=1e-5)
@@ -65,15 +62,10 @@ def test_memory_does_not_grow_with_the_draws(sampler, kind):
 @pytest.mark.parametrize("kind", [PathRecorder, DiscrepancyRecorder, EndingRecorder])
 def test_shards_of_the_subjects_add_up_to_the_whole(sampler, kind):
     state, parts = sampler.state, []
-    nodes, owner = (
-        sampler.target.to_nodes(state.path),
-        sampler.target.grid.subject[sampler.target.grid.nodes()[1]],
-    )
+    nodes, owner = sampler.target.to_nodes(state.path), sampler.target.grid.subject
     for subjects in (range(2), range(2, 4)):
         shard = copy.copy(sampler)
-        shard.target = Target(
-            sampler.evaluator, Grid.build(sampler.problem.panel, 0.25, 2, subjects=subjects)
-        )
+        shard.target = Target(sampler.target.law, sampler.scheme.gaps().grid(2, subjects))
         path = shard.target.from_nodes(nodes[:, np.isin(owner, subjects)])
         shard.state = State(state.theta, state.effects[:, subjects], path, state.nights[:, subjects])
         parts.append(feed(kind(), shard, range(3)).arrays())

@@ -16,16 +16,18 @@ from tests.support import linear, problems
 from tests.support.fits import quick_fit
 from tests.support.geweke import bound
 from torchlsdem.cli.app import main
-from torchlsdem.errors import InputError
-from torchlsdem.moves import hamiltonian
 from torchlsdem.engine.ranks import Shard
-from torchlsdem.sampling import checkpoint, start
-from torchlsdem.sampling.level import Level
+from torchlsdem.errors import InputError
+from torchlsdem.moves.coordinates import ThetaMove
+from torchlsdem.moves.hamiltonian import Integrator
+from torchlsdem.runs import checkpoint
+from torchlsdem.sampling import start
+from torchlsdem.sampling.resolution import ResolutionDraws
 
 ROOT = Path(__file__).resolve().parents[2]
 KALMAN = {
-    "random_effects": {"method": "auto", "warmup": 40, "draws": 25},
-    "one_factor": {"method": "paper", "warmup": 40, "draws": 80, "resolutions": 2},
+    "random_effects": {"method": "auto", "scheme": "linearized", "warmup": 40, "draws": 25},
+    "one_factor": {"method": "paper", "scheme": "euler", "warmup": 40, "draws": 80, "resolutions": 2},
 }
 STUDY = """
 [data]
@@ -75,13 +77,14 @@ def save(fit, folder, name, shard):
 
 def differ_from_rank_0():
     """Far worse than another machine's rounding: another step and length for every trajectory of θ."""
-    update = hamiltonian.ThetaBlock.update
+    move_theta = ThetaMove.move_theta
 
-    def detuned(block, state, density, tuning, rng):
-        wrong = {"step": 3 * tuning["step"], "leaps": tuning["leaps"] + 1}
-        return update(block, state, density, {**tuning, **wrong}, rng)
+    def detuned(move, state, log_likelihood, tuning, rng):
+        root, step_size, steps = tuning.integrator
+        wrong = Integrator(root, 3 * step_size, steps + 1)
+        return move_theta(move, state, log_likelihood, tuning._replace(integrator=wrong), rng)
 
-    hamiltonian.ThetaBlock.update = detuned
+    ThetaMove.move_theta = detuned
 
 
 def job_kalman(folder, shard):
@@ -89,7 +92,7 @@ def job_kalman(folder, shard):
         differ_from_rank_0()
     for case, keys in KALMAN.items():
         problem = linear.linear_problem(case)
-        fit = quick_fit(problem.model, problem.panel, step=linear.STEP, chains=CHAINS, **keys)
+        fit = quick_fit(problem.model, problem.panel, step=linear.STEP, chains=CHAINS, compile=True, **keys)
         save(fit, folder, case, shard)
 
 
@@ -99,7 +102,7 @@ def test_two_ranks_match_the_kalman_posterior_and_each_other(tmp_path):
     for case, keys in KALMAN.items():
         first, second = saved_by_ranks(tmp_path, case)
         np.testing.assert_array_equal(first["draws"], second["draws"])
-        exact = linear.exact_posterior(case, keys.get("resolutions", 1))
+        exact = linear.exact_posterior(case, keys["scheme"], keys.get("resolutions", 1))
         errors = errors_against(first["draws"].swapaxes(0, 1), *exact)
         assert np.abs(errors).max() < bound(errors.size), (case, errors.round(1))
 
@@ -161,7 +164,7 @@ def job_killed(folder, shard):
     # A signal to one rank stops both, at the same iteration.
     with pytest.MonkeyPatch.context() as patch, pytest.raises(SystemExit, match="143"):
         if not shard.leads:
-            patch.setattr(Level, "add", signalling(Level.add))
+            patch.setattr(ResolutionDraws, "add", signalling(ResolutionDraws.add))
         main(fit_command(folder, "killed"))
 
     # The worst moment to die: rank 1's last checkpoint is on the disk, and rank 0's is not.

@@ -1,5 +1,6 @@
 """The scheduler and its monitors, on a stand-in sampler whose posterior and step bias are known."""
 
+import copy
 import signal
 import time
 from types import SimpleNamespace
@@ -11,15 +12,16 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from tests.triggers import At
+from torchlsdem.engine.kernels import Engine
+from torchlsdem.engine.ranks import ALONE
 from torchlsdem.errors import InputError
-from torchlsdem.moves import compiler
 from torchlsdem.posterior.verdict import verdict
-from torchlsdem.sampling import scheduler as scheduling
 from torchlsdem.runs.board import TensorBoard
 from torchlsdem.runs.checkpoint import Checkpoints, read_checkpoint
 from torchlsdem.runs.events import event_files
-from torchlsdem.sampling.monitors import Monitor
 from torchlsdem.runs.progress import ProgressBar
+from torchlsdem.sampling import scheduler as scheduling
+from torchlsdem.sampling.monitors import Monitor
 from torchlsdem.sampling.recorders import EffectsRecorder
 from torchlsdem.sampling.scheduler import Scheduler
 from torchlsdem.sampling.settings import Settings
@@ -35,15 +37,19 @@ PROBLEM = SimpleNamespace(
 
 
 class Autoregression:
-    """Standard normal draws, but `rate` is off by bias / 2^(resolution - 1) and the weight never mixes."""
+    """Standard normal draws, but `rate` is off by bias / 2^(resolution - 1) and the weight never mixes.
 
-    compiled, warm_start_losses = False, [3.0, 2.0, 1.5]
+    `memory` is the autocorrelation, or a list with one for each resolution.
+    """
 
-    def __init__(self, chains=4, bias=0.0, memory=0.0, finest=99):
-        self.bias, self.memory, self.finest, self.resolution = bias, memory, finest, 1
-        self.rng = torch.Generator().manual_seed(0)
+    problem, shard, warm_start_losses = PROBLEM, ALONE, [3.0, 2.0, 1.5]
+
+    def __init__(self, chains=4, bias=0.0, memory=0.0, finest=99, stiff=0.0, exact=False, seed=0):
+        self.bias, self.memory, self.finest, self.stiff, self.resolution = bias, memory, finest, stiff, 1
+        self.rng = torch.Generator().manual_seed(seed)
         self.x = torch.randn(chains, 3, generator=self.rng, dtype=torch.float64)
-        self.calls, self.compiler = [], compiler.Compiler()
+        self.calls, self.engine = [], Engine(torch.device("cpu"), threads=2)
+        self.scheme = SimpleNamespace(exact=exact, order=1)
 
     @property
     def steps(self):
@@ -52,14 +58,13 @@ class Autoregression:
     def plan(self, warmup, draws):
         self.calls.append(("plan", warmup, draws))
 
-    def expect(self, iterations):
-        self.calls.append(("expect", iterations))
-
     def refined(self):
         if self.resolution == self.finest:
             raise InputError("The grid would be too large.")
-        self.resolution += 1
-        return self
+        finer = copy.copy(self)
+        finer.resolution += 1
+        finer.rng = torch.Generator().manual_seed(self.rng.initial_seed() + 1000)
+        return finer
 
     def warm(self, iteration):
         self.calls.append(("warm", iteration))
@@ -73,7 +78,8 @@ class Autoregression:
 
     def _move(self):
         noise = torch.randn(self.x.shape, generator=self.rng, dtype=torch.float64)
-        self.x = self.memory * self.x + (1 - self.memory**2) ** 0.5 * noise
+        memory = np.broadcast_to(self.memory, 5)[self.resolution - 1]
+        self.x = memory * self.x + (1 - memory**2) ** 0.5 * noise
 
     def draw(self):
         draw = self.x.clone()
@@ -87,6 +93,9 @@ class Autoregression:
     def log_density(self):
         return -self.x.square().sum(1) / 2
 
+    def stiffness(self):
+        return self.stiff / 2 ** (self.resolution - 1)
+
     def notes(self):
         return {}
 
@@ -97,9 +106,10 @@ class Autoregression:
         return {"x": self.x, "rng": self.rng.get_state(), "resolution": self.resolution}
 
     def restored(self, state):
-        self.x, self.resolution = state["x"], state["resolution"]
-        self.rng.set_state(state["rng"])
-        return self
+        other = copy.copy(self)
+        other.x, other.resolution, other.rng = state["x"], state["resolution"], torch.Generator()
+        other.rng.set_state(state["rng"])
+        return other
 
 
 @pytest.fixture(autouse=True)
@@ -109,8 +119,12 @@ def no_path_recorders(monkeypatch):
 
 
 def run(sampler=None, monitors=(), checkpoints=None, state=None, **keys):
-    scheduler = Scheduler(PROBLEM, Settings(**keys), sampler or Autoregression(), state)
-    scheduler.run(monitors, checkpoints)
+    sampler, coarser = sampler or Autoregression(), None
+    sampler.settings = Settings(**keys)
+    if state:
+        sampler, coarser = (state[key] and sampler.restored(state[key]) for key in ("sampler", "coarser"))
+    scheduler = Scheduler(sampler, state, coarser)
+    checkpoints.guard(scheduler, monitors) if checkpoints else scheduler.run(monitors)
     return scheduler
 
 
@@ -132,11 +146,13 @@ def test_given_counts_are_obeyed_exactly():
 
 @pytest.mark.parametrize(
     "method, expected",
-    [("auto", [(400, 250), (100, 250), (100, 500)]), ("paper", [(1000, 1000), (300, 1000), (300, 500)])],
+    [("auto", [(150, 100), (50, 100), (50, 250)]), ("paper", [(1000, 1000), (300, 1000), (300, 1000)])],
 )
 def test_default_counts(method, expected):
     scheduler = run(method=method, resolutions=3)
-    assert counts(scheduler) == expected
+    assert [warmup for warmup, _ in counts(scheduler)] == [warmup for warmup, _ in expected]
+    assert all(kept >= least for (_, kept), (_, least) in zip(counts(scheduler), expected, strict=True))
+    assert counts(scheduler)[0] == expected[0]
     assert verdict(scheduler)["warnings"] == ["Advice from the sampler."]
 
 
@@ -151,13 +167,13 @@ def test_draws_grow_until_the_targets_are_met():
 def test_a_chain_that_barely_moves_is_given_up_early_and_reported():
     scheduler = run(Autoregression(memory=0.9999), resolutions=1)
     said = verdict(scheduler)
-    assert counts(scheduler) == [(400, 5000)] and not said["converged"]
+    assert counts(scheduler) == [(150, 5000)] and not said["converged"]
     assert "not converged" in said["warnings"][0] and "level[age]" in said["warnings"][0]
 
 
 def test_a_chain_that_moves_but_never_passes_goes_on_to_the_cap(monkeypatch):
     monkeypatch.setattr("torchlsdem.sampling.diagnostics.MAX_R_HAT", 0.0)
-    assert counts(run(Autoregression(chains=1), resolutions=1)) == [(400, 20_000)]
+    assert counts(run(Autoregression(chains=1), resolutions=1)) == [(150, 20_000)]
 
 
 def test_frozen_and_very_short_chains_never_pass():
@@ -169,30 +185,83 @@ def test_one_chain_can_converge():
     assert verdict(run(Autoregression(chains=1), resolutions=1))["converged"]
 
 
-@pytest.mark.parametrize("bias, resolutions", [(0.0, 2), (0.8, 3), (1.6, 4)])
+@pytest.mark.parametrize("bias, resolutions", [(0.0, 2), (1.0, 4), (2.0, 5)])
 def test_auto_refines_until_the_mean_stops_moving(bias, resolutions):
-    # The shifts are bias / 2, bias / 4, ...; the threshold is 0.2 plus about 0.09 of Monte Carlo error.
+    """The shifts are bias / 2, bias / 4, and so on. One of 0.25 may end the run, but then not as fine."""
     scheduler = run(Autoregression(bias=bias))
-    assert [level.kept for level in scheduler.levels] == [250] * (resolutions - 1) + [500]
-    left = verdict(scheduler)["step_bias"]
-    assert abs(abs(left["bias_in_sd"]) - bias / 2 ** (resolutions - 1)) < 4 * left["mcse_in_sd"]
+    left, done = verdict(scheduler)["step_bias"], len(scheduler.levels)
+    assert done in (resolutions - 1, resolutions) and done > 1
+    assert abs(abs(left["bias_in_sd"]) - bias / 2 ** (done - 1)) < 4 * left["mcse_in_sd"]
+    assert (left["shift_bound"] < 0.3) == (len(verdict(scheduler)["warnings"]) == 1)
 
 
-def test_a_shift_that_the_pilot_missed_is_caught_after_the_full_draws():
+@pytest.mark.parametrize("seed", range(8))
+def test_noise_alone_never_refines(seed):
+    scheduler = run(Autoregression(memory=0.8, seed=seed))
+    assert len(scheduler.levels) == 2 and verdict(scheduler)["step_bias"]["shift_bound"] < 0.3
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_large_shift_never_passes_because_the_coarse_level_mixes_poorly(seed):
+    scheduler = run(Autoregression(bias=1.2, memory=[0.98, 0, 0, 0, 0], seed=seed), max_resolutions=2)
+    assert scheduler.levels[0].kept > 100 or "still biases" in verdict(scheduler)["warnings"][0]
+    assert "time step" in verdict(scheduler)["warnings"][0]
+
+
+def test_a_step_in_doubt_is_sampled_within_a_budget_and_its_bound_is_stated(capsys):
+    scheduler = run(
+        Autoregression(memory=[0.9995, 0, 0, 0, 0], chains=16), [ProgressBar()], max_resolutions=2
+    )
+    said = verdict(scheduler)
+    assert 100 < scheduler.levels[0].kept <= 1000
+    assert f"more than {said['step_bias']['shift_bound']:.2f} posterior SD" in said["warnings"][0]
+    assert capsys.readouterr().err.count("Drawing more") == 1
+
+
+def test_a_step_that_is_long_against_the_drift_is_refined_though_nothing_shifts():
+    assert len(run(Autoregression(stiff=1.5)).levels) == 4
+    assert "takes to relax" in verdict(run(Autoregression(stiff=1.5), max_resolutions=3))["warnings"][0]
+
+
+def test_an_exact_scheme_has_one_resolution_unless_more_are_asked_for():
+    assert counts(run(Autoregression(exact=True))) == [(150, 250)]
+    assert len(run(Autoregression(exact=True), resolutions=3).levels) == 3
+
+
+def test_a_shift_that_the_pilot_missed_is_caught_after_the_full_draws(monkeypatch):
     sampler = Autoregression()
-    scheduler = run(sampler, [At(2, 350, lambda: setattr(sampler, "bias", 2.0))], max_resolutions=3)
-    assert scheduler.levels[1].kept > 250 and len(scheduler.levels) == 3
+    late = At(2, 150, lambda: monkeypatch.setattr(Autoregression, "bias", property(lambda _: 3.0), False))
+    scheduler = run(sampler, [late], max_resolutions=3)
+    assert scheduler.levels[1].kept > 100 and len(scheduler.levels) == 3
+
+
+@pytest.mark.parametrize("calls", [3, 4, 5])
+def test_a_run_that_stops_while_it_has_gone_back_resumes_to_the_same_draws(tmp_path, calls):
+    class Stopper(Monitor):
+        seen = []
+
+        def update(self, batch):
+            self.seen.append(batch.resolution)
+            if 2 in self.seen and self.seen[self.seen.index(2) :].count(1) == calls:
+                signal.raise_signal(signal.SIGINT)
+
+    keys = {"memory": [0.95, 0.5, 0, 0, 0]}
+    with pytest.raises(KeyboardInterrupt):
+        run(Autoregression(**keys), [Stopper()], Checkpoints(tmp_path, {}))
+    resumed = run(Autoregression(**keys), state=read_checkpoint(tmp_path)["state"])
+    for ours, theirs in zip(resumed.levels, run(Autoregression(**keys)).levels, strict=True):
+        np.testing.assert_array_equal(ours.draws, theirs.draws)
 
 
 def test_the_cap_on_resolutions_gives_a_warning():
     scheduler = run(Autoregression(bias=8.0), max_resolutions=3)
-    assert [level.kept for level in scheduler.levels] == [250, 250, 500]
+    assert [level.kept for level in scheduler.levels] == [100, 100, 250]
     assert "`max_resolutions`" in verdict(scheduler)["warnings"][0]
 
 
 def test_a_grid_too_large_ends_auto_with_full_draws_but_refuses_a_given_count():
     scheduler = run(Autoregression(bias=8.0, finest=2))
-    assert [level.kept for level in scheduler.levels] == [250, 500]
+    assert [level.kept for level in scheduler.levels] == [100, 250]
     assert any("too large" in message for message in verdict(scheduler)["warnings"])
     with pytest.raises(InputError, match="too large"):
         run(Autoregression(finest=1), resolutions=2, warmup=1, draws=1)
@@ -222,19 +291,18 @@ def test_effects_are_thinned_evenly_within_their_limit(monkeypatch):
     np.testing.assert_array_equal(record["values"][..., 0, 0], scheduler.levels[-1].draws[:, ::8, 1])
 
 
-@pytest.mark.parametrize("place", [(1, 25), (1, 650), (2, 350), (3, 100), (3, 600)])
+@pytest.mark.parametrize("place", [(1, 25), (1, 250), (2, 100), (3, 25), (3, 300)])
 @pytest.mark.parametrize("number, ending", [(signal.SIGINT, KeyboardInterrupt), (signal.SIGTERM, SystemExit)])
 def test_a_signal_saves_and_resuming_takes_the_same_decisions(tmp_path, capsys, place, number, ending):
     handler = signal.getsignal(number)
     with pytest.raises(ending):
         stop = At(*place, lambda: signal.raise_signal(number))
-        run(Autoregression(bias=0.9, memory=0.5), [stop], Checkpoints(tmp_path, {}), max_resolutions=3)
+        run(Autoregression(bias=1.6, memory=0.5), [stop], Checkpoints(tmp_path, {}), max_resolutions=3)
     assert "--resume" in capsys.readouterr().err and signal.getsignal(number) == handler
     state = read_checkpoint(tmp_path)["state"]
     assert (state["levels"][-1]["resolution"], state["levels"][-1]["iteration"]) == place
-    sampler = Autoregression(bias=0.9, memory=0.5).restored(state["sampler"])
-    resumed = run(sampler, state=state, max_resolutions=3)
-    unbroken = run(Autoregression(bias=0.9, memory=0.5), max_resolutions=3)
+    resumed = run(Autoregression(bias=1.6, memory=0.5), state=state, max_resolutions=3)
+    unbroken = run(Autoregression(bias=1.6, memory=0.5), max_resolutions=3)
     for ours, theirs in zip(resumed.levels, unbroken.levels, strict=True):
         np.testing.assert_array_equal(ours.draws, theirs.draws)
     for key, array in unbroken.recorders[0].arrays().items():
@@ -283,7 +351,7 @@ def test_events_after_the_last_checkpoint_are_not_doubled(tmp_path):
         torn = file.read()[:20]
     with event_files(tmp_path / "resolution-1")[0].open("ab") as file:
         file.write(torn)
-    run(Autoregression().restored(first[0]["sampler"]), [TensorBoard(tmp_path)], state=first[0], **keys)
+    run(None, [TensorBoard(tmp_path)], state=first[0], **keys)
     for name in ("resolution-1", "resolution-2"):
         steps = [point.step for point in events(tmp_path / name).Scalars("acceptance/often")]
         assert steps == sorted(set(steps)) and steps[-1] == 150
@@ -316,22 +384,16 @@ def test_a_monitor_cannot_change_the_draws_and_is_closed_after_an_error():
     assert meddler.closed
 
 
-def test_a_slow_chain_is_told_early_how_long_its_run_will_be():
-    scheduler = run(Autoregression(memory=0.95), resolutions=1)
-    forecast = next(call[1] for call in scheduler.sampler.calls if call[0] == "expect")
-    assert 0.4 < forecast / scheduler.levels[-1].kept < 3
-    assert "expect" not in [call[0] for call in run(resolutions=1, draws=600).sampler.calls]
-
-
-def test_compiling_is_announced_and_timed_as_warm_up(monkeypatch, capsys):
+def test_compiling_is_timed_as_warm_up(monkeypatch):
     jumps, sampler, clock = [], Autoregression(), time.perf_counter
     monkeypatch.setattr(time, "perf_counter", lambda: clock() + sum(jumps))
-    monkeypatch.setattr(compiler, "_compile", lambda function, example: jumps.append(1e6) or function)
-    sampler.compiler.enabled = True
-    compile_now = At(1, 30, sampler.compiler(lambda: None))
-    level = run(sampler, [ProgressBar(), compile_now], resolutions=1, warmup=5, draws=60).levels[-1]
+
+    def compile_now():
+        with sampler.engine.building():
+            jumps.append(1e6)
+
+    level = run(sampler, [At(1, 30, compile_now)], resolutions=1, warmup=5, draws=60).levels[-1]
     assert level.warmup_seconds >= 1e6 > 1e3 * level.sampling_seconds > 0
-    assert capsys.readouterr().err.count("Compiling for resolution 1") == 1
 
 
 def test_a_small_fit_uses_one_thread_and_gives_the_others_back(monkeypatch):

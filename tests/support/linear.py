@@ -184,6 +184,8 @@ def exact_posterior(name, scheme, resolution=1):
     case = LINEAR_CASES[name]
     subjects = nodes_of(resolution) if scheme == "euler" else kalman.subjects_of(readings(), "uv", np.inf)
     values, weights = kalman.importance_sample(
-        case.scipy_priors(), lambda values: kalman.log_likelihood(case.under(scheme, values), subjects), 40_000
+        case.scipy_priors(),
+        lambda values: kalman.log_likelihood(case.under(scheme, values), subjects),
+        40_000,
     )
     return as_draws(linear_problem(name), values), weights

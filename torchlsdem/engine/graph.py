@@ -217,9 +217,11 @@ def degree(results: Iterable[Scalar], variables: Iterable[Scalar]) -> int:
         each = [degrees[arg.number] for arg in node.needs]
         if node.op == "mul":
             found = sum(each)
-        elif node.op in ("add", "sub", "neg", "cast", "slopes"):
-            found = max(each)
-        elif node.op in ("div", "select") and not each[node.op == "div"]:
+        elif (
+            node.op in ("add", "sub", "neg", "cast", "slopes")
+            or node.op in ("div", "select")
+            and not each[node.op == "div"]
+        ):
             found = max(each)
         else:
             found = 2 * any(each)

@@ -101,7 +101,9 @@ class Program:
     def gradient(self, wanted: tuple[bool, ...], given: tuple[bool, ...]) -> Routine:
         if (wanted, given) not in self._routines:
             with self.building():
-                self._routines[wanted, given] = Routine(self._gradient_loop(wanted, given, self.saved), self.narrower)
+                self._routines[wanted, given] = Routine(
+                    self._gradient_loop(wanted, given, self.saved), self.narrower
+                )
         return self._routines[wanted, given]
 
     @property
