@@ -12,6 +12,7 @@ Exits with status 1 if a χ² test rejects uniformity at 0.01 after Bonferroni's
 
 import sys
 import time
+from dataclasses import replace
 
 import cohort
 import numpy as np
@@ -19,20 +20,19 @@ import pandas as pd
 import torch
 from common import argument_parser, log_hparams
 from scipy import stats
-from torchlsdem.paths.simulate import by_row, draw_cohorts
-from torchlsdem.sampling.layout import Layout
 
 import torchlsdem as lsdem
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.model.problem import Problem
 from torchlsdem.model.record import Record
-from torchlsdem.model.sites import Evaluator
-from torchlsdem.paths.target import State, Target
+from torchlsdem.paths.schemes import choose_scheme
+from torchlsdem.paths.simulation import draw_paths, draw_readings
+from torchlsdem.paths.target import State, Target, take
 from torchlsdem.sampling.diagnostics import scalar_names
-from torchlsdem.sampling.sampler import Sampler
+from torchlsdem.sampling.sampler import Sampler, law_for
 from torchlsdem.sampling.settings import Settings
 
-STEP = 4 * cohort.STEP
+STEP = 6 * cohort.STEP
 BINS = 10
 LEVEL = 0.01
 PRIORS = {
@@ -58,28 +58,30 @@ def design(subjects: int, seed: int) -> Problem:
 
 def quantities(target: Target, record: Record, state: State) -> np.ndarray:
     """[chain, quantity]: the parameters, the readings' log likelihood, and the first subject's last state."""
-    likelihood = target.given_parameters(state).measurement.log_density(state.knots).sum(2)
-    last = state.path[:, 0, np.searchsorted(target.grid.subject, 1) - 1]
+    measurement, x = target.rows.measured(state)
+    likelihood = measurement.log_density(target.rows.readings, x).sum(2)
+    last = take(state.path, target.rows.slots)[:, 0, np.searchsorted(target.problem.panel.subject, 1) - 1]
     return torch.cat([record(state.theta), likelihood, last], 1).cpu().numpy()
 
 
-def simulate(problem: Problem, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
-    """Each cohort's true quantities and its readings, on the grid that the sampler will use."""
-    evaluator = Evaluator(problem, torch.device("cpu"), torch.float64)
-    target = Target(evaluator, Layout().grid(problem, settings, 1))
+def simulate(problem: Problem, settings: Settings) -> np.ndarray:
+    """Each cohort's true quantities, on the grid that the sampler will use. The problem gets its readings."""
+    scheme = choose_scheme(problem, settings.scheme, settings.step)
+    law = law_for(scheme, replace(settings, device="cpu", dtype="float64"))
+    target, evaluator = Target(law, scheme.gaps().grid()), law.evaluator
     # Seeds of their own, so that the sampler's random numbers are not those that made the data.
     prior_seed, data_seed = np.random.SeedSequence(settings.seed).generate_state(2).tolist()
     theta = evaluator.space.draw_prior(settings.chains, prior_seed)
-    state, readings = draw_cohorts(target, theta, Randomness.seeded(data_seed, evaluator.device))
-    values = by_row(target, readings)
-    target.readings = target.readings._replace(y=readings)
-    return quantities(target, Record(evaluator), state), values
+    rng = Randomness.seeded(data_seed, evaluator.device)
+    state = target.new_subjects(theta, rng)
+    state = state._replace(path=draw_paths(target, state, rng))
+    problem.replicates = draw_readings(target, state, rng).numpy()
+    return quantities(Target(law, target.grid), Record(evaluator), state)
 
 
-def sample(problem: Problem, settings: Settings, values: np.ndarray, thin: int) -> np.ndarray:
+def sample(problem: Problem, settings: Settings, thin: int) -> np.ndarray:
     """[chain, draw, quantity]. The sampler sees the readings, and nothing else of the truth."""
-    problem.replicates = values
-    sampler, draws = Sampler.start(problem, settings), []
+    sampler, draws = Sampler.start(choose_scheme(problem, settings.scheme, settings.step), settings), []
     sampler.plan(settings.warmup, settings.draws * thin)
     for iteration in range(settings.warmup):
         sampler.warm(iteration)
@@ -123,11 +125,11 @@ def main() -> int:
             f"--draws must be one less than a multiple of {BINS}, so that the bins are equally likely"
         )
     keys = {key: getattr(given, key) for key in ("method", "warmup", "draws", "seed", "device")}
-    settings = Settings(step=STEP, resolutions=1, chains=given.cohorts, compile=False, **keys)
+    settings = Settings(step=STEP, resolutions=1, chains=given.cohorts, **keys)
     problem, began = design(given.subjects, given.seed), time.perf_counter()
-    truth, values = simulate(problem, settings)
+    truth = simulate(problem, settings)
     names = [*scalar_names(problem.labels), "log likelihood", "a last state"]
-    ranks, table = assess(truth, sample(problem, settings, values, given.thin), names)
+    ranks, table = assess(truth, sample(problem, settings, given.thin), names)
     metrics = {"smallest_bonferroni_p": table["bonferroni"].min(), "seconds": time.perf_counter() - began}
 
     given.out.mkdir(parents=True, exist_ok=True)
@@ -136,7 +138,7 @@ def main() -> int:
     log_hparams(given, metrics, step=STEP)
     passed = bool(metrics["smallest_bonferroni_p"] > LEVEL)
     print(
-        f"{given.cohorts} simulated cohorts of {given.subjects} subjects and {values.shape[1]} readings each"
+        f"{given.cohorts} simulated cohorts of {given.subjects} subjects and {len(problem.y)} readings each"
     )
     print(table.to_string(index=False, float_format="{:.3f}".format))
     print(

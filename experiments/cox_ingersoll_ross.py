@@ -1,4 +1,4 @@
-"""Euler posteriors of a Cox–Ingersoll–Ross process approach the exact one as the step halves.
+"""Posteriors of a Cox–Ingersoll–Ross process approach the exact one as the step halves.
 
 The data are simulated from the closed-form transition, a scaled noncentral χ², and observed exactly. The
 exact posterior comes from that density by quadrature.
@@ -38,7 +38,9 @@ def exact_posterior(states: np.ndarray) -> pd.DataFrame:
 
 
 def main() -> None:
-    arguments = argument_parser(__doc__, "cox_ingersoll_ross").parse_args()
+    parser = argument_parser(__doc__, "cox_ingersoll_ross")
+    parser.add_argument("--scheme", choices=["linearized", "euler"], default="linearized")
+    arguments = parser.parse_args()
     rng = np.random.default_rng(arguments.seed)
     states = [rng.uniform(1, 3, 20)]
     for _ in range(20):
@@ -50,8 +52,10 @@ def main() -> None:
         priors=dict.fromkeys(TRUTH, dist.LogNormal(0.0, 1.0)),
     )
     data = lsdem.read(table, id="id", time="time", indicators=["x"])
-    settings = {"step": 1.0, "resolutions": 5, "chains": 8, "warmup": 100, "draws": 200, "compile": False}
-    fit = lsdem.fit(model, data, device=arguments.device, seed=arguments.seed, **settings)
+    settings = {"step": 1.0, "resolutions": 5, "chains": 8, "warmup": 100, "draws": 500}
+    fit = lsdem.fit(
+        model, data, scheme=arguments.scheme, device=arguments.device, seed=arguments.seed, **settings
+    )
     levels = fit.levels().merge(exact_posterior(np.array(states)))
     levels["sds_apart"] = (levels["mean"] - levels["exact"]) / levels["exact_sd"]
     levels["sd_ratio"] = levels["sd"] / levels["exact_sd"]

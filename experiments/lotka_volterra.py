@@ -44,7 +44,7 @@ def main() -> None:
     model = lsdem.Model(
         "lotka_volterra", factors={"prey": ["prey"], "predator": []}, fixed={"predation": PREDATION}
     )
-    settings = {"warmup": 140, "draws": [10, 10, 300], "compile": False}
+    settings = {}
     fit = lsdem.fit(
         model,
         data,

@@ -66,7 +66,7 @@ def double_well(arguments: argparse.Namespace, **settings: object) -> dict[str, 
 
 def warwick(arguments: argparse.Namespace, **settings: object) -> dict[str, float]:
     model = lsdem.Model(lsdem.Neural(hidden=6, base=lsdem.DualOU(daytime="Wake_Sleep")))
-    fit = lsdem.fit(model, read_workbook(arguments.data), step="10min", **settings)
+    fit = lsdem.fit(model, read_workbook(arguments.data), **settings)
     print(fit.summary().round(3).to_string(index=False))
     states = np.linspace(-2, 2, 100)
     bands = {

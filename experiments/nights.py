@@ -22,7 +22,6 @@ def study(seed: int, arguments: argparse.Namespace) -> dict[str, float]:
     fit = lsdem.fit(
         lsdem.Model(lsdem.DualOU(daytime="estimated")),
         data,
-        step="10min",
         resolutions=1,
         chains=2,
         warmup=120,

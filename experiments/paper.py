@@ -20,7 +20,7 @@ import torchlsdem as lsdem
 FEWEST_COVERED = 36
 SD_RATIOS = (0.8, 1.2)
 PUBLISHED_MODEL = {"initial": "factor_score", "prior_set": "paper"}
-PUBLISHED_SAMPLER = {"method": "paper", "resolutions": 4, "warmup": 2000, "draws": 4000}
+PUBLISHED_SAMPLER = {"method": "paper", "step": "5min", "resolutions": 4, "warmup": 2000, "draws": 4000}
 PUBLISHED_ACCEPTANCE = {2: 0.04, 3: 0.14, 4: 0.27}  # of the cross-resolution move, by resolution
 OVERRIDES = ("resolutions", "chains", "warmup", "draws")
 
@@ -36,7 +36,7 @@ def build_model(as_published: bool, linear: bool = False) -> lsdem.Model:
 
 
 def sampler_keys(given: argparse.Namespace) -> dict[str, Any]:
-    keys = {"step": "5min", "seed": given.seed, "device": given.device}
+    keys = {"seed": given.seed, "device": given.device}
     keys |= PUBLISHED_SAMPLER if given.as_published else {}
     return keys | {key: getattr(given, key) for key in OVERRIDES if getattr(given, key) is not None}
 

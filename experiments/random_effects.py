@@ -8,10 +8,11 @@ import cohort
 import numpy as np
 import torch
 from common import argument_parser, log_hparams
-from torchlsdem.paths.simulate import by_row, draw_cohorts
 
 import torchlsdem as lsdem
 from torchlsdem.model.problem import Problem
+from torchlsdem.paths.schemes import choose_scheme
+from torchlsdem.paths.simulation import draw_cohorts
 from torchlsdem.sampling.sampler import Sampler
 from torchlsdem.sampling.settings import Settings
 
@@ -23,7 +24,7 @@ BETWEEN_SD = 0.6
 def simulate(sampler: Sampler, truth: np.ndarray) -> np.ndarray:
     """A cohort for each chain, [chain, row, indicator]."""
     theta = sampler.record.theta(torch.as_tensor(truth).expand(sampler.settings.chains, -1))
-    return by_row(sampler.target, draw_cohorts(sampler.target, theta, sampler.rng)[1])
+    return draw_cohorts(sampler.target, theta, sampler.rng)
 
 
 def main() -> None:
@@ -48,14 +49,14 @@ def main() -> None:
             lsdem.DualOU(daytime="wake"), formulas=formulas, random=random, fixed={"intercept": 0}
         )
         problem = Problem(model, data)
-        labels = problem.labels
+        labels, scheme = problem.labels, choose_scheme(problem, settings.scheme, settings.step)
         truth = np.array(
             [known.get(tuple(key), 0.0) for key in labels[["parameter", "index", "term"]].to_numpy()]
         )
         if readings is None:
-            readings = simulate(Sampler.start(problem, settings), truth)
+            readings = simulate(Sampler.start(scheme, settings), truth)
         problem.replicates = readings
-        sampler = Sampler.start(problem, settings)
+        sampler = Sampler.start(scheme, settings)
         sampler.plan(200, arguments.draws)
         for iteration in range(200):
             sampler.warm(iteration)

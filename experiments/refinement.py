@@ -14,7 +14,7 @@ def main() -> None:
     arguments = parser.parse_args()
     readings = arguments.data or cohort.simulate(179, "plain", arguments.seed).readings
     data = lsdem.read(readings, id="id", time="time", indicators=cohort.INDICATORS, standardize=False)
-    settings = {"step": cohort.STEP, "chains": 1, "warmup": 120, "compile": False}
+    settings = {"chains": 1, "warmup": 120}
     fit = lsdem.fit(
         lsdem.Model(lsdem.DualOU(daytime="wake"), fixed={"intercept": 0}),
         data,

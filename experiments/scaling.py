@@ -2,13 +2,13 @@
 
 python experiments/scaling.py                          every case; --list shows them
 python experiments/scaling.py --cases even skewed      some of them
-python experiments/scaling.py --cases 'mix_*' --length 4 --compile
+python experiments/scaling.py --cases 'mix_*' --length 4
 
 Cases named mix_* run long enough for a rough ESS. The others run a few iterations with the starting tuning,
-so that each does the same work per Euler step, and measure only cost. Compare within either kind.
+so that each does the same work per time step, and measure only cost. Compare within either kind.
 
 Columns
-steps               Euler steps at the last resolution
+steps               time steps at the last resolution
 ms_per_iteration    of all chains together, after warm-up
 leapfrog_steps      in an iteration's trajectories, which warm-up tunes and the time follows
 peak_gib            resident memory of the largest process, with torch and the data; nothing is saved to disk
@@ -32,7 +32,7 @@ import pandas as pd
 from common import argument_parser, convergence, log_hparams, peak_gibibytes
 
 GAP = 4 * cohort.STEP  # between readings, in the designs other than the paper's
-GAPS_EACH = 76  # of a subject in the even design, which then has about the paper's steps
+GAPS_EACH = 60  # of a subject in the even design, which then has about the paper's readings
 LONG_GAP = 500  # in ordinary gaps
 SERIES = 20_000
 
@@ -44,8 +44,8 @@ class Case:
     chains: int = 4
     resolution: int = 1
     ranks: int = 1
-    warmup: int = 2
-    draws: int = 8
+    warmup: int = 4
+    draws: int = 16
 
 
 CASES = {
@@ -117,17 +117,16 @@ def measure(name: str, given: argparse.Namespace) -> None:
     )
     model = lsdem.Model(lsdem.DualOU(daytime="wake") if case.design == "paper" else "ou")
     warmup, draws = (max(1, round(given.length * count)) for count in (case.warmup, case.draws))
-    warnings.filterwarnings("ignore", "This fit has not converged|The Euler step still biases")
+    warnings.filterwarnings("ignore", "This fit has not converged|The time step")
     fit = lsdem.fit(
         model,
         data,
-        step=cohort.STEP,
         chains=case.chains,
         warmup=warmup,
         draws=[1] * (case.resolution - 1) + [draws],
         seed=given.seed,
         device=given.device,
-        compile=given.compile,
+        compile=not given.eager,
         progress=False,
     )
     level, found, shard = fit.run["levels"][-1], convergence(fit), Shard.join()
@@ -162,7 +161,7 @@ def main() -> None:
     parser.add_argument("--cases", nargs="+", default=["*"], metavar="NAME", help="names, or patterns with *")
     parser.add_argument("--list", action="store_true", help="show the cases and run nothing")
     parser.add_argument("--length", type=float, default=1.0, help="multiplies every case's iterations")
-    parser.add_argument("--compile", action="store_true", help="adds minutes to each case")
+    parser.add_argument("--eager", action="store_true", help="run as plain torch")
     parser.add_argument("--worker", help=argparse.SUPPRESS)
     given = parser.parse_args()
     if given.worker:

@@ -1,10 +1,12 @@
-"""Where a compiled sweep's time goes, in units of one compiled drift evaluation over all nodes.
+"""Where an iteration's time goes, by move, on the benchmark's plain cohort. Run it on a quiet machine.
 
-The model and the data are the benchmark's, at resolution 1 with four chains. Run it on a quiet machine.
+python experiments/sweep_profile.py
+python experiments/sweep_profile.py --method paper --resolution 4
 """
 
 import time
 from collections.abc import Callable
+from functools import partial
 
 import cohort
 import numpy as np
@@ -13,15 +15,16 @@ from common import argument_parser, log_hparams
 
 import torchlsdem as lsdem
 from torchlsdem.model.problem import Problem
+from torchlsdem.paths.schemes import choose_scheme
 from torchlsdem.sampling.sampler import Sampler
 from torchlsdem.sampling.settings import Settings
 
-WARMUP = 200
+WARMUP, REPEATS = 100, 30
 
 
-def milliseconds(function: Callable[[], object], repeats: int) -> float:
+def milliseconds(function: Callable[[], object]) -> float:
     times = []
-    for _ in range(repeats):
+    for _ in range(REPEATS):
         began = time.perf_counter()
         function()
         if torch.cuda.is_initialized():
@@ -30,33 +33,26 @@ def milliseconds(function: Callable[[], object], repeats: int) -> float:
     return 1e3 * float(np.median(times))
 
 
-@torch.no_grad()
 def main() -> None:
     parser = argument_parser(__doc__, "sweep_profile")
     parser.add_argument("--data", help="a 'plain' cohort's CSV; by default one is simulated")
-    arguments = parser.parse_args()
-    readings = arguments.data or cohort.simulate(179, "plain", arguments.seed).readings
+    parser.add_argument("--method", choices=["auto", "paper"], default="auto")
+    parser.add_argument("--resolution", type=int, default=1)
+    given = parser.parse_args()
+    readings = given.data or cohort.simulate(179, "plain", given.seed).readings
     data = lsdem.read(readings, id="id", time="time", indicators=cohort.INDICATORS, standardize=False)
     fixed = {"intercept": 0, "initial_mean": 0, "initial_var": 1}
-    model = lsdem.Model(lsdem.DualOU(daytime="wake"), prior_set="paper", fixed=fixed)
-    settings = Settings(
-        step=cohort.STEP, resolutions=1, compile=True, device=arguments.device, seed=arguments.seed
-    )
-    sampler = Sampler.start(Problem(model, data), settings)
-    sampler.plan(WARMUP, 1)
-    for iteration in range(WARMUP):
-        sampler.warm(iteration)
-
-    state, tunings = sampler.state, sampler.tunings
-    drift = sampler.compiler(
-        lambda state: sampler.target.given_parameters(state).equation.drift(state.path[:, :-1])
-    )
-    unit, costs = milliseconds(lambda: drift(state), 50), {}
-    for stage in sampler.stages:
-        tuning = tunings[stage.name] | sampler.shared
-        once = milliseconds(lambda move=stage.move, tuning=tuning: move(state, tuning, sampler.rng), 15)
-        costs[f"{stage.name}_in_drifts"] = once / stage.every / unit
-    log_hparams(arguments, {"drift_milliseconds": unit, **costs, "sweep_in_drifts": sum(costs.values())})
+    problem = Problem(lsdem.Model(lsdem.DualOU(daytime="wake"), fixed=fixed), data)
+    step = cohort.STEP if given.method == "paper" else None
+    settings = Settings(method=given.method, step=step, device=given.device, seed=given.seed, threads=1)
+    torch.set_num_threads(1)
+    sampler = Sampler.start(choose_scheme(problem, settings.scheme, step), settings)
+    sampler.tune_again(WARMUP)
+    while sampler.resolution < given.resolution:
+        sampler = sampler.refined()
+        sampler.tune_again(WARMUP // 2)
+    costs = {f"{name}_ms": milliseconds(partial(sampler.apply, name)) for name in sampler.moves}
+    log_hparams(given, costs | {"iteration_ms": sum(costs.values()), "compiling_s": sampler.engine.seconds})
 
 
 if __name__ == "__main__":

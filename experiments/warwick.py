@@ -1,7 +1,7 @@
 """The dual OU on the Warwick ambulatory blood pressure data (Dryad, doi 10.5061/dryad.qjq2bvqpk).
 
-raw        the workbook as published, at four resolutions, compiled
-reference  clean.csv at resolution 1 under the paper's priors, against an independent sampler's posterior
+raw        the workbook as published, at four resolutions
+reference  clean.csv on Euler steps under the paper's priors, against an independent sampler's posterior
 default    the workbook, with every sampler setting left to the package
 random     the same with covariates and random day and night levels
 cost       the time of an iteration of `random` over one of `default`, both at resolution 2
@@ -97,7 +97,7 @@ def with_random_levels(model: lsdem.Model) -> lsdem.Model:
 
 
 def cost(model: lsdem.Model, data: Any, arguments: argparse.Namespace) -> dict[str, float]:
-    keys = {key: getattr(arguments, key) for key in ("method", "device", "seed", "compile")}
+    keys = {key: getattr(arguments, key) for key in ("method", "device", "seed")}
     plain, random = (
         convergence(lsdem.fit(each, data, draws=[1, 300], **keys))["milliseconds_per_iteration"]
         for each in (model, with_random_levels(model))
@@ -111,12 +111,12 @@ def run(study: str, arguments: argparse.Namespace) -> dict[str, float]:
     if study == "cost":
         return cost(model, data, arguments)
     if study == "raw":
-        settings = {"step": "5min", "resolutions": 4, "compile": True, "warmup": 400, "draws": 800}
+        settings = {"step": "5min", "resolutions": 4, "warmup": 400, "draws": 800}
     elif study == "reference":
         data = lsdem.read(arguments.data / "clean.csv", id="id", time="time", indicators=["sbp", "dbp", "hr"])
         fixed = {"intercept": 0, "initial_mean": 0, "initial_var": 1}
         model = lsdem.Model(lsdem.DualOU(daytime="wake"), prior_set="paper", fixed=fixed)
-        settings = {"step": 5 / 720, "resolutions": 1, "draws": 3000}
+        settings = {"scheme": "euler", "step": 5 / 720, "resolutions": 1, "draws": 3000}
     elif study == "random":
         model = with_random_levels(model)
     elif study == "nights":
@@ -135,7 +135,6 @@ def main() -> None:
     )
     parser.add_argument("--data", type=Path, default=DATA, help="the folder that holds the workbook")
     parser.add_argument("--method", default="auto", choices=["auto", "paper"])
-    parser.add_argument("--compile", action="store_true", help="for `cost`, which is otherwise uncompiled")
     arguments = parser.parse_args()
     if not arguments.data.is_dir():
         parser.error(f"The Warwick data are not in {arguments.data}. Download them and pass --data FOLDER.")

@@ -40,8 +40,8 @@ def assert_same(make, *arguments):
     torch.testing.assert_close(ours, theirs, rtol=tolerance, atol=tolerance, equal_nan=True)
 
 
-NAMES = """abs neg sqrt rsqrt reciprocal square exp exp2 expm1 log log2 log10 log1p sigmoid tanh sin cos tan atan
-sinh cosh asinh erf erfc sign floor ceil round trunc relu nan_to_num"""
+NAMES = """abs neg sqrt rsqrt reciprocal square exp exp2 expm1 log log2 log10 log1p sigmoid tanh sin cos tan
+atan sinh cosh asinh erf erfc sign floor ceil round trunc relu nan_to_num"""
 UNARY = {name: getattr(torch, name) for name in NAMES.split()} | {
     "cube": lambda x: x**3,
     "inverse square": lambda x: x**-2,

@@ -53,10 +53,8 @@ def test_operations_do_not_grow_with_subjects_or_chains(case, method):
     def count(copies, chains):
         times = {f"{name}{copy}": each for copy in range(copies) for name, each in TIMES.items()}
         model = CASES[case].build()[0]
-        sampler, counting = (
-            started((model, panel(table(times))), method=method, chains=chains, step=0.25),
-            Counting(),
-        )
+        sampler = started((model, panel(table(times))), method=method, chains=chains, step=0.25)
+        counting = Counting()
         for sweep in two_resolutions(sampler):
             with counting:
                 sweep()

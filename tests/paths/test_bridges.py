@@ -18,10 +18,8 @@ from torchlsdem.paths.target import Lanes
 def surrogate_of(case, scheme, longest=100, chains=3):
     """With the state that it pins, and that state's path in its lanes."""
     target = target_of(problem_of(case), CASES[case].step, scheme=scheme)
-    state, lanes = (
-        draw_states(target, chains, 0),
-        Lanes(target, Placement.of_runs(*cut(target.grid, longest))),
-    )
+    state = draw_states(target, chains, 0)
+    lanes = Lanes(target, Placement.of_runs(*cut(target.grid, longest)))
     reference, path = Reference(torch.ones_like(state.path), 0.3 + 0 * state.path), lanes.take(state.path)
     return Surrogate(lanes, lanes.given(state), reference.within(lanes, path)), state, path
 
@@ -81,10 +79,8 @@ def test_acceptance_of_whole_bridges(time, end, alpha, expected):
     """
     model = Model("cox_ingersoll_ross", fixed={"rate": 0.7, "level": 0, "diffusion_var": 0.9, "noise_var": 0})
     frame = pd.DataFrame({"id": "a", "time": [0, time], "u": [50.0, end]})
-    target, rng = (
-        target_of(Problem(model, panel(frame, "u")), time / 50),
-        Randomness.seeded(0, torch.device("cpu")),
-    )
+    target = target_of(Problem(model, panel(frame, "u")), time / 50)
+    rng = Randomness.seeded(0, torch.device("cpu"))
     state = target.new_subjects(target.space.guess()[0][None], rng)
     node = target.law.at(Lanes(target, target.lanes.placement.rows(slice(1, 2))).given(state))
     x, finish = (torch.full((40_000, 1, 1, 1), value, dtype=torch.float64) for value in (50, end))

@@ -20,7 +20,7 @@ RNG = Randomness.seeded(0, torch.device("cpu"))
 
 
 def log_likelihood(target, values, mode):
-    """Chib's identity at the posterior mean gives it from the package's own joint density, if that is Gaussian."""
+    """By Chib's identity at the posterior mean, from the package's own joint density, which is Gaussian."""
     theta = Record(target.evaluator).theta(torch.as_tensor(values))
     state, mode = target.new_subjects(theta, RNG), torch.as_tensor(mode)
 
@@ -36,10 +36,8 @@ def log_likelihood(target, values, mode):
 @pytest.mark.parametrize("name", ["one_factor", "two_factors"])
 def test_a_linear_model_has_the_kalman_likelihood(name, scheme, resolution):
     problem, values = linear_problem(name), LINEAR_CASES[name].typical()
-    model, target = (
-        LINEAR_CASES[name].under(scheme, values),
-        target_on(law_of(problem, STEP, scheme), resolution),
-    )
+    model = LINEAR_CASES[name].under(scheme, values)
+    target = target_on(law_of(problem, STEP, scheme), resolution)
     found = log_likelihood(target, as_draws(problem, values), kalman.smooth(model, nodes_of(resolution))[0])
     subjects = nodes_of(resolution) if scheme == "euler" else kalman.subjects_of(readings(), "uv", np.inf)
     assert found == pytest.approx(kalman.log_likelihood(model, subjects)[0], abs=1e-6)

@@ -108,12 +108,10 @@ class LinearCase:
         return {name: np.full(batch, prior.ppf(0.6)) for name, prior in self.scipy_priors().items()}
 
 
-RATE, VARIANCE, NOISE, NEAR_ZERO = (
-    ("LogNormal", -0.2, 0.4),
-    ("Gamma", 4, 5),
-    ("LogNormal", -1.2, 0.4),
-    ("Normal", 0, 0.5),
-)
+RATE = ("LogNormal", -0.2, 0.4)
+VARIANCE = ("Gamma", 4, 5)
+NOISE = ("LogNormal", -1.2, 0.4)
+NEAR_ZERO = ("Normal", 0, 0.5)
 LINEAR_CASES = {
     "one_factor": LinearCase(
         one_factor,

@@ -1,8 +1,9 @@
 """A loop over a graph, as LLVM's assembly language.
 
-The work is cut into units: one chain and one group of `width` lanes. The function computes once what is the same
-for a whole chain. For each unit it computes what does not change along a lane, runs along the rows, and then stores what was added up. It is called as
-`run(table)`. Sizes, addresses and strides are read from that table, so one function serves data of any size.
+The work is cut into units: one chain and one group of `width` lanes. The function computes once what is the
+same for a whole chain. For each unit it computes what does not change along a lane, runs along the rows, and
+then stores what was added up. It is called as `run(table)`. Sizes, addresses and strides are read from that
+table, so one function serves data of any size.
 """
 
 import struct
@@ -133,9 +134,8 @@ class Assembler:
         line("%mine = icmp slt i64 %next_unit, %to\n%onward = and i1 %inside, %mine")
         line("br i1 %onward, label %continue, label %take\ncontinue:")
         line(f"%next_group = add i64 %group, 1\n%same = icmp slt i64 %next_group, {groups}")
-        line(
-            'br i1 %same, label %before, label %setup\n}\nattributes #0 = { nounwind "probe-stack"="inline-asm" }'
-        )
+        line("br i1 %same, label %before, label %setup\n}")
+        line('attributes #0 = { nounwind "probe-stack"="inline-asm" }')
 
     def _locate(self, places: list[tuple[Operand, list[str]]], needed: set[Scalar]) -> None:
         """The address in row 0 of each entry that is used."""
@@ -251,11 +251,9 @@ class Assembler:
     def _bits(self, op: str, kind: str, wide: bool, x: str) -> str:
         """2^x for a whole x, or the parts of x = mantissa · 2^exponent with √½ ≤ mantissa < √2."""
         emit, (integer, digits, bias, lowest) = self._emit, _FORMATS[kind]
-        real, whole, shift = (
-            self._type(kind, wide),
-            self._type(integer, wide),
-            self._literal(digits, integer, wide),
-        )
+        real = self._type(kind, wide)
+        whole = self._type(integer, wide)
+        shift = self._literal(digits, integer, wide)
         if op == "two_to":  # The sum has x + bias in its lowest bits.
             padded = emit(f"fadd {x}, {self._literal(2.0**digits + bias, kind, wide)}")
             bits = emit(f"shl {whole} {emit(f'bitcast {real} {padded} to {whole}')}, {shift}")

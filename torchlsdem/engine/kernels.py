@@ -36,8 +36,8 @@ class Engine:
         self.seconds = 0.0  # spent on compiling
         self.lacks: list[str] = []  # what has sent a function to plain torch
         self._kernels: dict[Any, Kernel] = {}
-        # Once glibc has freed a block this large it keeps smaller ones for reuse. Otherwise it hands them back
-        # to the system, and every new result pays for fresh pages.
+        # Once glibc has freed a block this large it keeps smaller ones for reuse. Otherwise it hands them
+        # back to the system, and every new result pays for fresh pages.
         torch.empty(31 * 2**20, dtype=torch.uint8)
 
     @property

@@ -31,7 +31,7 @@ class Routine:
         assembler = Assembler(loop, width)
         self.width, self._size, key = width, assembler.size, hashlib.sha256(assembler.text.encode()).digest()
         with _compiling:
-            _compiled[key] = _compiled.pop(key, None) or _compile(assembler.text)
+            _compiled[key] = _compiled.pop(key) if key in _compiled else _compile(assembler.text)
             self._function, self._owner = _compiled[key]  # The code lives as long as its owner.
             if len(_compiled) > _KEPT:
                 _compiled.popitem(last=False)

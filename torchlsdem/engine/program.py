@@ -150,7 +150,8 @@ class Program:
 
     def _gradient_loop(self, wanted: tuple[bool, ...], given: tuple[bool, ...], saved: list[Result]) -> Loop:
         """For the inputs that are `wanted`, from the gradients of the results that are `given`."""
-        loop, seeds, count = Loop(self._reading()), [], len(self.before)
+        loop, count = Loop(self._reading()), len(self.before)
+        seeds: list[tuple[Scalar, Scalar]] = []
         loop.operands += [
             Operand(scalars, Phase.DURING) for scalars in self.before + [r.scalars for r in saved]
         ]

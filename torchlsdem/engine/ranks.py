@@ -58,7 +58,7 @@ class Shard:
         return range(start, stop)
 
     def seed(self, *keys: int) -> int:
-        """Of this rank's own random stream for these keys. What is drawn for all ranks comes from rank 0's."""
+        """Of this rank's own random stream for these keys. What all ranks share is drawn from rank 0's."""
         return int(np.random.SeedSequence([*keys, self.rank]).generate_state(1)[0])
 
     def total(self, *tensors: Tensor) -> tuple[Tensor, ...]:

@@ -1,8 +1,8 @@
 """Calling a function again by repeating its operations, without its Python.
 
 On small data a move spends far longer in Python and autograd than in its loops. So one call is recorded: each
-tensor operation and each loop, with the memory that it used. Later calls copy their arguments into that memory
-and run the list. They give the same bits, random numbers included.
+tensor operation and each loop, with the memory that it used. Later calls copy their arguments into that
+memory and run the list. They give the same bits, random numbers included.
 """
 
 import threading
@@ -99,8 +99,8 @@ class Recording(TorchDispatchMode):
 class Replayed:
     """A function on the CPU whose operations depend only on its arguments' shapes and plain values.
 
-    Arguments are hashable but for their tensors, which nothing may change in place. One that turns out to read
-    a tensor's value is simply called each time.
+    Arguments are hashable but for their tensors, which nothing may change in place. One that turns out to
+    read a tensor's value is simply called each time.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -110,7 +110,9 @@ class Replayed:
     @torch.no_grad()
     def __call__(self, *arguments: Any) -> Any:
         key = mapped(lambda tensor: (tensor.shape, tensor.dtype), arguments)
-        recording = self._recordings[key] = self._recordings.pop(key, None) or Recording(arguments)
+        recording = self._recordings[key] = (
+            self._recordings.pop(key) if key in self._recordings else Recording(arguments)
+        )
         if len(self._recordings) > KEPT:
             del self._recordings[next(iter(self._recordings))]
         return recording(self.function, arguments)

@@ -130,9 +130,8 @@ class Call:
         program, (_, rows, lanes) = self.program, self.size
         table = self._reading(program.values(saves), tensors, program.reverse)
         for k, (scalars, dtype, is_total) in enumerate(program.results + (program.saved if saves else [])):
-            if (
-                k < self.carries
-            ):  # The start goes in the first row, or in reverse the last, and the rest follow.
+            if k < self.carries:
+                # The start goes in the first row, or in reverse the last, and the rest follow.
                 table.write(
                     (rows + 1, lanes, *scalars.shape), dtype, skips=(program.reverse, not program.reverse)
                 )

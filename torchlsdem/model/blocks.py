@@ -39,7 +39,7 @@ class Declaration:
     paper: Distribution | None = None
     preset: Mapping[str, float] = field(default_factory=dict)  # entries that are fixed unless the user says
     absent: Sequence[str] = ()  # entries that are zero by the model's structure
-    linear: bool = False  # whether θ holds it as it is, between walls, even without a formula
+    linear: bool = False  # whether θ holds it as it is, within constraints, even without a formula
     source: Source = "default"  # of `prior`
 
 
@@ -91,12 +91,12 @@ class Block:
         return not self.log and (math.isfinite(self.lower) or math.isfinite(self.upper))
 
     @property
-    def walled(self) -> bool:
+    def constrained(self) -> bool:
         return self.bounded and self.design is not None
 
     @property
     def linear(self) -> bool:
-        return self.walled or self.declaration.linear
+        return self.constrained or self.declaration.linear
 
     def label(self, coefficient: Coefficient) -> tuple[str, str, str]:
         has_terms = self.design is not None or self.declaration.part == "dynamics"

@@ -68,7 +68,7 @@ class DualOU(Dynamics):
         return rate * distance.sign() * (power * (distance.abs() + 1e-30).log()).exp()
 
     def smoothed(self, x: Tensor, spread: Tensor, p: Named, inputs: Named) -> tuple[Tensor, Tensor]:
-        """rate d (d² + c spread²)^((power − 1) / 2), and its derivative. c fits the normal mean near d = 0."""
+        """rate d (d² + c spread²)^((power − 1) / 2), and its slope. c fits the normal mean near d = 0."""
         rate, level, power = self._by_period(p, inputs)
         distance = level - x
         size = distance.square() + spread.square() * (1.58 + 0.48 * power)

@@ -1,9 +1,9 @@
-"""The vector θ that the samplers move, [chain, coordinate] in float64: its transform, prior and walls.
+"""The vector θ that the samplers move, [chain, coordinate] in float64: its transform, prior and constraints.
 
 θ lists every block's free coefficients and then the networks' weights. A coefficient with a range of its
 own is held as its logarithm or logit. The coefficients of a bounded parameter with a formula are held as
-they are, between linear walls that keep the parameter in range at every row of the data. So are
-the random effects' SDs.
+they are, within linear constraints that keep the parameter in range at every row of the data. So are the
+random effects' SDs.
 """
 
 import math
@@ -24,10 +24,10 @@ from torchlsdem.model.problem import Problem
 
 
 class LinearConstraints(NamedTuple):
-    """θ is allowed where normal · θ + offset > 0 for every wall."""
+    """θ is allowed where normal · θ + offset > 0 for every constraint."""
 
-    normal: Tensor  # [wall, coordinate]
-    offset: Tensor  # [wall]
+    normal: Tensor  # [constraint, coordinate]
+    offset: Tensor  # [constraint]
 
     def clearance(self, theta: Tensor) -> Tensor:
         return theta @ self.normal.T + self.offset
@@ -77,12 +77,12 @@ class Space:
         return self.tensor(np.array(sorted(positions), dtype=int))
 
     def constraints_of(self, positions: Set[int]) -> LinearConstraints:
-        """The walls that these coordinates can reach."""
+        """The constraints that these coordinates can reach."""
         return self._as_constraints(self._constraint_rows[self._constraint_rows[:, sorted(positions)].any(1)])
 
     def _as_constraints(self, rows: np.ndarray) -> LinearConstraints:
-        walls = self.tensor(rows)
-        return LinearConstraints(walls[:, :-1].contiguous(), walls[:, -1].contiguous())
+        table = self.tensor(rows)
+        return LinearConstraints(table[:, :-1].contiguous(), table[:, -1].contiguous())
 
     def natural(self, theta: Tensor) -> Tensor:
         """The coefficients themselves. The inner `where` keeps an unused branch out of the gradient."""
@@ -119,14 +119,14 @@ class Space:
         return spread[..., None] * covariance.correlation_root(partials[..., 0], spread.shape[1])
 
     def log_prior(self, theta: Tensor) -> Tensor:
-        """[chain], as a density of θ. Truncation at walls and ranges only changes its constant."""
+        """[chain], as a density of θ. Truncation at constraints and ranges only changes its constant."""
         log_density = self.log_prior_inside(theta)
         if len(self.constraints.offset):
             return torch.where((self.constraints.clearance(theta) > 0).all(1), log_density, -torch.inf)
         return log_density
 
     def log_prior_inside(self, theta: Tensor) -> Tensor:
-        """The same, for a θ that is known to be inside the walls."""
+        """The same, for a θ that is known to be within the constraints."""
         natural = self.natural(theta)
         jacobian = torch.where(self._one_sided, theta, 0)
         if self._has_intervals:
@@ -142,7 +142,7 @@ class Space:
         return log_density
 
     def draw_prior(self, count: int, seed: int) -> Tensor:
-        """θ from the prior, by rejection at the ranges and walls. Meant for informative priors."""
+        """θ from the prior, by rejection at the ranges and constraints. Meant for informative priors."""
         kept: list[Tensor] = []
         with seeded(seed):
             for _ in range(1000):
@@ -179,13 +179,13 @@ class Space:
         return self.tensor(tied) if tied.any() else None
 
     def _all_constraints(self) -> np.ndarray:
-        """[wall, coordinate + 1]: each one's normal, and then its offset."""
+        """[constraint, coordinate + 1]: each one's normal, and then its offset."""
         rows = [np.zeros((0, self.size + 1))]
         for block in [block for block in self.problem.blocks.values() if block.linear]:
             cells = [(k, coefficient) for k, (owner, coefficient) in enumerate(self.cells) if owner is block]
             for position, coefficient in cells:
                 rows += _between(np.eye(1, self.size + 1, position), coefficient)
-            if not block.walled:
+            if not block.constrained:
                 continue
             design = np.unique(self.problem.design_rows(block.name)[0], axis=0)
             for entry in sorted({coefficient.entry for _, coefficient in cells}):
@@ -198,7 +198,7 @@ class Space:
 
 
 def _between(value: np.ndarray, ends: Block | Coefficient) -> list[np.ndarray]:
-    """The walls that keep affine functions of θ, given as rows of [slopes, constant], inside a range."""
+    """Constraints that keep affine functions of θ, given as rows of [slopes, constant], in a range."""
     one = np.eye(1, value.shape[1], value.shape[1] - 1)
     sides = ((1, ends.lower), (-1, ends.upper))
     return [sign * (value - end * one) for sign, end in sides if math.isfinite(end)]

@@ -1,4 +1,4 @@
-"""Tuning the α of a move that proposes from the regularized bridge: each is tried in turn, and the best kept."""
+"""Tuning the α of a move's regularized bridge: each is tried in turn, and the best kept."""
 
 from typing import NamedTuple
 
@@ -27,8 +27,8 @@ class BridgeMove(Move[AlphaTuning, Acceptance]):
     def adapt(self, tuning: AlphaTuning, report: Acceptance, progress: Progress) -> AlphaTuning:
         if self.given_alpha is not None:
             return tuning
-        alphas, weight = tuning.scores.new_tensor(ALPHAS), 0.5 if progress.count > len(ALPHAS) else 1
+        alphas, weight = tuning.scores.new_tensor(ALPHAS), 0.5 if progress.runs > len(ALPHAS) else 1
         seen = torch.lerp(tuning.scores, report.acceptance.to(alphas.dtype), weight)
         scores = torch.where(alphas == tuning.alpha.view(()), seen, tuning.scores)
-        alpha = alphas[progress.count % len(ALPHAS) if progress.share < SETTLING else scores.argmax()]
+        alpha = alphas[progress.runs % len(ALPHAS) if progress.share < SETTLING else scores.argmax()]
         return AlphaTuning(alpha.view_as(tuning.alpha).clone(), scores)

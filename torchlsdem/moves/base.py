@@ -22,17 +22,17 @@ class Approximation(NamedTuple):
 
 
 class Progress(NamedTuple):
-    count: int  # of the times that this tuning has been adapted, this one included
+    runs: int  # the times that this tuning has been adapted, this one included
     share: float  # of warm-up that is done
 
     @property
     def gain(self) -> float:
-        return float(2 / (self.count + 3) ** 0.5)
+        return float(2 / (self.runs + 3) ** 0.5)
 
     @property
     def memory(self) -> float:
         """How many runs an average remembers. It grows, so that the chain's approach is forgotten."""
-        return 2 + 0.25 * self.count
+        return 2 + 0.25 * self.runs
 
 
 class Reports(Protocol):

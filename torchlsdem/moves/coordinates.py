@@ -26,10 +26,8 @@ class ThetaMove(HamiltonianMove):
     def __init__(self, target: Target, positions: Set[int], aims: Aims) -> None:
         self.target, self.aims, self.is_whole = target, aims, len(positions) == target.space.size
         self.positions = frozenset(positions)
-        self.coordinates, self.constraints = (
-            target.space.index(positions),
-            target.space.constraints_of(positions),
-        )
+        self.coordinates = target.space.index(positions)
+        self.constraints = target.space.constraints_of(positions)
 
     def widths(self, state: State) -> Tensor:
         return self.target.space.guess()[1][self.coordinates].expand(len(state.theta), -1)
@@ -41,7 +39,7 @@ class ThetaMove(HamiltonianMove):
         tuning: HamiltonianTuning,
         rng: Randomness,
     ) -> tuple[Tensor, tuple[Tensor, ...], Trajectory]:
-        """As `hamiltonian`. The function gives this rank's share of all but θ's prior, and what is carried."""
+        """As `hamiltonian`. The function gives this rank's share of the likelihood, and what is carried."""
         index, theta, shard = self.coordinates, state.theta, self.target.shard
 
         def whole(position: Tensor) -> Tensor:

@@ -32,24 +32,19 @@ class CrossResolutionMove:
 
     def __init__(self, target: Target, alpha: float = 0.0) -> None:
         grid, tensor = target.grid, target.evaluator.tensor
-        self.target, self.kernels, self.alpha = (
-            target,
-            target.law.kernels(CrossKernels),
-            tensor(np.full((1,) * 5, float(alpha))),
-        )
-        is_middle = (
-            np.arange(grid.nodes) + target.subject
-        ) % 2 == 1  # Every subject has an odd number of nodes.
+        self.target = target
+        self.kernels = target.law.kernels(CrossKernels)
+        self.alpha = tensor(np.full((1,) * 5, float(alpha)))
+        # Every subject has an odd number of nodes.
+        is_middle = (np.arange(grid.nodes) + target.subject) % 2 == 1
         middles = target.lanes.placement.alternate(is_middle)
         ends = middles.following(grid)
         self.lanes = [
             Lanes(target, nodes, n * grid.length[nodes.node], readings=False)
             for nodes, n in ((middles, 1), (ends, 1), (ends, 2))
         ]
-        self.slots, self.sources = (
-            target.slots(stacked(middles.preceding(grid), middles, ends)),
-            target.sources(middles),
-        )
+        self.slots = target.slots(stacked(middles.preceding(grid), middles, ends))
+        self.sources = target.sources(middles)
         self.coarse_nodes = tensor(np.cumsum(~is_middle)[None] - 1)
 
     def __call__(self, state: State, coarse: State, rng: Randomness) -> tuple[State, CrossReport]:
@@ -85,11 +80,9 @@ class CrossResolutionMove:
 
 class CrossKernels:
     def __init__(self, law: Law) -> None:
-        self.law, self.middle, self.log_weight = (
-            law,
-            law.engine.map(self._middle),
-            law.engine.map(self._log_weight),
-        )
+        self.law = law
+        self.middle = law.engine.map(self._middle)
+        self.log_weight = law.engine.map(self._log_weight)
 
     def _middle(
         self, first: Given, second: Given, alpha: Tensor, a: Tensor, b: Tensor, normal: Tensor

@@ -56,10 +56,8 @@ class HamiltonianMove(Move[HamiltonianTuning, Trajectory]):
 
 
 def first_tuning(widths: Tensor, aims: Aims) -> HamiltonianTuning:
-    root, step = (
-        torch.diag_embed(widths),
-        widths.new_full(widths.shape[:-1], 0.05 if aims.learns_metric else 0.5),
-    )
+    root = torch.diag_embed(widths)
+    step = widths.new_full(widths.shape[:-1], 0.05 if aims.learns_metric else 0.5)
     return HamiltonianTuning(Integrator(root, step, 2), step, torch.zeros_like(root), torch.zeros_like(root))
 
 
@@ -73,9 +71,8 @@ def adapted(
     # A chain that is far out rejects everything until its step has fallen by orders of magnitude.
     limit = tuning.limit * torch.where((probability == 0) & (count < 20), 0.25, change.exp())
     pools, squares = aims.pooled and count > APART, tuning[2:]
-    if (
-        pools
-    ):  # A chain that ends warm-up in a rough corner must not keep a tiny step for the rest of the run.
+    if pools:
+        # A chain that ends warm-up in a rough corner must not keep a tiny step for the rest of the run.
         limit = torch.maximum(limit, 0.6 * limit.log().mean(0).exp())
     if aims.learns_metric and share < SETTLING:
         keep = 1 - 1 / progress.memory
@@ -100,10 +97,8 @@ def _differences(report: Trajectory, root: Tensor) -> list[Tensor]:
     """Each pair counts the same, however long its step. One far from the metric's curvature counts less, or
     a single diverging trajectory would narrow the metric for the rest of warm-up."""
     positions, gradients = report.positions.diff(dim=-2), report.forces.diff(dim=-2)
-    moved, turned = (
-        torch.linalg.solve_ex(root, positions.mT).result.norm(dim=-2),
-        (gradients @ root).norm(dim=-1),
-    )
+    moved = torch.linalg.solve_ex(root, positions.mT).result.norm(dim=-2)
+    turned = (gradients @ root).norm(dim=-1)
     size = torch.maximum(moved * turned, torch.maximum(moved, turned).square() / SURPRISE)
     usable = (size.isfinite() & (moved * turned > 0))[..., None]
     return [torch.where(usable, change * size.rsqrt()[..., None], 0) for change in (positions, gradients)]

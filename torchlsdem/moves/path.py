@@ -31,7 +31,7 @@ class PathReport(NamedTuple):
 
 
 class PathMove(Move[PathTuning, PathReport]):
-    """`longest` is the most nodes in a block. Where subjects are cut, a second set of cuts follows the first."""
+    """`longest` is the most nodes in a block. Where subjects are cut, it runs on two sets of cuts."""
 
     def __init__(self, target: Target, longest: int | None = None) -> None:
         grid = target.grid
@@ -49,10 +49,8 @@ class PathMove(Move[PathTuning, PathReport]):
         for lanes, step_size in zip(self.cuts, tuning.step_sizes, strict=True):
             path, (short, uniform) = lanes.take(state.path), rng.uniform(2, *step_size.shape)
             surrogate = Surrogate(lanes, lanes.given(state), approximation.reference.within(lanes, path))
-            noise, step_size = (
-                surrogate.whiten(path),
-                torch.where(short < SHORT_STEPS, step_size / 4, step_size),
-            )
+            noise = surrogate.whiten(path)
+            step_size = torch.where(short < SHORT_STEPS, step_size / 4, step_size)
             mixed = self._mix(noise, rng.normal_by_node(noise), step_size, lanes.pinned[:, 1:])
             proposed, log_weight = surrogate.unwhiten(mixed)
             accepted, probability = metropolis(log_weight - surrogate.unwhiten(noise)[1], uniform)

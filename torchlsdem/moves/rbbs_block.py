@@ -52,10 +52,8 @@ class Colour:
         grid, by_node = target.grid, target.evaluator.by_node
         order = np.argsort(target.slot[start])  # Neighbouring lanes then come from nearby memory.
         start, steps = start[order], steps[order]
-        first, last = (
-            Placement.of_runs(start, 1 + 0 * steps),
-            Placement.of_runs(start + steps, steps.clip(max=1)),
-        )
+        first = Placement.of_runs(start, 1 + 0 * steps)
+        last = Placement.of_runs(start + steps, steps.clip(max=1))
         inner = Placement.of_runs(start + (steps > 1), (steps - 1).clip(0))
         self.lanes = [
             Lanes(target, part, readings=part is first or part is last)
@@ -125,7 +123,8 @@ class BlockKernels:
 
     def __init__(self, law: Law) -> None:
         self.law, self.varies = law, law.scheme.varying_covariance
-        self.aim, self.open, self.close = map(law.engine.map, (self._aim, self._open, self._close))
+        self.aim, self.open = law.engine.map(self._aim), law.engine.map(self._open)
+        self.close = law.engine.map(self._close)
         self.walk = law.engine.scan(Recurrence(lambda *row: row, self._advance, self._walked))
 
     def _aim(

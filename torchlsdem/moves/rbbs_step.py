@@ -28,11 +28,9 @@ class StepMove(BridgeMove):
     """The node before a cut in the lanes is left to the block move."""
 
     def __init__(self, target: Target, alpha: float | None = None) -> None:
-        self.given_alpha, self.update, self.padding = (
-            alpha,
-            target.law.kernels(StepKernel).update,
-            target.domain.safe,
-        )
+        self.given_alpha = alpha
+        self.update = target.law.kernels(StepKernel).update
+        self.padding = target.domain.safe
         self.pinned, placement = target.lanes.pinned, target.lanes.placement
         self.free = (~self.pinned.all(-1)).sum().clamp(min=1)
         halves = [placement.rows(slice(parity, None, 2)) for parity in range(min(2, len(placement.node)))]
@@ -44,10 +42,8 @@ class StepMove(BridgeMove):
     def __call__(
         self, state: State, tuning: AlphaTuning, approximation: Approximation, rng: Randomness
     ) -> tuple[State, Acceptance]:
-        path, rejected = (
-            lanes_adjacent(torch.cat([state.path, self.padding.expand_as(state.path[:, :1])], 1)),
-            [],
-        )
+        path = lanes_adjacent(torch.cat([state.path, self.padding.expand_as(state.path[:, :1])], 1))
+        rejected = []
         for parity, (nodes, onward) in enumerate(self.colours):
             rows = slice(parity + 1, state.path.shape[1], 2)
             before, x, after = path[:, parity : rows.stop - 1 : 2], path[:, rows], path[:, parity + 2 :: 2]

@@ -25,18 +25,16 @@ from torchlsdem.paths.target import State, Target
 class Whitening:
     """The new coordinates about one state. `effects` is that state's whitened effects.
 
-    The first call must be at that state. It works out the paths' noise, from the surrogate that it needs anyway.
+    The first call must be at that state. It works out the paths' noise, from the surrogate that it builds.
     """
 
     def __init__(
         self, target: Target, population: Population, state: State, approximation: Approximation
     ) -> None:
-        self.lanes, self.population, self.state, self.approximation = (
-            target.lanes,
-            population,
-            state,
-            approximation,
-        )
+        self.lanes = target.lanes
+        self.population = population
+        self.state = state
+        self.approximation = approximation
         self.effects, self.reference = state.effects, approximation.reference.within(self.lanes, state.path)
         self.noise: Tensor | None = None
         if target.problem.effects:
@@ -74,10 +72,8 @@ class WhitenedMove(ThetaMove):
             return terms.sum(1), *carried
 
         theta, (effects, path), report = self.move_theta(state, log_likelihood, tuning, rng)
-        effects, path = (
-            choose(report.accepted, effects, state.effects),
-            self.target.choose(report.accepted[:, None, None, None], path, state.path),
-        )
+        effects = choose(report.accepted, effects, state.effects)
+        path = self.target.choose(report.accepted[:, None, None, None], path, state.path)
         return state._replace(theta=theta, effects=effects, path=path), report
 
 
@@ -97,8 +93,6 @@ class WhitenedEffectsMove(HamiltonianMove):
         density = differentiated(lambda effects, _: whitening(state.theta, effects))
         _, (effects, path), report = hamiltonian(whitening.effects, density, tuning.integrator, rng)
         moved = report.accepted.index_select(1, self.target.lanes.subject)[:, None]
-        effects, path = (
-            choose(report.accepted, effects, state.effects),
-            self.target.choose(moved[..., None], path, state.path),
-        )
+        effects = choose(report.accepted, effects, state.effects)
+        path = self.target.choose(moved[..., None], path, state.path)
         return state._replace(effects=effects, path=path), report

@@ -10,7 +10,7 @@ from torchlsdem.engine.algebra import matmul, matvec
 
 
 class Information(NamedTuple):
-    """log density = score · d − d · precision · d / 2, where d is the state less a base that the user keeps."""
+    """log density = score · d − d · precision · d / 2, where d is the state less some base."""
 
     precision: Tensor
     score: Tensor

@@ -36,9 +36,8 @@ class Gaps:
     def of(cls, panel: Panel, step: float, breaks: Breaks = NO_BREAKS) -> "Gaps":
         lasts = np.flatnonzero(np.r_[(np.diff(panel.subject) != 0) | (np.diff(panel.time) != 0), True])
         row, time = np.r_[lasts, breaks[0]], np.r_[panel.time[lasts], breaks[1]]
-        order = np.unique(row + 1j * time, return_index=True)[
-            1
-        ]  # Complex numbers sort by one part, then the other.
+        # Complex numbers sort by one part, and then by the other.
+        order = np.unique(row + 1j * time, return_index=True)[1]
         row, time, repeats = row[order], time[order], np.r_[np.diff(lasts, prepend=-1), 0 * breaks[0]][order]
         length = np.where(np.diff(panel.subject[row], append=-1) == 0, np.diff(time, append=0), 0.0)
         steps = np.where(length > 0, np.maximum(np.ceil(length / step - ROUNDING), 1), 0)

@@ -46,7 +46,7 @@ class Points:
         self._slots = target.evaluator.tensor(np.flatnonzero(real)[np.argsort(point[real])][None])
 
     def moments(self, state: State) -> tuple[Tensor, Tensor]:
-        """The mean and variance, [chain, row, lane, factor + indicator]. Indicators are without their noise."""
+        """The mean and variance, [chain, row, lane, factor + indicator]. Indicators have no noise here."""
         given = (lanes.given(state) for lanes in self.steps)
         found = self.kernel(*given, self.sites, self.is_between, *take(state.path, self.slots).chunk(2, 1))
         return found  # type: ignore[no-any-return]
@@ -75,10 +75,8 @@ class PointKernel:
         node, mean, spread = self.law.at(first), after, algebra.diagonal_matrix(torch.zeros_like(after))
         if is_between is not None:
             bridge = between(node.step(before), self.law.at(second).step(before), before, after, 0.0)
-            mean, spread = (
-                torch.where(is_between, bridge.mean, after),
-                torch.where(is_between[..., None], bridge.spread, 0),
-            )
+            mean = torch.where(is_between, bridge.mean, after)
+            spread = torch.where(is_between[..., None], bridge.spread, 0)
         measurement = Measurement.build(node.values, sites)
         spread = torch.cat([spread, algebra.matmul(measurement.loading[:, :, :, 0], spread)], 3)
         return torch.cat([mean, measurement.mean(mean)[:, :, :, 0]], 3), algebra.total(spread * spread)

@@ -38,7 +38,8 @@ class EffectsLikelihood(NamedTuple):
     score: Tensor  # s
     precision: Tensor  # B, [chain, subject, 1, effect, effect]
     theta: Tensor  # [chain, 1, 1, coordinate]: where those hold
-    growth: Tensor  # [chain, 1, 1, effect, coordinate]: of log B with θ. A faster rate, say, tells more of a level
+    # [chain, 1, 1, effect, coordinate]: of log B with θ. A faster rate, say, tells more of a level.
+    growth: Tensor
 
     @classmethod
     def flat(cls, state: State) -> "EffectsLikelihood":

@@ -113,10 +113,8 @@ def simulate(
     if scheme not in (names := (Linearized.name, Euler.name)):
         raise unknown("`scheme`", scheme, names)
     problem = Problem(model, replace(data, standardize=False))
-    evaluator, stepping = (
-        Evaluator(problem, torch.device("cpu"), torch.float64),
-        choose_scheme(problem, scheme, step),
-    )
+    evaluator = Evaluator(problem, torch.device("cpu"), torch.float64)
+    stepping = choose_scheme(problem, scheme, step)
     if step is None and not stepping.exact:
         stepping = choose_scheme(problem, scheme, problem.panel.median_gap / STEPS_IN_A_GAP)
     target = Target(Law(evaluator, stepping, Engine(evaluator.device, quiet=True)), stepping.gaps().grid())

@@ -165,6 +165,9 @@ def log_jacobian(spread: Tensor, inverse: Tensor) -> Tensor:
 class Surrogate:
     """On some lanes, with a reference `within` them."""
 
+    later: Information  # what the later readings say of each node
+    conditional: Conditional  # its law given the node before
+
     def __init__(self, lanes: Lanes, given: Given, reference: Reference) -> None:
         law = lanes.target.law
         self.lanes, self.given, self.entry = lanes, given, reference.mean[:, :1]
@@ -178,7 +181,6 @@ class Surrogate:
 
     def _linearize(self, reference: Reference) -> None:
         self.base = base = reference.mean
-        # What the later readings say of each node, and its law given the node before.
         self.later, self.conditional = self._passes.backward(
             self.lanes.no_evidence,
             self.given,

@@ -75,7 +75,7 @@ class Target:
         self, state: State, positions: frozenset[int] = frozenset(), readings: bool = True
     ) -> Callable[[Tensor, Tensor, bool], Tensor]:
         """The log density of these paths, and of the `readings`, [chain, 1, lane], as a function of θ and the
-        effects. Its gradient in θ is for these `positions`. Its flag says whether more than that is needed."""
+        effects. Its gradient in θ is for these `positions`. Its flag asks for the value as well."""
         law, (read, slots), given = self.law, self._read_nodes, self.lanes.given(state)
         steps = state.path[:, :-1], state.path[:, 1:]
         terms: list[Any] = [(Partial(law.log_paths, positions), given, *steps)]
@@ -227,8 +227,9 @@ class Lanes:
         )
         start = evaluator.by_node(target.known[opening][None]) if kind == "factor_score" else None
         length = np.where(first, min(problem.panel.median_gap, target.law.scheme.step), length)[..., None]
+        by_node = evaluator.by_node
         self.data = NodeData(
-            *map(evaluator.by_node, (real, first & real, length)), steps, found, starts, start
+            by_node(real), by_node(first & real), by_node(length), steps, found, starts, start
         )
 
     def given(self, state: State) -> Given:

@@ -75,7 +75,7 @@ def out_of_range(values: Values, sites: Sites) -> dict[str, Tensor]:
     found = {}
     for name, design in sites.designs.items():
         block = values.evaluator.problem.blocks[name]
-        if block.walled:
+        if block.constrained:
             rows = torch.tensor(np.unique(design.flatten(0, -2).T.numpy(), axis=1))
             value = (values.tables[name] @ rows).flatten(1)
             found[name] = ((value < block.lower) | (value > block.upper)).any(1)

@@ -119,7 +119,7 @@ class Cohort:
         values = self._subjects if profile is None else self._average
         value = values.at(self._sites([name], period, profile), name)[:, 0].numpy()
         block = self.problem.blocks[name]
-        if block.walled and name not in self.problem.covariances:
+        if block.constrained and name not in self.problem.covariances:
             return np.where((value >= block.lower) & (value <= block.upper), value, np.nan)
         return value
 

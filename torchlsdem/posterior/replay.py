@@ -74,9 +74,9 @@ def within_one_process() -> Iterator[None]:
         yield
     except TooManySteps:
         raise InputError(
-            f"This needs more than {MAX_STEPS:,} time steps, the limit for one process. The estimates are not "
-            "affected. Simulate or forecast fewer subjects or a shorter time; for checks and comparisons, fit "
-            "fewer subjects or fewer `resolutions`."
+            f"This needs more than {MAX_STEPS:,} time steps, the limit for one process. The estimates are "
+            "not affected. Simulate or forecast fewer subjects or a shorter time; for checks and "
+            "comparisons, fit fewer subjects or fewer `resolutions`."
         ) from None
 
 

@@ -41,9 +41,8 @@ def paths(
     Args:
         subjects: An id or a list of them. By default all.
         times: On the data's own scale. Where that is dates, numbers are taken as model time since each
-            subject's first row. By default, the rows' times, with each gap cut into parts no longer than the run's `step`, or than a
-            quarter of the median gap. Times past a subject's last
-            row are forecast.
+            subject's first row. By default, the rows' times, with each gap cut into parts no longer than the
+            run's `step`, or than a quarter of the median gap. Times past a subject's last row are forecast.
         level: The probability inside the bands.
         seed: Fixes the forecasts.
     """
@@ -148,10 +147,8 @@ def _noise(replay: Replay, subject: np.ndarray, time: np.ndarray) -> list[np.nda
     q, places = len(problem.factors), replay.places(record)
     chosen = np.unique(evenly_spaced(NOISE_DRAWS, len(places)))
     endings = record["values"].reshape(len(places), len(problem.panel.ids), -1)[chosen]
-    theta, effects = (
-        replay.theta(places[chosen]),
-        torch.tensor(endings[:, None, :, q : q + len(problem.effects)]),
-    )
+    theta = replay.theta(places[chosen])
+    effects = torch.tensor(endings[:, None, :, q : q + len(problem.effects)])
     frame = problem.frame(_preceding(problem.panel.subject, problem.panel.time, subject, time), time)
     names = [name for name in ("noise_var", "noise_df") if name in problem.blocks]
     means = [np.empty((len(time), len(problem.panel.indicators))) for _ in names]

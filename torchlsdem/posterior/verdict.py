@@ -53,8 +53,8 @@ def verdict(scheduler: Scheduler) -> dict[str, Any]:
 def shift_bound_text(bias: pd.DataFrame) -> str:
     row = int(bias["shift_bound"].fillna(math.inf).argmax())
     return (
-        f"Halving it moved no mean by more than {bias['shift_bound'].iloc[row]:.2f} posterior SD, counting two "
-        f"Monte Carlo errors ({scalar_names(bias)[row]}), where under {FINE_SHIFT} is wanted."
+        f"Halving it moved no mean by more than {bias['shift_bound'].iloc[row]:.2f} posterior SD, counting "
+        f"two Monte Carlo errors ({scalar_names(bias)[row]}), where under {FINE_SHIFT} is wanted."
     )
 
 

@@ -34,7 +34,7 @@ START_AGAIN = "Restore it from a copy, or start again with --overwrite (overwrit
 
 
 class Checkpoints:
-    """Writes a run's state beside its `identity`: the settings, model, data, priors and scheme that the state belongs to."""
+    """Writes a run's state beside its `identity`: the settings, model, data, priors and scheme."""
 
     def __init__(self, folder: Path, identity: dict[str, Any], shard: Shard = ALONE) -> None:
         self.folder, self._shard, self.interrupts = folder, shard, Interrupts()

@@ -67,7 +67,7 @@ def _as_saved(model: Model) -> dict[str, Any]:
 def reopen(
     folder: Path, problem: Problem, keys: Mapping[str, Any], ranks: int
 ) -> tuple[Settings, dict[str, Any]]:
-    """The saved settings with `keys` laid over them, and the checkpoint, which has no state if none was saved."""
+    """The saved settings with `keys` laid over them, and the checkpoint, which may have no state."""
     # Only a run that was killed before its first checkpoint may lack one.
     unsaved = not (folder / CHECKPOINT).exists() and not read_manifest(folder).get("levels")
     saved = read_manifest(folder) if unsaved else read_checkpoint(folder)

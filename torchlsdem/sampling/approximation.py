@@ -55,10 +55,8 @@ def probe(target: Target, population: Population, state: State, known: Approxima
         columns.append((score_below - score_above) / (2 * nudges[..., effect, None]))
         total = (columns[-1][..., effect, None] * nudges[..., effect, None].square()).sum(1, keepdim=True)
         growths.append((2 * middle - above - below) / total.clamp(min=1))
-    precision, growth = (
-        torch.stack(columns, -1),
-        torch.stack(growths, 3).index_fill(4, population.coordinates, 0),
-    )
+    precision = torch.stack(columns, -1)
+    growth = torch.stack(growths, 3).index_fill(4, population.coordinates, 0)
     return EffectsLikelihood(
         mean + matvec(root, effects), score, (precision + precision.mT) / 2, theta, growth
     )
@@ -66,7 +64,7 @@ def probe(target: Target, population: Population, state: State, known: Approxima
 
 def follow_effects(old: EffectsLikelihood, new: EffectsLikelihood, progress: Progress) -> EffectsLikelihood:
     """A running mean. Each score is moved to the mean point first."""
-    weight = 1 / progress.memory if progress.count > 1 else 1.0
+    weight = 1 / progress.memory if progress.runs > 1 else 1.0
     new = EffectsLikelihood(
         *(torch.where(part.isfinite(), part, kept) for part, kept in zip(new, old, strict=True))
     )

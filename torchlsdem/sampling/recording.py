@@ -1,7 +1,7 @@
 """Recorders keep what is too large to store with every draw, in memory that does not grow with the run.
 
-To add one, subclass `Recorder` and list it in `recorders.recorders_for`. Its arrays at the finest resolution are saved
-with the run, and a fit offers them as `fit.records[name]`.
+To add one, subclass `Recorder` and list it in `recorders.recorders_for`. Its arrays at the finest resolution
+are saved with the run, and a fit offers them as `fit.records[name]`.
 """
 
 from abc import ABC, abstractmethod

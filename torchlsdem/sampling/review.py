@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchlsdem.moves.path import PathTuning
-from torchlsdem.sampling.sweep import BLOCK, Needs, Situation
+from torchlsdem.sampling.sweep import Needs, Situation
 
 WATCHED = (0.3, 0.7)  # the part of warm-up that is judged. What is added is tuned in the rest
 FEWEST_TO_JUDGE = 30  # iterations
@@ -39,8 +39,7 @@ class Review(NamedTuple):
         autocorrelation = (1 - jumps / (2 * (square - mean.square())))[target.space.index(situation.drift)]
         # For a linear equation the whitened move is on the marginal posterior already.
         slow = not (traits.linear_drift and traits.steady_noise) and bool((autocorrelation > HELD_BACK).any())
-        is_long = target.lanes.data.real.sum(1, keepdim=True) > 2 * BLOCK * 2 ** (target.grid.resolution - 1)
-        stuck = (is_long & (paths.step_sizes[0] < SHORT_STEP)).sum() > SLOW_SHARE * len(
-            paths.step_sizes[0]
-        ) * is_long.sum()
+        is_long = target.lanes.data.real.sum(1, keepdim=True) > 2 * situation.block
+        is_short = paths.step_sizes[0] < SHORT_STEP
+        stuck = (is_long & is_short).sum() > SLOW_SHARE * len(is_short) * is_long.sum()
         return Needs(situation.needs.short_blocks or bool(stuck), situation.needs.centred_drift or slow)

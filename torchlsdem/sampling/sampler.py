@@ -19,7 +19,7 @@ from torchlsdem.model.record import Record
 from torchlsdem.model.sites import Evaluator
 from torchlsdem.model.traits import examine
 from torchlsdem.moves.alpha import AlphaTuning
-from torchlsdem.moves.base import Approximation, Move, Progress
+from torchlsdem.moves.base import Approximation, Move, Progress, Reports
 from torchlsdem.moves.cross_resolution import CrossResolutionMove
 from torchlsdem.moves.metric import HamiltonianTuning
 from torchlsdem.moves.path import PathMove
@@ -71,18 +71,14 @@ class Sampler:
         self, law: Law, settings: Settings, resolution: int, in_drift: frozenset[str], shard: Shard
     ) -> None:
         self.settings, self.resolution, self.in_drift, self.shard = settings, resolution, in_drift, shard
-        self.scheme, self.evaluator, self.engine, self.problem = (
-            law.scheme,
-            law.evaluator,
-            law.engine,
-            law.scheme.problem,
-        )
+        self.scheme = law.scheme
+        self.evaluator = law.evaluator
+        self.engine = law.engine
+        self.problem = law.scheme.problem
         grid = self.scheme.gaps().grid(resolution, own_subjects(self.scheme, settings, resolution, shard))
-        self.target, self.record, self.device = (
-            Target(law, grid, shard),
-            Record(self.evaluator),
-            law.evaluator.device,
-        )
+        self.target = Target(law, grid, shard)
+        self.record = Record(self.evaluator)
+        self.device = law.evaluator.device
         self.rng = Randomness.seeded(shard.seed(settings.seed, resolution), self.device)
         self.tunings: dict[str, Any] = {}
         self.counts: Counter[str] = Counter()  # how often each tuning has been adapted
@@ -116,7 +112,7 @@ class Sampler:
         self.state, self.approximation = state, approximation
         self.situation = Situation(self.target, self.settings, self.in_drift, needs)
         self.moves = build_sweep(self.situation)
-        # What ranks say to each other cannot be replayed, and on large data a recording would only take memory.
+        # What ranks say to each other cannot be replayed, and on large data it would only take memory.
         is_small = state.path.numel() * state.path.shape[3] < MOST_REPLAYED and self.shard.ranks == 1
         replays = is_small and self.engine.name == VECTOR
         self._calls = {name: Replayed(move) if replays else move for name, move in self.moves.items()}
@@ -131,9 +127,8 @@ class Sampler:
         """The next resolution's sampler. This one can go on, but without the cross-resolution move."""
         finer = Sampler(self.target.law, self.settings, self.resolution + 1, self.in_drift, self.shard)
         finer.source, self.source, self.pool = self.pool, Pool(), Pool()
-        kept = [
-            name for name, move in self.moves.items() if not isinstance(move, PathMove)
-        ]  # Its blocks change.
+        # A path move's blocks change with the resolution, so it is tuned afresh.
+        kept = [name for name, move in self.moves.items() if not isinstance(move, PathMove)]
         finer.tunings = {name: self.tunings[name] for name in kept}
         finer.counts = Counter({name: min(self.counts[name], KEPT_EXPERIENCE) for name in (*kept, "probe")})
         if scales := self.tunings.get("scales"):  # Twice the steps tell twice as much of the diffusion.
@@ -187,13 +182,17 @@ class Sampler:
         self.pool.offer(self.target, self.state, iteration)
         return acceptance
 
+    @torch.no_grad()
+    def apply(self, name: str) -> Reports:
+        """Runs one move."""
+        self.state, report = self._calls[name](self.state, self.tunings[name], self.approximation, self.rng)
+        return report
+
     def _run(self, share: float | None) -> dict[str, Tensor]:
         """Runs the moves, and adapts them if the `share` of warm-up that is done is given."""
         acceptance = {}
         for name, move in self.moves.items():
-            self.state, report = self._calls[name](
-                self.state, self.tunings[name], self.approximation, self.rng
-            )
+            report = self.apply(name)
             acceptance[name] = report.acceptance
             if share is not None:
                 self.tunings[name] = move.adapt(self.tunings[name], report, self._progress(name, share))
@@ -205,10 +204,8 @@ class Sampler:
             seen = probe(target, self.situation.population, state, self.approximation)
             effects = follow_effects(effects, seen, self._progress("probe", share))
         reference = follow_paths(target, reference, state.path, self._progress("reference", share))
-        self.approximation, self.review = (
-            Approximation(reference, effects),
-            self.review.after(state.theta, iteration, self.warmup),
-        )
+        self.approximation = Approximation(reference, effects)
+        self.review = self.review.after(state.theta, iteration, self.warmup)
         if self.review.is_due(iteration, self.warmup):
             needs = self.shard.agree(self.review.needs(self.situation, self.tunings["whole_path"]))
             if needs != self.situation.needs:

@@ -70,7 +70,7 @@ class Schedule:
         return self.given_draws(resolution) or usual
 
     def draws_wanted(self, levels: Levels) -> int:
-        """The draws that the newest resolution should reach before asking again. If it has them, it is done."""
+        """The draws that the newest resolution needs before asking again. If it has them, it is done."""
         level, pilot = levels[-1], PILOT_DRAWS[self.settings.method]
         if given := self.given_draws(level.resolution):
             return given
@@ -87,7 +87,7 @@ class Schedule:
         return _next_milestone(level.kept)
 
     def coarser_draws_wanted(self, levels: Levels) -> int:
-        """The same for the resolution before, once the newest is done. It draws more to sharpen their shift."""
+        """The same for the resolution before, once the newest is done. More draws sharpen their shift."""
         coarse, fine = levels[-2:]
         is_my_turn = self._is_going_back(levels) or (
             coarse.kept < fine.kept

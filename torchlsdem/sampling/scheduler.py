@@ -55,12 +55,10 @@ class Scheduler:
         coarser: Sampler | None = None,
         began: float | None = None,
     ) -> None:
-        self.sampler, self.coarser, self.problem, self.shard = (
-            sampler,
-            coarser,
-            sampler.problem,
-            sampler.shard,
-        )
+        self.sampler = sampler
+        self.coarser = coarser
+        self.problem = sampler.problem
+        self.shard = sampler.shard
         settings = sampler.settings
         self.schedule = Schedule(
             settings, settings.last_resolution, sampler.scheme.exact, coarser is not None

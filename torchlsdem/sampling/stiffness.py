@@ -1,4 +1,4 @@
-"""How long the steps are against the drift: |J| h, where |J| is the largest eigenvalue of its slope, in size."""
+"""How long the steps are against the drift: |J| h, where |J| is the spectral radius of its slope."""
 
 import numpy as np
 
@@ -18,11 +18,9 @@ def stiffness(target: Target, state: State) -> np.ndarray:
     if not len(steps):
         return np.zeros((len(state.theta), 1))
     lanes = Lanes(target, Placement.of_runs(steps, np.ones_like(steps), pad=False))
-    node, x, h = (
-        target.law.at(lanes.given(state)),
-        lanes.take(state.path)[:, :1],
-        lanes.data.length[..., None],
-    )
+    node = target.law.at(lanes.given(state))
+    x = lanes.take(state.path)[:, :1]
+    h = lanes.data.length[..., None]
     spread = node.equation.covariance(x) * h / 2 + algebra.diagonal_matrix(
         (NARROWEST_SECANT * target.domain.spread) ** 2
     )

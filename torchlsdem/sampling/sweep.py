@@ -38,20 +38,35 @@ class Situation:
         self.effects, self.nights = bool(problem.effects), problem.calendar is not None
         self.network = any(weight.name in in_drift for weight in problem.weights)
         self.population = Population.of(target)
+        self.random = self.population.positions
         # Given the paths a random level can hardly move, and would only roughen the density of the rest.
-        left_out = self.population.positions if self.auto else frozenset()
+        left_out = self.random if self.auto else frozenset()
         self.drift = space.positions(in_drift.__contains__) - left_out
         self.scales = space.positions(lambda name: name not in nights) - self.drift
         # A network's weights are too many, and too far from Gaussian, to move with the rest.
         self.whitened = self.scales if self.network else self.scales | self.drift
+        self.centres_drift = self.drift and (self.paper or self.network or needs.centred_drift)
+        self.block = BLOCK * 2 ** (target.grid.resolution - 1)
         # Chains tune together, unless they differ in their data or in the order of a network's units.
         self._pooled = problem.replicates is None and not problem.weights
 
     def aims(self, aims: Aims) -> Aims:
         return replace(aims, pooled=aims.pooled and self._pooled)
 
+    def centred(self, positions: frozenset[int], aims: Aims) -> Move:
+        return CentredMove(self.target, positions, self.aims(aims))
+
+    def whitened_move(self) -> Move:
+        aims = self.aims(WHITENED_WITH_EFFECTS if self.effects else WHITENED)
+        return WhitenedMove(self.target, self.population, self.whitened, aims)
+
+    def effects_move(self) -> Move:
+        if self.paper:
+            return CentredEffectsMove(self.target, self.aims(CENTRED_EFFECTS))
+        return WhitenedEffectsMove(self.target, self.population, self.aims(WHITE_EFFECTS))
+
     def is_tight(self, side: int) -> bool:
-        """Whether that side of the nights has a free mean, and an SD that is expected below the lattice's pitch."""
+        """Whether that side of the nights has a free mean, and an SD expected below the lattice's pitch."""
         mean, spread = (self.target.problem.blocks[MEANS[side] + suffix] for suffix in ("", "_sd"))
         guess = spread.coefficients[0].start if spread.coefficients else spread.constants.item()
         return bool(mean.coefficients) and guess < PITCH
@@ -61,15 +76,11 @@ class Situation:
 WHITENED = Aims(2.25, acceptance=0.88, fewest_steps=3)
 WHITENED_WITH_EFFECTS = Aims(2.4, acceptance=0.9)  # Their SDs make the posterior far from Gaussian.
 SCALES = Aims(1.8)
-DRIFT = Aims(
-    1.8, fewest_steps=3
-)  # Two long steps are accepted often enough on average, but stick in the tails.
+DRIFT = Aims(1.8, fewest_steps=3)  # Two long steps pass often enough on average, but stick in the tails.
 NETWORK = Aims(4.0, 24, fewest_steps=3)
 CENTRED_EFFECTS = Aims(1.7, 3)
 WHITE_EFFECTS = Aims(1.7, 2, learns_metric=False)
-POPULATION = Aims(
-    2.2, 6, 0.92, pooled=False
-)  # Its steps cost little, and its curvature changes with the SDs.
+POPULATION = Aims(2.2, 6, 0.92, pooled=False)  # Its steps are cheap, and its curvature follows the SDs.
 NIGHTS = Aims(2.2, 4, 0.85)
 
 
@@ -79,25 +90,21 @@ class Entry(NamedTuple):
     build: Callable[[Situation], Move]
 
 
-# fmt: off
 SWEEP = [
-    Entry("rbbs_step",    lambda s: s.paper,                          lambda s: StepMove(s.target, s.alpha)),
-    Entry("rbbs_block",   lambda s: s.paper,                          lambda s: BlockMove(s.target, s.alpha)),
-    Entry("scales",       lambda s: s.paper and s.scales,             lambda s: CentredMove(s.target, s.scales, s.aims(SCALES))),
-    Entry("short_path",   lambda s: s.auto and s.needs.short_blocks,  lambda s: PathMove(s.target, BLOCK * 2 ** (s.target.grid.resolution - 1))),
-    Entry("drift",        lambda s: s.drift and (s.paper or s.network or s.needs.centred_drift),
-                                                                      lambda s: CentredMove(s.target, s.drift, s.aims(NETWORK if s.network else DRIFT))),
-    Entry("whole_path",   lambda s: s.auto,                           lambda s: PathMove(s.target)),
-    Entry("whitened",     lambda s: s.auto and s.whitened,            lambda s: WhitenedMove(s.target, s.population, s.whitened, s.aims(WHITENED_WITH_EFFECTS if s.effects else WHITENED))),
-    Entry("effects",      lambda s: s.auto and s.effects,             lambda s: WhitenedEffectsMove(s.target, s.population, s.aims(WHITE_EFFECTS))),
-    Entry("effects",      lambda s: s.paper and s.effects,            lambda s: CentredEffectsMove(s.target, s.aims(CENTRED_EFFECTS))),
-    Entry("population",   lambda s: s.population.positions,           lambda s: PopulationMove(s.target, s.population, POPULATION)),
-    Entry("night_starts", lambda s: s.nights,                         lambda s: NightsMove(s.target, 0, s.aims(NIGHTS))),
-    Entry("night_ends",   lambda s: s.nights,                         lambda s: NightsMove(s.target, 1, s.aims(NIGHTS))),
+    Entry("rbbs_step", lambda s: s.paper, lambda s: StepMove(s.target, s.alpha)),
+    Entry("rbbs_block", lambda s: s.paper, lambda s: BlockMove(s.target, s.alpha)),
+    Entry("scales", lambda s: s.paper and s.scales, lambda s: s.centred(s.scales, SCALES)),
+    Entry("short_path", lambda s: s.auto and s.needs.short_blocks, lambda s: PathMove(s.target, s.block)),
+    Entry("drift", lambda s: s.centres_drift, lambda s: s.centred(s.drift, NETWORK if s.network else DRIFT)),
+    Entry("whole_path", lambda s: s.auto, lambda s: PathMove(s.target)),
+    Entry("whitened", lambda s: s.auto and s.whitened, Situation.whitened_move),
+    Entry("effects", lambda s: s.effects, Situation.effects_move),
+    Entry("population", lambda s: s.random, lambda s: PopulationMove(s.target, s.population, POPULATION)),
+    Entry("night_starts", lambda s: s.nights, lambda s: NightsMove(s.target, 0, s.aims(NIGHTS))),
+    Entry("night_ends", lambda s: s.nights, lambda s: NightsMove(s.target, 1, s.aims(NIGHTS))),
     Entry("night_starts_together", lambda s: s.nights and s.is_tight(0), lambda s: TogetherMove(s.target, 0)),
-    Entry("night_ends_together",   lambda s: s.nights and s.is_tight(1), lambda s: TogetherMove(s.target, 1)),
+    Entry("night_ends_together", lambda s: s.nights and s.is_tight(1), lambda s: TogetherMove(s.target, 1)),
 ]
-# fmt: on
 
 
 def build_sweep(situation: Situation) -> dict[str, Move]:
