@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 import torch
 from scipy import special, stats
-from torchlsdem.paths.simulate import draw_paths
 
 from tests.support import kalman, linear, problems
 from tests.support.fits import case_fit, pinned_fit, quick_fit
 from torchlsdem import Model
 from torchlsdem.model.record import Record
+from torchlsdem.paths.simulation import draw_paths
 from torchlsdem.posterior.marginal import marginal_likelihoods
 from torchlsdem.posterior.replay import Replay, randomness
 
@@ -30,12 +30,13 @@ def kalman_likelihoods(matrices, subjects):
     return np.array([kalman.log_likelihood(matrices, [nodes])[0] for nodes in subjects])
 
 
+@pytest.mark.parametrize("scheme", problems.SCHEMES)
 @pytest.mark.parametrize(("name", "resolution"), [("one_factor", 2), ("two_factors", 1)])
-def test_a_linear_model_gives_the_kalman_likelihood(name, resolution):
+def test_a_linear_model_gives_the_kalman_likelihood(name, resolution, scheme):
     case, problem = linear.LINEAR_CASES[name], linear.linear_problem(name)
-    fit = quick_fit(case.model(), problem.panel, step=linear.STEP, resolutions=resolution)
+    fit = quick_fit(case.model(), problem.panel, scheme=scheme, step=linear.STEP, resolutions=resolution)
     values = case.typical()
-    exact = kalman_likelihoods(case.matrices(values), linear.nodes_of(resolution))
+    exact = kalman_likelihoods(case.under(scheme, values), linear.nodes_of(resolution))
     found, _ = estimate(fit, linear.as_draws(problem, values)[0], 3)
     np.testing.assert_allclose(found, np.tile(exact, (3, 1)), atol=1e-8)
 
@@ -54,7 +55,7 @@ def test_exact_readings_in_the_datas_own_units():
     fixed = {"rate": [[1, 0.4], [-0.4, 0.8]], "level": 0.2, "diffusion_var": [[1, 0.3], [0.3, 0.5]]}
     fixed |= {"initial_mean": 0, "initial_var": [[1, 0.5], [0.5, 1]], "noise_var": {"u": 0}}
     model = Model("ou", factors={"f": ["u"], "g": ["v"]}, fixed=fixed | {"loading": {"u,f": 2}})
-    fit = quick_fit(model, problems.panel(frame, standardize=True), step=0.25)
+    fit = quick_fit(model, problems.panel(frame, standardize=True), scheme="euler", step=0.25)
     mean, sd = frame[["u", "v"]].mean().to_numpy(), frame[["u", "v"]].std().to_numpy()
     rate = np.array(fixed["rate"])
     parts = rate, rate @ [0.2, 0.2], fixed["diffusion_var"], mean, np.diag(sd * [2, 1]), sd**2 * [0, 0.3]
@@ -64,7 +65,7 @@ def test_exact_readings_in_the_datas_own_units():
 
 
 def test_exact_readings_with_state_dependent_noise_match_quadrature():
-    fit = case_fit("exact")
+    fit = quick_fit(*problems.CASES["exact"].build(), scheme="euler", step=0.25)
     draw = fit.draws[0, 0]
     p, frame = dict(zip(fit.labels["parameter"], draw, strict=True)), problems.table(problems.DISTINCT, 2.0)
     states = np.linspace(0.005, 8, 1600)
@@ -92,10 +93,10 @@ def test_the_filter_agrees_with_blind_simulation(name):
     fit, count = case_fit(name), 40_000
     replay, rng = Replay(fit), randomness(1)
     target = replay.target()
-    law = target.given_parameters(target.new_subjects(replay.theta(np.zeros(1, int)).expand(count, -1), rng))
-    path = draw_paths(law, count, rng)
-    terms = target.domain.confine(law.measurement.log_density(path[:, :1]).expand(path.shape[:-1]), path)
-    blind, blind_error = log_mean(target.by_subject(terms.amin(1, keepdim=True)).numpy())
+    state = target.new_subjects(replay.theta(np.zeros(1, int)).expand(count, -1), rng)
+    x = draw_paths(target, state, rng)[:, 1:]
+    terms = target.domain.confine(target.law.at(target.lanes.given(state)).log_readings(x), x)
+    blind, blind_error = log_mean(target.lanes.by_subject(terms.sum(1, keepdim=True)).numpy())
     mean, error = log_mean(estimate(fit, fit.draws[0, 0], 1000)[0])
     error = np.hypot(error, blind_error)
     assert error.max() < 0.1, "too noisy to fail"

@@ -64,11 +64,12 @@ def test_drift_warns_of_covariates_that_take_a_rate_below_zero():
         drift(case_fit("constrained"), [0.0], covariates={"dose": [1e3]})
 
 
+@pytest.mark.parametrize("scheme", problems.SCHEMES)
 @pytest.mark.parametrize("name", ["one_factor", "random_effects"])
-def test_paths_and_forecasts_match_the_kalman_smoother(name):
-    fit, model = pinned_fit(name)
-    steps_ahead = [(linear.STEP, [])] * 3
-    mean, covariance, _ = (part[0] for part in kalman.smooth(model, [linear.nodes_of()[2] + steps_ahead]))
+def test_paths_and_forecasts_match_the_kalman_smoother(name, scheme):
+    fit, model = pinned_fit(name, scheme)
+    nodes = kalman.subjects_of(linear.readings(), "uv", fit.settings.step or fit.panel.median_gap / 4)[2]
+    mean, covariance, _ = (part[0] for part in kalman.smooth(model, [nodes + [(linear.STEP, [])] * 3]))
     table = pd.concat([paths(fit, "s2"), forecast(fit, 3 * linear.STEP, "s2", points=3)])
     loading = model.loading[0, 1]
     expected = {
@@ -140,6 +141,21 @@ def test_new_subjects_follow_their_covariates_in_the_datas_units(sleepers):
     assert evening["id"].tolist() == ["new1", "new2", "new3", "new4"]
 
 
+@pytest.mark.parametrize(
+    ("scheme", "kept", "variance"), [("linearized", 0.2231, 0.3167), ("euler", -0.5, 1.0)]
+)
+def test_simulation_takes_the_steps_of_its_scheme(scheme, kept, variance):
+    """Over one long step, with a rate of 1.5: e^−1.5 and (1 − e^−3) / 3, against Euler's 1 − 1.5 and 1."""
+    fixed = {"rate": 1.5, "level": 0, "diffusion_var": 1, "noise_var": 1e-8, "initial_var": 1e-8}
+    model, count = lsdem.Model("ou", fixed=fixed, priors={"initial_mean": "Normal(2, 1e-4)"}), 4000
+    design = problems.panel(problems.table({k: [0.0, 1.0] for k in range(count)}), "u")
+    fit = quick_fit(model, design, scheme=scheme, step=1.0, chains=1, warmup=0, draws=1)
+    for table in (lsdem.simulate(model, design, {"initial_mean": 2}, scheme=scheme, step=1.0), simulate(fit)):
+        ends = table.query("time == 1")["u"]
+        assert ends.mean() == pytest.approx(2 * kept, abs=4 * np.sqrt(variance / count))
+        assert ends.var() == pytest.approx(variance, rel=4 * np.sqrt(2 / count))
+
+
 def test_a_cohort_keeps_the_design():
     fit = case_fit("constrained")
     again = problems.panel(simulate(fit))
@@ -185,6 +201,8 @@ def test_mistakes_are_explained(sleepers, call, message):
 
 def test_a_forecast_says_when_paths_run_away():
     model = lsdem.Model("ou", fixed={"rate": 100, "diffusion_var": 1})
-    fit = quick_fit(model, problems.panel(problems.table({"a": [0.0, 0.01, 0.02]}), "u"), step=1.0)
+    fit = quick_fit(
+        model, problems.panel(problems.table({"a": [0.0, 0.01, 0.02]}), "u"), step=1.0, scheme="euler"
+    )
     with pytest.warns(InputWarning, match="100% of a subject's forecast paths overflowed"):
         assert forecast(fit, 20, points=1)["mean"].isna().all()

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import torchlsdem as lsdem
+from tests.support.other_defaults import change_default_rules
 from tools.make_fixture import FIXTURES, make_fixture
 from torchlsdem.runs.folder import FORMAT
 
@@ -40,7 +41,8 @@ def test_the_tool_writes_a_run_and_never_replaces_one(tmp_path):
 
 
 @pytest.mark.parametrize("number", range(1, FORMAT + 1))
-def test_every_format_still_opens(tmp_path, number):
+def test_every_format_still_opens_whatever_the_defaults_have_become(tmp_path, monkeypatch, number):
+    change_default_rules(monkeypatch)
     fixture = FIXTURES / f"format-{number}"
     assert fixture.exists(), "Save a run of this format with tools/make_fixture.py."
     check_opens_and_extends(shutil.copytree(fixture, tmp_path / "run"))

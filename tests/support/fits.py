@@ -21,12 +21,13 @@ def case_fit(name):
 
 
 @cache
-def pinned_fit(name):
+def pinned_fit(name, scheme="linearized"):
     """A linear case whose priors hold every parameter at its typical value, and those as matrices."""
     case = linear.LINEAR_CASES[name]
     values = case.typical()
     priors = {label: ("Normal", float(value[0]), 1e-4) for label, value in values.items()}
     model = linear.LinearCase(case.matrices, priors, case.options).model()
     data = linear.linear_problem(name).panel
-    fit = quick_fit(model, data, step=linear.STEP, chains=400, warmup=25, draws=2, dtype="float64")
-    return fit, case.matrices(values)
+    step = linear.STEP if scheme == "euler" else None  # The exact scheme then has no node between readings.
+    fit = quick_fit(model, data, scheme=scheme, step=step, chains=400, warmup=25, draws=2, dtype="float64")
+    return fit, case.under(scheme, values)

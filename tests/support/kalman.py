@@ -1,4 +1,4 @@
-"""Exact answers for linear models, in continuous time or on Euler's grid. It shares no code with the package."""
+"""Exact answers for linear models, in continuous time or on Euler's grid. No code is the package's."""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -72,11 +72,11 @@ class Equation:
         def evaluate(
             states: tuple[Tensor, ...], weights: dict[str, Tensor], *named: dict[str, Tensor]
         ) -> Any:
-            arguments = method, *states, *map(Named, named)
+            arguments = *states, *map(Named, named)
             found = (
-                torch.func.functional_call(self.dynamics, weights, arguments)
+                torch.func.functional_call(self.dynamics, weights, (method, *arguments))
                 if weights
-                else self.dynamics.forward(*arguments)
+                else self.dynamics.forward(method, *arguments)
             )
             parts = found if isinstance(found, tuple | list) else (found,)
             parts = [part if isinstance(part, Tensor) else x.new_full((1,), part) for part in parts]

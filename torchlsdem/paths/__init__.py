@@ -1,1 +1,1 @@
-"""Grids, the Euler density, bridges, Gaussian surrogates and simulation."""
+"""Grids, time-stepping schemes, bridges, Gaussian surrogates and simulation."""

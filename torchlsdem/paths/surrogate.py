@@ -118,7 +118,8 @@ class Passes:
 
     @staticmethod
     def conditional(later: Information, _: Information, link: Link, *arguments: Tensor) -> Conditional:
-        (shift, gain, spread), (_, before, _, base, _) = _conditioned(later, link)[0], arguments
+        shift, gain, spread = _conditioned(later, link)[0]
+        before, base = arguments[1], arguments[3]
         return Conditional(base + shift - matvec(gain, before), gain, spread)
 
     @staticmethod

@@ -46,7 +46,7 @@ class Checkpoints:
         return self.interrupts.received or 0
 
     def guard(self, scheduler: Scheduler, monitors: Sequence[Monitor]) -> None:
-        """Runs the scheduler with these checkpoints. After a signal it saves, and ends as the signal would."""
+        """Runs the scheduler with these checkpoints. After a signal it saves, and ends as that would."""
         with self.interrupts:
             stop = scheduler.run(monitors, self)
         if stop:
