@@ -8,7 +8,6 @@ import pytest
 import torch
 
 import torchlsdem as lsdem
-from torchlsdem.cli import demo
 from torchlsdem.cli.app import main
 from torchlsdem.cli.study import KEYS
 
@@ -119,7 +118,9 @@ def test_fit_gives_the_draws_of_the_python_spelling_and_guards_its_folder(run):
 
 
 def test_fit_states_the_step_bias_that_is_left(run):
-    status, _, err = run("fit study.toml --out run --warmup 2 --draws 8 --resolutions 2 --no-report")
+    status, _, err = run(
+        "fit study.toml --out run --warmup 2 --draws 8 --resolutions 2 --scheme euler --no-report"
+    )
     bias = lsdem.load("run").run["step_bias"]
     assert status == 0 and f"remaining bias is {abs(bias['bias_in_sd']):.2f} posterior SD" in err
 
@@ -138,8 +139,7 @@ def test_a_redirected_study_is_utf8_under_any_code_page(run, tmp_path, monkeypat
     assert '["血圧"]' in (tmp_path / "guessed.toml").read_text(encoding="utf-8")
 
 
-def test_the_demo_prints_truth_beside_estimate(run, monkeypatch):
-    monkeypatch.setattr(demo, "SAMPLER", demo.SAMPLER | {"warmup": 30, "draws": 30, "chains": 2})
+def test_the_demo_prints_truth_beside_estimate(run):
     status, out, _ = run("demo --out run")
     assert status == 0
     row = next(line for line in out.splitlines() if line.startswith("loading[hr]"))

@@ -65,7 +65,8 @@ def test_the_readme(readings, monkeypatch, capsys):
     "block", blocks("docs/models.md", "toml"), ids=lambda block: block.split("\n")[2][:20]
 )
 def test_models(block, method, readings):
-    fit = lsdem.fit(lsdem.Model(**tomllib.loads(block)["model"]), readings, method=method, **BRIEF)
+    keys = BRIEF | {"scheme": "linearized"} if "velocity = []" in block else BRIEF  # a noiseless state
+    fit = lsdem.fit(lsdem.Model(**tomllib.loads(block)["model"]), readings, method=method, **keys)
     assert np.isfinite(fit.draws).all()
 
 

@@ -19,7 +19,9 @@ BAD = [math.nan, math.inf, -math.inf, -1.0]
 MODELS = {
     "dual_ou": lambda: Model(DualOU("awake")),
     "ou": lambda: Model("ou"),
-    "ou with four states": lambda: Model("ou", factors={"f": ["u"], "g": ["v"], "h": ["w"], "k": []}),
+    "ou with four states": lambda: Model(
+        "ou", factors={"f": ["u"], "g": ["v"], "h": ["w"], "k": []}, fixed={"rate": {"f,k": -1}}
+    ),
     "double_well": lambda: Model("double_well"),
     "cox_ingersoll_ross": lambda: Model("cox_ingersoll_ross"),
     "lotka_volterra": lambda: Model("lotka_volterra", factors={"prey": ["u"], "predator": ["v", "w"]}),

@@ -9,6 +9,7 @@ from tests.support.linear import labels_of, readings
 from tests.support.problems import panel, table
 from tests.support.sampling import run, started
 from torchlsdem import DualOU, InputError, InputWarning, Model
+from torchlsdem.sampling.diagnostics import MAX_STIFFNESS
 
 
 def test_row_order_changes_no_draw_and_the_global_generator_is_untouched():
@@ -66,17 +67,19 @@ def test_without_nights_their_parameters_follow_the_prior():
     assert abs(levels.std() - 0.5) < 4 * 0.5 / 200**0.5
 
 
+@pytest.mark.parametrize("scheme", ["linearized", "euler"])
 @pytest.mark.parametrize("method", ["auto", "paper"])
-def test_a_cubic_drift_with_a_long_step_gives_advice_and_no_nan(method):
+def test_a_cubic_drift_with_a_long_step_gives_advice_and_no_nan(method, scheme):
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(
         {"id": "a", "time": np.arange(30.0), "u": np.repeat([1, -1, 1], 10) + 0.3 * rng.normal(size=30)}
     )
     model = Model("double_well", priors={"rate": "LogNormal(1.5, 0.1)"})
-    sampler = started((model, panel(frame, "u")), step=0.5, method=method)
+    sampler = started((model, panel(frame, "u")), step=0.5, method=method, scheme=scheme)
     assert np.isfinite(run(sampler, 15, 5)).all() and sampler.log_density().isfinite().all()
     assert all(rate.isfinite() for rate in sampler.sweep(0).values())
-    assert "Set step = " in sampler.advice()[0]
+    assert sampler.stiffness() > 2 * MAX_STIFFNESS
+    assert ["Set step = " in text for text in sampler.advice()] == [True] * (scheme == "euler")
 
 
 @pytest.mark.parametrize(

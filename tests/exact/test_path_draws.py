@@ -86,7 +86,7 @@ def test_paths_reach_the_smoother_from_a_wrong_start(case, scheme, name, sweeps,
 @pytest.mark.parametrize("alpha", [0.0, 0.3])
 def test_a_pool_of_exact_coarse_draws_gives_the_fine_posterior(alpha, device):
     """On a lattice of parameters the posterior at either resolution can be drawn from exactly."""
-    chains, case, rng = 4000, LINEAR_CASES["one_factor"], np.random.default_rng(0)
+    chains, case, rng = 16_000, LINEAR_CASES["one_factor"], np.random.default_rng(0)
     rate, variance = np.meshgrid(np.linspace(0.5, 1.5, 6), np.linspace(0.6, 2.0, 6))
     lattice = case.typical(rate.size) | {"rate": rate.ravel(), "diffusion_var": variance.ravel()}
     law = law_of(linear_problem("one_factor"), STEP, device=device, compile=True)

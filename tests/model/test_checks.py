@@ -8,7 +8,8 @@ import torch
 from tests.support.problems import panel
 from torchlsdem import Dynamics, InputError, Model, Parameter
 from torchlsdem.model.problem import Problem
-from torchlsdem.sampling.start import examine
+from torchlsdem.model.traits import examine
+from torchlsdem.paths.schemes import choose_scheme
 
 RIGHT = {
     "rate": Parameter(dist.LogNormal(0.0, 1.0)),
@@ -20,7 +21,9 @@ RIGHT = {
 
 def examined(**changes):
     dynamics = type("Mine", (Dynamics,), RIGHT | changes)()
-    return examine(Problem(Model(dynamics, factors={"f": ["u"], "g": ["v"]}), panel()))
+    in_drift = examine(problem := Problem(Model(dynamics, factors={"f": ["u"], "g": ["v"]}), panel()))
+    choose_scheme(problem, "euler").check_noise()
+    return in_drift
 
 
 def drift(function):

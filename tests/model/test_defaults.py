@@ -37,8 +37,8 @@ def log_prior(problem, theta):
 def drift(problem, theta):
     """At every row of the data."""
     evaluator, rows = Evaluator(problem, CPU, torch.float64), problem.rows
-    sites = evaluator.sites(["dynamics"], rows, rows, problem.panel.subject)
-    values = evaluator(theta, torch.ones(1, len(problem.panel.ids), len(problem.effects)))
+    sites = evaluator.sites(["dynamics"], rows)
+    values = evaluator(theta, torch.ones(1, 1, len(rows), len(problem.effects)))
     return values.equation(sites).drift(torch.full((1, 1, len(rows), len(problem.factors)), 0.7).double())
 
 

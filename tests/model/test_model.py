@@ -8,7 +8,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 
-from tests.support.problems import CASES, Coupled, panel, problem_of, table
+from tests.support.problems import CASES, panel, problem_of, table
 from tests.support.sampling import started
 from torchlsdem import OU, InputError, InputWarning, Model
 from torchlsdem.model.problem import Problem
@@ -130,7 +130,7 @@ def test_priors_reach_the_entries_and_terms_that_they_name():
 def test_a_description_gives_back_the_same_prior(case):
     problem = problem_of(case)
     description = json.loads(json.dumps(problem.model.describe()))
-    model = Model.from_description(description, Coupled if "coupled" in case else None)
+    model = Model.from_description(description, type(problem.model.dynamics))
     assert model.describe() == description
     first, second = (Space(each, torch.device("cpu")) for each in (problem, Problem(model, problem.panel)))
     theta = first.draw_prior(3, 0)

@@ -8,7 +8,8 @@ from scipy import stats
 
 from tests.support.problems import CASES, panel, problem_of
 from torchlsdem import Model
-from torchlsdem.model import algebra, covariance
+from torchlsdem.engine import algebra
+from torchlsdem.model import covariance
 from torchlsdem.model.problem import Problem
 from torchlsdem.model.record import Record
 from torchlsdem.model.sites import Evaluator
@@ -32,8 +33,8 @@ def test_a_recorded_intercept_is_the_value_where_the_covariates_are_zero():
     assert problem.blocks["level"].centred
     theta = evaluator.space.draw_prior(1, 0)
     coefficients = Record(evaluator)(theta)[0].numpy()[problem.labels["parameter"] == "level"]
-    sites = evaluator.sites(["dynamics"], rows, rows, problem.panel.subject)
-    found = evaluator(theta, theta.new_zeros(1, 4, 0)).at(sites, "level").flatten().numpy()
+    sites = evaluator.sites(["dynamics"], rows)
+    found = evaluator(theta).at(sites, "level").flatten().numpy()
     assert found == pytest.approx(coefficients[0] + rows[["dose", "effort"]].to_numpy() @ coefficients[1:])
 
 

@@ -21,8 +21,10 @@ from tensorboard.backend.event_processing.event_file_loader import LegacyEventFi
 import torchlsdem as lsdem
 from tests.triggers import At
 from tools.make_fixture import simulated_readings
+from torchlsdem.runs import checkpoint
 from torchlsdem.runs.events import event_files
-from torchlsdem.sampling import checkpoint, scheduler
+from torchlsdem.runs.folder import FORMAT
+from torchlsdem.sampling import scheduler
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlsdem.InputWarning")
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits")
@@ -83,8 +85,8 @@ def test_a_loaded_run_equals_the_one_that_was_fitted(unbroken):
     assert "not converged" in loaded.warnings[0] and not loaded.converged
     assert list(loaded.summary().dropna(subset="bh_q")["term"]) == ["dose"]
     run = json.loads((unbroken.folder / "run.json").read_text())
-    assert run["format"] == 1 and run["levels"][1]["steps"] == 2 * run["levels"][0]["steps"] == 112
-    assert torch.load(unbroken.folder / "checkpoint.pt", weights_only=True)["format"] == 1
+    assert run["format"] == FORMAT and run["levels"][1]["steps"] == 2 * run["levels"][0]["steps"] == 112
+    assert torch.load(unbroken.folder / "checkpoint.pt", weights_only=True)["format"] == FORMAT
 
 
 def test_one_seed_gives_one_run_of_different_chains():
@@ -291,10 +293,10 @@ def test_a_damaged_or_missing_file_is_named(saved, name):
 
 
 def test_a_newer_format_asks_for_an_upgrade(saved):
-    (saved / "run.json").write_text(json.dumps({"format": 2, "versions": {"torchlsdem": "9"}}))
-    torch.save({"format": 2}, saved / "checkpoint.pt")
+    (saved / "run.json").write_text(json.dumps({"format": FORMAT + 1, "versions": {"torchlsdem": "9"}}))
+    torch.save({"format": FORMAT + 1}, saved / "checkpoint.pt")
     for opening in (lambda: lsdem.load(saved), lambda: fit(saved, resume=True)):
-        with pytest.raises(lsdem.InputError, match="format 2.*Upgrade"):
+        with pytest.raises(lsdem.InputError, match=f"format {FORMAT + 1}.*Upgrade"):
             opening()
 
 

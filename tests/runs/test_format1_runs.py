@@ -1,4 +1,4 @@
-"""Runs that release 1 saved, finished or interrupted, go on under their own posterior with their draws kept."""
+"""Runs that release 1 saved, finished or interrupted, go on under their own posterior, draws kept."""
 
 import json
 import shutil

@@ -146,7 +146,7 @@ def test_given_counts_are_obeyed_exactly():
 
 @pytest.mark.parametrize(
     "method, expected",
-    [("auto", [(150, 100), (50, 100), (50, 250)]), ("paper", [(1000, 1000), (300, 1000), (300, 1000)])],
+    [("auto", [(150, 100), (50, 100), (50, 250)]), ("paper", [(1000, 1000), (300, 1000), (300, 250)])],
 )
 def test_default_counts(method, expected):
     scheduler = run(method=method, resolutions=3)

@@ -25,6 +25,7 @@ class Traits:
     steady_in_gaps: bool  # whether the equation stays the same from one row of the data to the next
 
     @classmethod
+    @torch.enable_grad()  # type: ignore[no-untyped-call]  # The tracer refuses `no_grad`.
     def of(cls, problem: Problem) -> "Traits":
         equation, x = typical(problem)
         tracer = Tracer(Graph())
@@ -45,8 +46,7 @@ class Traits:
         def degrees(method: str) -> tuple[int, int]:
             """In the state, and in what changes within a gap."""
             try:
-                with torch.enable_grad():  # type: ignore[no-untyped-call]
-                    results = list(tracer.scalars(traced.call(method, state)[0]).flat)
+                results = list(tracer.scalars(traced.call(method, state)[0]).flat)
             except Exception:  # Users' code can fail in any way on a traced tensor.
                 return 2, 2
             in_state, in_time = (

@@ -39,8 +39,8 @@ def verdict(scheduler: Scheduler) -> dict[str, Any]:
             messages.append(
                 f"The time step is not shown to be fine. {shift_bound_text(bias)} More `draws` would tell."
             )
-    if stiffness > MAX_STIFFNESS and scheduler.schedule.settings.resolutions == "auto":
-        messages.append(f"{stiffness_text(stiffness)} Shorten `step`, or raise `max_resolutions`.")
+    if stiffness > MAX_STIFFNESS:
+        messages.append(f"{stiffness_text(stiffness)} Shorten `step`, or raise `{_limit(scheduler)}`.")
     if scheduler.refusal:
         messages.append(f"Refining stopped at resolution {levels[-1].resolution}. {scheduler.refusal}")
     return {
@@ -97,12 +97,16 @@ def _figures(r_hat: float, ess: float) -> str:
     )
 
 
+def _limit(scheduler: Scheduler) -> str:
+    return "max_resolutions" if scheduler.schedule.settings.resolutions == "auto" else "resolutions"
+
+
 def _bias_warning(moving: pd.DataFrame, scheduler: Scheduler) -> str:
     resolution = scheduler.levels[-1].resolution
     worst = moving.sort_values("bias_in_sd", key=abs, ascending=False).head(_NAMED)
     sizes = zip(scalar_names(worst), worst["bias_in_sd"].abs(), strict=True)
     cases = ", ".join(f"{name} ({size:.2f} SD)" for name, size in sizes)
-    key = "max_resolutions" if scheduler.schedule.settings.resolutions == "auto" else "resolutions"
+    key = _limit(scheduler)
     remedy = (
         "Use"
         if scheduler.refusal
