@@ -230,6 +230,7 @@ def build_block(
     centred = centred and bool((free[:, 0] | (constants[:, 1:] == 0).all(1)).all())
     means = columns.mean(0)
     level = np.linalg.lstsq(columns - np.r_[0, means[1:]] * centred, np.ones(len(columns)), rcond=None)[0]
+    level = level.round(10)  # Its last digits depend on the number of threads.
     # A column with a far outlier counts as wider than its SD: a slope's prior must be sensible there too.
     spreads = np.maximum(columns.std(0), np.abs(columns - means).max(0) / 2.5)
     spreads = np.where(spreads > 0, spreads, 1.0)

@@ -121,7 +121,9 @@ def _loading_guess(structure: Structure, y: np.ndarray) -> np.ndarray:
     centred = np.nan_to_num(y - np.nanmean(y, 0))
     guess = np.zeros(structure.pattern.shape)
     for factor, row in structure.markers.items():
-        guess[:, factor] = centred.T @ centred[:, row] / max(centred[:, row] @ centred[:, row], 1e-300)
+        # Not `@`, whose rounding would depend on the number of threads, and every draw with it.
+        products = (centred * centred[:, [row]]).sum(0)
+        guess[:, factor] = products / max(products[row], 1e-300)
     return guess * structure.pattern / structure.pattern.sum(1, keepdims=True)
 
 

@@ -75,8 +75,11 @@ class Measurement:
 
     def draw(self, x: Tensor, rng: Randomness) -> Tensor:
         mean = self.mean(x)
+        return mean + self.noise(mean, rng)
+
+    def noise(self, mean: Tensor, rng: Randomness) -> Tensor:
         noise = rng.normal(mean) * self.noise_var.sqrt()
         if self.noise_df is not None:
             half = (self.noise_df / 2).expand(mean.shape)
             noise = noise * (half / rng.gamma(half)).sqrt()
-        return mean + noise
+        return noise

@@ -23,11 +23,14 @@ LEAST_SPREAD = 1e-3  # of a state's SD in the data
 
 def follow_paths(target: Target, old: Reference, path: Tensor, progress: Progress) -> Reference:
     """A mean and variance that forget the distant past."""
-    weight, deviation = 1 / progress.memory, path - old.mean
-    variance = torch.lerp(old.variance, deviation.square(), weight)
-    return Reference(
-        old.mean + weight * deviation, variance.clamp(min=(LEAST_SPREAD * target.domain.spread) ** 2)
-    )
+    weight, least = path.new_full((1, 1, 1, 1), 1 / progress.memory), LEAST_SPREAD * target.domain.spread
+    return target.engine.map(_followed)(old, path, weight, least[None, None, None])  # type: ignore[no-any-return]
+
+
+def _followed(old: Reference, path: Tensor, weight: Tensor, least: Tensor) -> Reference:
+    deviation = path - old.mean
+    variance = old.variance + weight * (deviation.square() - old.variance)
+    return Reference(old.mean + weight * deviation, torch.maximum(variance, least.square()))
 
 
 def probe(target: Target, population: Population, state: State, known: Approximation) -> EffectsLikelihood:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlsdem.engine.randomness import Randomness
+from torchlsdem.engine.recurrence import Total
 from torchlsdem.engine.vectorized import lanes_adjacent
 from torchlsdem.model.problem import Problem
 from torchlsdem.paths.points import Points, default_times
@@ -34,7 +35,7 @@ class PathRecorder(Recorder):
 
     @torch.no_grad()
     def record(self, sampler: Sampler, draw: int) -> None:
-        if draw % EVERY and draw > EVERY:  # The first few all count, so that a trial run has bands too.
+        if draw % EVERY and draw > 2:  # The first few all count, so that a trial run has bands too.
             return
         if self._points is None:
             own = sampler.target.grid.subject[[0, -1]]
@@ -44,9 +45,10 @@ class PathRecorder(Recorder):
         mean, variance = self._points.moments(sampler.state)
         if not self._count:
             self._sums = lanes_adjacent(torch.cat([mean[:1], 0 * mean[:1], 0 * mean[:1]]).double())
-        deviation = mean.sub_(self._sums[0].to(mean.dtype))
-        self._sums[1] += deviation.sum(0)
-        self._sums[2] += variance.addcmul_(deviation, deviation).sum(0)
+        # The engine adds up along rows, so the chains take their place.
+        given = (part.flatten(1, 2)[None] for part in (mean, variance, self._sums[:1]))
+        for sums, total in zip(self._sums[1:], sampler.engine.map(_powers)(*given), strict=True):
+            sums += total.view_as(sums)
         self._count += len(mean)
 
     def arrays(self) -> dict[str, np.ndarray]:
@@ -71,6 +73,11 @@ class PathRecorder(Recorder):
         self._count, self._sums = state["count"], state["sums"].clone()
 
 
+def _powers(mean: Tensor, variance: Tensor, origin: Tensor) -> tuple[Total, Total]:
+    deviation = mean - origin.to(mean.dtype)
+    return Total(deviation), Total(variance + deviation.square())
+
+
 class DiscrepancyRecorder(ThinnedRecorder):
     """The paper's χ² of the readings about the path, and that of fresh readings: [chain, kept draw, 2]."""
 
@@ -88,8 +95,8 @@ class DiscrepancyRecorder(ThinnedRecorder):
         )
         readings, (measurement, x) = sampler.target.rows.readings, sampler.target.rows.measured(sampler.state)
         mean, weight = measurement.mean(x), readings.seen / measurement.variance
-        both = readings.y, measurement.draw(x, Randomness.seeded(seed, sampler.device))
-        return torch.stack([((y - mean).square_() * weight).sum((1, 2, 3, 4)) for y in both], 1)
+        both = readings.y - mean, measurement.noise(mean, Randomness.seeded(seed, sampler.device))
+        return torch.stack([miss.square_().mul_(weight).sum((1, 2, 3, 4)) for miss in both], 1)
 
     def combine(self, values: list[np.ndarray]) -> np.ndarray:
         return np.asarray(np.sum(values, axis=0))

@@ -72,8 +72,9 @@ class Situation:
         return bool(mean.coefficients) and guess < PITCH
 
 
-# Trajectories past a quarter turn make successive draws anticorrelated.
-WHITENED = Aims(2.25, acceptance=0.88, fewest_steps=3)
+# Past a quarter turn successive draws are anticorrelated. Much further, their squares mix slowly, and R-hat
+# with them.
+WHITENED = Aims(2.05, acceptance=0.88, fewest_steps=3)
 WHITENED_WITH_EFFECTS = Aims(2.4, acceptance=0.9)  # Their SDs make the posterior far from Gaussian.
 SCALES = Aims(1.8)
 DRIFT = Aims(1.8, fewest_steps=3)  # Two long steps pass often enough on average, but stick in the tails.
