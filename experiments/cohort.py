@@ -129,6 +129,7 @@ def _follow(
     bed: np.ndarray,
     rise: np.ndarray,
     between_readings: bool,
+    every: int | None,
     rng: np.random.Generator,
 ) -> pd.DataFrame:
     """Advance all subjects together, a minute at a time, and note the state of those whose reading is due."""
@@ -144,7 +145,7 @@ def _follow(
         noted.append((due, np.full(len(due), minute), awake[due], state[due]))
         planned = np.where(awake[due], rng.integers(12, 29, len(due)), 30)
         lost_to_failures = rng.binomial(1, 0.03, len(due)) * rng.integers(15, 120, len(due))
-        due_at[due] += planned + lost_to_failures
+        due_at[due] += every or planned + lost_to_failures
         switching = slice(None) if between_readings else due
         day_regime[switching] = awake[switching]
         rate, level, power = np.where(day_regime, day, night)
@@ -163,11 +164,13 @@ def simulate(
     *,
     random: Mapping[str, float] | None = None,
     clock: bool = False,
+    every: int | None = None,
 ) -> Cohort:
     """`random` gives drift parameters a between-subject SD, on the log scale for rates and powers.
 
     Without `clock`, day turns to night at a reading, which is what a fit to the `wake` column assumes.
     With it, `time` is a date and time from about 08:00, and the turn comes at the true `bed` and `rise`.
+    `every` gives a reading every so many minutes, in place of the paper's schedule.
     """
     rng = np.random.default_rng(seed)
     covariates = _covariates(subjects, rng)
@@ -177,7 +180,7 @@ def simulate(
         parameters[name] = parameters[name] + effect if "level" in name else parameters[name] * np.exp(effect)
     bed = np.round(60 * rng.normal(14.0, 0.8, subjects))
     rise = bed + np.round(60 * rng.normal(7.3, 0.8, subjects).clip(4, 9))
-    rows = _follow(parameters, bed, rise, clock, rng)
+    rows = _follow(parameters, bed, rise, clock, every, rng)
     noise = rng.normal(0.0, np.sqrt(NOISE_VAR), (len(rows), len(INDICATORS)))
     started = rng.integers(-30, 31, subjects)
 

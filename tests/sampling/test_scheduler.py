@@ -21,6 +21,7 @@ from torchlsdem.runs.checkpoint import Checkpoints, read_checkpoint
 from torchlsdem.runs.events import event_files
 from torchlsdem.runs.progress import ProgressBar
 from torchlsdem.sampling import scheduler as scheduling
+from torchlsdem.sampling.diagnostics import unconverged
 from torchlsdem.sampling.monitors import Monitor
 from torchlsdem.sampling.recorders import EffectsRecorder
 from torchlsdem.sampling.scheduler import Scheduler
@@ -31,7 +32,8 @@ PROBLEM = SimpleNamespace(
         [("rate", "", "", "parameter"), ("level", "", "age", "parameter"), ("net", "0", "", "weight")],
         columns=["parameter", "index", "term", "role"],
     ),
-    effect_labels=[("level", "")],
+    effects=[SimpleNamespace(label="level")],
+    panel=SimpleNamespace(ids=["first"]),
     calendar=None,
 )
 
@@ -167,8 +169,32 @@ def test_draws_grow_until_the_targets_are_met():
 def test_a_chain_that_barely_moves_is_given_up_early_and_reported():
     scheduler = run(Autoregression(memory=0.9999), resolutions=1)
     said = verdict(scheduler)
-    assert counts(scheduler) == [(150, 5000)] and not said["converged"]
+    assert counts(scheduler) == [(150, 1000)] and not said["converged"]
     assert "not converged" in said["warnings"][0] and "level[age]" in said["warnings"][0]
+    assert "too slowly" in said["warnings"][0] and "Try draws" not in said["warnings"][0]
+
+
+def test_two_parameters_that_stand_in_for_each_other_are_named():
+    class Ridge(Autoregression):
+        def draw(self):
+            return self.x[:, [0, 0, 2]] * torch.tensor([1, -2, 1])
+
+    said = verdict(run(Ridge(memory=0.9999)))["warnings"][0]
+    assert "stand in for each other" in said and "rate" in said and "level[age]" in said
+
+
+def test_random_effects_that_disagree_keep_a_fit_from_converging():
+    class Stuck(Autoregression):
+        def effects(self):
+            return self.x[:, 1:2, None] + torch.arange(4)[:, None, None]
+
+    said = verdict(run(Stuck(), resolutions=1, draws=600))
+    assert not said["converged"] and "most on level of subject first" in said["warnings"][0]
+
+
+def test_tails_that_mix_slowly_keep_a_fit_from_converging():
+    table = run(resolutions=1).levels[-1].statistics()
+    assert unconverged(table).empty and len(unconverged(table.assign(ess_tail=[399, 400]))) == 1
 
 
 def test_a_chain_that_moves_but_never_passes_goes_on_to_the_cap(monkeypatch):

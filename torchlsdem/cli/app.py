@@ -59,11 +59,12 @@ def program(
 def demo(
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Keep the run in this folder.")] = None,
     overwrite: Overwrite = False,
+    seed: Annotated[int, typer.Option(min=0, max=2**63 - 1, help="Of the cohort and of the draws.")] = 0,
 ) -> None:
     """Simulate a small cohort, fit it, and print the truth beside the estimates."""
     from torchlsdem.cli.demo import run_demo
 
-    print(run_demo(out, overwrite))
+    print(run_demo(out, overwrite, seed))
 
 
 @app.command()

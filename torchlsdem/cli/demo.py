@@ -11,7 +11,6 @@ import torchlsdem as lsdem
 from torchlsdem.cli.tables import estimates_text
 
 SUBJECTS = 40
-SEED = 0
 INDICATORS = ["sbp", "dbp", "hr"]
 TRUTH: dict[str, Any] = {
     "day_rate": 2.6,
@@ -50,7 +49,7 @@ def true_value(parameter: str, index: str, term: str) -> float:
     return value[index if index in value else term] if isinstance(value, dict) else value
 
 
-def run_demo(out: Path | None, overwrite: bool) -> str:
+def run_demo(out: Path | None, overwrite: bool, seed: int = 0) -> str:
     layout: dict[str, Any] = {
         "id": "id",
         "time": "time",
@@ -59,10 +58,10 @@ def run_demo(out: Path | None, overwrite: bool) -> str:
         "standardize": False,
     }
     model = lsdem.Model(lsdem.DualOU(daytime="wake"), formulas={"day_level": "age"})
-    planned = lsdem.read(schedule(np.random.default_rng(SEED)), **layout)
-    readings = lsdem.simulate(model, planned, values=TRUTH, seed=SEED)
+    planned = lsdem.read(schedule(np.random.default_rng(seed)), **layout)
+    readings = lsdem.simulate(model, planned, values=TRUTH, seed=seed)
     print(f"Fitting {len(readings)} simulated readings from {SUBJECTS} subjects.", file=sys.stderr)
-    fit = lsdem.fit(model, lsdem.read(readings, **layout), out=out, overwrite=overwrite, seed=SEED)
+    fit = lsdem.fit(model, lsdem.read(readings, **layout), out=out, overwrite=overwrite, seed=seed)
 
     summary = fit.summary()
     keys = summary[["parameter", "index", "term"]].itertuples(index=False)

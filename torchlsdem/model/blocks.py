@@ -25,6 +25,7 @@ Part = Literal["dynamics", "measurement", "initial", "population", "nights"]
 # Who chose a prior: the package, the user's own class, the paper's set, or `Model.priors`.
 Source = Literal["default", "class", "paper", "model"]
 INTERCEPT = "Intercept"
+SLOPE_DF = 3.0  # Heavy tails give way to an effect that is far larger than its prior expects.
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,9 @@ class Block:
     means: np.ndarray  # [term]: of the design's columns
     centred: bool  # whether θ holds the value at `means` in place of the intercept
     widths: np.ndarray  # [entry]: a plausible difference between subjects, on the formula's scale
+    # Whether θ holds each slope over the distance from the value at `means` to the parameter's only bound.
+    # Its prior is then of that ratio, and so suits a rate of any size.
+    relative: bool = False
 
     @property
     def name(self) -> str:
@@ -96,7 +100,7 @@ class Block:
 
     @property
     def linear(self) -> bool:
-        return self.constrained or self.declaration.linear
+        return (self.constrained and not self.relative) or self.declaration.linear
 
     def label(self, coefficient: Coefficient) -> tuple[str, str, str]:
         has_terms = self.design is not None or self.declaration.part == "dynamics"
@@ -234,6 +238,9 @@ def build_block(
     # A column with a far outlier counts as wider than its SD: a slope's prior must be sensible there too.
     spreads = np.maximum(columns.std(0), np.abs(columns - means).max(0) / 2.5)
     spreads = np.where(spreads > 0, spreads, 1.0)
+    is_one_sided = not log and math.isfinite(lower) != math.isfinite(upper)
+    relative = is_one_sided and centred and len(terms) > 1 and not given
+    relative = relative and not np.nan_to_num(constants[:, 1:]).any()
     coefficients, widths = [], []
     for entry, default in enumerate(defaults):
         default = on_log_scale(default) if log else default
@@ -247,9 +254,14 @@ def build_block(
                 prior, unit, source = default, width, declared.source
             else:
                 is_level = not math.isfinite(room)  # Its width is the data's SD, more than a term explains.
-                unit = width / spreads[term] / (1 + is_level) if has_intercept else width
+                unit = width / spreads[term] / (1 + is_level)
                 centre = torch.tensor(middle * level[term] * (not has_intercept), dtype=torch.float64)
-                prior = dist.Normal(centre, unit if has_intercept else abs(middle) + 2.5 * unit)
+                if relative:
+                    prior = dist.Normal(centre, unit / room)
+                elif level[term] == 1 and 0 <= columns[:, term].min() <= columns[:, term].max() <= 1:
+                    prior, unit = default, width  # It is a group's own value, as in "0 + sex".
+                else:
+                    prior = dist.StudentT(centre.new_tensor(SLOPE_DF), centre, centre.abs() + unit)
             if vague is not None and (term == 0 or isinstance(vague, dist.Normal)):
                 prior, source = vague, "paper"
             if (entry, term) in given:
@@ -262,7 +274,17 @@ def build_block(
             start, unit = _start(middle * level[term], unit, prior if source == "model" else None, *ends)
             coefficients.append(Coefficient(entry, term, prior, ends[0], ends[1], start, unit, source))
     return Block(
-        declared, design, log, lower, upper, constants, coefficients, means, centred, np.array(widths)
+        declared,
+        design,
+        log,
+        lower,
+        upper,
+        constants,
+        coefficients,
+        means,
+        centred,
+        np.array(widths),
+        relative,
     )
 
 

@@ -39,7 +39,8 @@ def rate_matrix_prior(scales: Scales) -> Distribution:
     if scales.q == 1:
         return rate_prior(scales)
     units = scales.rate * scales.spread[:, None] / scales.spread
-    return dist.Normal(units * torch.eye(scales.q), 2.5 * units)
+    # A rate is known only to within an order of magnitude, so the tails must give way to a far larger one.
+    return dist.StudentT(torch.full_like(units, 2), units * torch.eye(scales.q), 2.5 * units)
 
 
 class DualOU(Dynamics):

@@ -40,6 +40,7 @@ class Defaults:
     centred: Mapping[str, bool]  # for each parameter with a formula
     priors: Priors  # the package's own
     given_priors: Priors  # the user's and the paper's
+    relative: Sequence[str] = ()  # the parameters whose slopes' priors are relative to their value
 
     def describe(self) -> dict[str, Any]:
         scales = self.scales
@@ -54,6 +55,7 @@ class Defaults:
             },
             "night": self.night._asdict() if self.night else None,
             "centred": dict(self.centred),
+            "relative": list(self.relative),
             "priors": self.priors,
             "given_priors": self.given_priors,
         }
@@ -74,6 +76,7 @@ class Defaults:
                 dict(description["centred"]),
                 dict(description["priors"]),
                 dict(description["given_priors"]),
+                list(description["relative"]),
             )
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise InputError(
@@ -106,7 +109,10 @@ class Defaults:
             else cell
             for cell in block.coefficients
         ]
-        return replace(block, coefficients=coefficients, centred=self.centred.get(block.name, block.centred))
+        centred, relative = self.centred.get(block.name, block.centred), block.name in self.relative
+        if relative and not block.relative:
+            raise _differs(f"the priors or fixed values of {block.name}")
+        return replace(block, coefficients=coefficients, centred=centred, relative=relative)
 
     def restore_weight(self, weight: Weight) -> Weight:
         if weight.source != "default":

@@ -39,7 +39,8 @@ def declare_effects(name: str, blocks: Mapping[str, Block]) -> tuple[list[Effect
         entries = [entry for entry, label in enumerate(labels) if label not in held]
     if not entries:
         raise InputError(f"{name} has no free entry that could be random. Take it out of `random`.")
-    prior = dist.HalfNormal(torch.as_tensor(np.asarray(block.widths)[entries]))
+    family = dist.HalfCauchy if isinstance(block.declaration.prior, dist.StudentT) else dist.HalfNormal
+    prior = family(torch.as_tensor(np.asarray(block.widths)[entries]) * (1 + block.log))
     # The data often allow an SD of zero, which on the log scale is a long flat tail that chains get lost in.
     names = [labels[entry] for entry in entries]
     spread = Declaration(f"{name}_sd", "population", (len(entries),), names, prior, linear=True)

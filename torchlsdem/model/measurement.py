@@ -127,27 +127,6 @@ def _loading_guess(structure: Structure, y: np.ndarray) -> np.ndarray:
     return guess * structure.pattern / structure.pattern.sum(1, keepdims=True)
 
 
-def exact_indicators(
-    structure: Structure, blocks: Mapping[str, Block]
-) -> dict[int, tuple[int, float, float]]:
-    """The factor, intercept and loading of each indicator whose noise is fixed at zero."""
-    exact = {}
-    loadings = blocks["loading"].constants.reshape(*structure.pattern.shape, -1)
-    for row in np.flatnonzero(
-        (blocks["noise_var"].constants == 0).all(1) & (not blocks["noise_var"].log)
-    ).tolist():
-        intercept, factors = blocks["intercept"].constants[row], np.flatnonzero(loadings[row, :, 0] != 0)
-        varying = np.r_[intercept[1:], loadings[row, :, 1:].ravel()]
-        if len(factors) != 1 or np.isnan([intercept[0], *loadings[row, :, 0]]).any() or (varying != 0).any():
-            raise InputError(
-                f"{structure.indicators[row]} has noise_var = 0, so it is a state observed exactly. It must "
-                "then load on one factor, with a fixed loading and intercept. Give it a factor of its own in "
-                "`factors`, or let its noise_var be estimated."
-            )
-        exact[int(row)] = int(factors[0]), float(intercept[0]), float(loadings[row, factors[0], 0])
-    return exact
-
-
 def check_identified(structure: Structure, dynamics: Dynamics, blocks: Mapping[str, Block]) -> None:
     """Refuse a model in which the states could be shifted, scaled or mixed without changing the fit."""
     if not dynamics.scale_free:

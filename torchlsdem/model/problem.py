@@ -20,6 +20,7 @@ from torchlsdem.model.defaults import FIRST_STATE, Defaults, built_in_name, list
 from torchlsdem.model.densities import seeded
 from torchlsdem.model.dynamics import Parameter, Scales, bounds_of
 from torchlsdem.model.effects import CORRELATION, Effect, declare_effects
+from torchlsdem.model.exact import find_exact, known_states
 from torchlsdem.model.formulas import Design, columns_of
 from torchlsdem.model.model import Model
 from torchlsdem.model.names import unknown
@@ -35,7 +36,7 @@ class Problem:
     def __init__(self, model: Model, panel: Panel, defaults: Mapping[str, Any] | None = None) -> None:
         saved = None if defaults is None else Defaults.from_description(defaults)
         self.first_state = saved.first_state if saved else FIRST_STATE
-        self.model, self.dynamics = model, copy.deepcopy(model.dynamics).eval()
+        self.model, self.dynamics = model, model.dynamics
         daytime = nights.daytime_columns(self.dynamics.daytime, panel)
         named = [name for formula in model.formulas.values() for name in columns_of(formula)]
         self.panel = panel = panel.select(list(dict.fromkeys([*self.dynamics.columns, *daytime, *named])))
@@ -55,20 +56,18 @@ class Problem:
         self.calendar: nights.Calendar | None = None  # where nights are estimated
         if self.dynamics.daytime == nights.ESTIMATED:
             self.calendar = nights.Calendar.build(panel, self.y[:, 0], model, saved.night if saved else None)
-        with seeded(0):
-            self.dynamics.prepare(self.scales)
+        self._bind_parameters()
+        if self.structure.has_hidden and not saved:
+            from torchlsdem.model.hidden import hidden_scales
 
-        self.blocks: dict[str, Block] = {}
-        self.covariances: list[str] = []  # parameters that are covariance matrices
-        self.effects: list[Effect] = []
-        self._build_blocks()
-        self.weights: list[Weight] = find_weights(self.dynamics, model.priors)
-        self._check_names()
+            self.scales = hidden_scales(self)
+            self._bind_parameters()
         if saved:
             self.blocks = {name: saved.restore_block(block) for name, block in self.blocks.items()}
             self.weights = [saved.restore_weight(weight) for weight in self.weights]
         measurement.check_identified(self.structure, self.dynamics, self.blocks)
-        self.known, self.measured = self._known_states()
+        self.exact = find_exact(self)
+        self.known, self.measured = known_states(self)
 
     def defaults(self) -> dict[str, Any]:
         """All that was chosen by default and shapes the posterior, as JSON values."""
@@ -80,6 +79,7 @@ class Problem:
             self.calendar.expected if self.calendar else None,
             {name: block.centred for name, block in self.blocks.items() if block.design},
             *list_priors(self.blocks.values(), self.weights),
+            [name for name, block in self.blocks.items() if block.relative],
         ).describe()
 
     def frame(self, row: np.ndarray, time: np.ndarray | None = None) -> pd.DataFrame:
@@ -145,7 +145,7 @@ class Problem:
     def _scales(self) -> Scales:
         panel, lower, upper = self.panel, self.lower.numpy(), self.upper.numpy()
         markers = self.structure.markers
-        # A state without indicators is taken to be of the size of the first that has some.
+        # Until `hidden_scales` knows better, a state without indicators is like the first that has some.
         columns = self.y[:, [markers.get(factor, min(markers.values())) for factor in range(len(lower))]]
         centre, spread = np.nanmean(columns, 0), np.nanstd(columns, 0)
         spread = np.where(spread > 0, spread, 1.0)
@@ -166,6 +166,18 @@ class Problem:
             for name in self.dynamics.columns
         }
         return Scales(torch.as_tensor(centre), torch.as_tensor(spread), rate, moments)
+
+    def _bind_parameters(self) -> None:
+        """All that follows from the scales."""
+        self.dynamics = copy.deepcopy(self.model.dynamics).eval()
+        with seeded(0):
+            self.dynamics.prepare(self.scales)
+        self.blocks: dict[str, Block] = {}
+        self.covariances: list[str] = []  # parameters that are covariance matrices
+        self.effects: list[Effect] = []
+        self._build_blocks()
+        self.weights: list[Weight] = find_weights(self.dynamics, self.model.priors)
+        self._check_names()
 
     def _build_blocks(self) -> None:
         model = self.model
@@ -254,37 +266,3 @@ class Problem:
             known = self._names() + list(dict.fromkeys(modules)) * (key == "priors")
             for name in [name for name in names if name not in known]:
                 raise unknown(f"parameter in `{key}`:", name, known)
-
-    def _known_states(self) -> tuple[np.ndarray, np.ndarray]:
-        """Given states, [row, factor] with NaN elsewhere, and which readings are noisy, [row, indicator]."""
-        panel = self.panel
-        known, measured = np.full((len(panel.time), len(self.factors)), np.nan), ~np.isnan(self.y)
-        if self.model.initial == "factor_score":
-            scores = measurement.bartlett_scores(self.structure, self.blocks, self.y)[self.first_rows]
-            for row in self.first_rows[np.isnan(scores).any(1)][:1]:
-                raise InputError(
-                    "initial = 'factor_score' needs an indicator of every factor in "
-                    f"{panel.describe_row(row)}. Use initial = 'estimated'."
-                )
-            # The first reading has been spent on its score, and is not counted again.
-            known[self.first_rows], measured[self.first_rows] = scores, False
-        self.exact = measurement.exact_indicators(self.structure, self.blocks)
-        if self.exact and {"intercept", "loading"} & set(self.model.random):
-            raise InputError(
-                "With noise_var = 0, `intercept` and `loading` cannot be random. Make a level random."
-            )
-        if len({factor for factor, _, _ in self.exact.values()}) < len(self.exact):
-            raise InputError("Two indicators of one factor have noise_var = 0. Let one of them have noise.")
-        for indicator, (factor, intercept, loading) in self.exact.items():
-            state = pd.Series((self.y[:, indicator] - intercept) / loading)
-            first = state.groupby([panel.subject, panel.time]).transform("first")
-            for row in np.flatnonzero((state - first).abs() > 0)[:1]:
-                raise InputError(
-                    f"{panel.indicators[indicator]} has noise_var = 0 but two values at the time of "
-                    f"{panel.describe_row(row)}. Remove one, or let noise_var be estimated."
-                )
-            known[:, factor] = state.fillna(pd.Series(known[:, factor]))
-            measured[:, indicator] = False
-        for row in np.flatnonzero(((known <= self.lower.numpy()) | (known >= self.upper.numpy())).any(1))[:1]:
-            raise InputError(f"The state in {panel.describe_row(row)} is outside the dynamics' domain.")
-        return known, measured

@@ -1,9 +1,10 @@
 """The vector θ that the samplers move, [chain, coordinate] in float64: its transform, prior and constraints.
 
 θ lists every block's free coefficients and then the networks' weights. A coefficient with a range of its
-own is held as its logarithm or logit. The coefficients of a bounded parameter with a formula are held as
-they are, within linear constraints that keep the parameter in range at every row of the data. So are the
-random effects' SDs.
+own is held as its logarithm or logit. The coefficients of a bounded parameter with a formula are held within
+linear constraints that keep the parameter in range at every row of the data. If its block is `relative`, the
+parameter is v (1 + z · terms) from its bound, and θ holds log v and z. If not, θ holds the coefficients as
+they are, as it does the random effects' SDs.
 """
 
 import math
@@ -48,8 +49,16 @@ class Space:
         below, above = np.isfinite(lower), np.isfinite(upper)
         self._one_sided, self._two_sided = self.tensor(below ^ above), self.tensor(below & above)
         self._has_intervals = bool((below & above).any())
+        anchors = np.arange(self.size)  # For a relative slope, the place of its intercept.
+        for position, (block, coefficient) in enumerate(self.cells):
+            if block.relative and coefficient.term:
+                anchors[position] = anchors[position - 1]
+        is_relative = anchors != np.arange(self.size)
+        self._anchors, self._relative = self.tensor(anchors), self.tensor(is_relative)
+        self._has_relative = bool(is_relative.any())
         self._origin = self.tensor(np.where(below, lower, np.where(above, upper, 0.0)))
-        self._stretch = self.tensor(np.where(below & above, upper - lower, np.where(above, -1.0, 1.0)))
+        stretch = np.where(below & above, upper - lower, np.where(above, -1.0, 1.0))
+        self._stretch = self.tensor(stretch[anchors])
 
         constants = np.concatenate([block.constants.ravel() for block in blocks])
         free = np.isnan(constants)
@@ -89,10 +98,13 @@ class Space:
         value = torch.where(self._one_sided, torch.where(self._one_sided, theta, 0).exp(), theta)
         if self._has_intervals:
             value = torch.where(self._two_sided, theta.sigmoid(), value)
+        if self._has_relative:
+            value = value * torch.where(self._relative, value.index_select(-1, self._anchors), 1)
         return self._origin + self._stretch * value
 
     def unconstrained(self, natural: Tensor) -> Tensor:
         value = (natural - self._origin) / self._stretch
+        value = value / torch.where(self._relative, value.index_select(-1, self._anchors), 1)
         return torch.where(self._one_sided, value.log(), torch.where(self._two_sided, value.logit(), value))
 
     def tables(self, natural: Tensor) -> dict[str, Tensor]:
@@ -137,6 +149,8 @@ class Space:
             noise = noise.exp() if self.problem.blocks["noise_var"].log else noise
             log_scale = 0.5 * torch.where(self._tied.any(1), noise, 1).log() @ self._tied.double()
             natural, log_density = natural * (-log_scale).exp(), log_density - log_scale.sum(1)
+        if self._has_relative:
+            natural = torch.where(self._relative, theta, natural)
         for prior, positions in self._priors:
             log_density = log_density + prior.log_prob(natural.index_select(1, positions)).sum(1)
         return log_density
@@ -148,9 +162,8 @@ class Space:
             for _ in range(1000):
                 draws = [coefficient.prior.sample(torch.Size([count, 1])) for _, coefficient in self.cells]
                 draws += [w.prior.sample(torch.Size([count, w.start.numel()])) for w in self.problem.weights]
-                theta = self.unconstrained(
-                    torch.cat([torch.empty(count, 0), *draws], 1).double().to(self.device)
-                )
+                drawn = torch.cat([torch.empty(count, 0), *draws], 1).double().to(self.device)
+                theta = torch.where(self._relative, drawn, self.unconstrained(drawn))
                 kept.append(theta[self.log_prior(theta).isfinite()])
                 if sum(map(len, kept)) >= count:
                     return torch.cat(kept)[:count]
@@ -165,6 +178,7 @@ class Space:
         width = self.tensor([c.width for _, c in self.cells] + [0.1] * sum(self.weight_sizes))
         theta = self.unconstrained(start.double())
         slope = (self.natural(theta + 1e-3) - self.natural(theta - 1e-3)).abs() / 2e-3
+        width = torch.where(self._relative, width / slope, width)
         return theta, torch.where(self._one_sided | self._two_sided, (width / slope).clamp(max=0.5), width)
 
     def _tied_loadings(self) -> Tensor | None:
@@ -181,19 +195,20 @@ class Space:
     def _all_constraints(self) -> np.ndarray:
         """[constraint, coordinate + 1]: each one's normal, and then its offset."""
         rows = [np.zeros((0, self.size + 1))]
-        for block in [block for block in self.problem.blocks.values() if block.linear]:
+        for block in [block for block in self.problem.blocks.values() if block.linear or block.relative]:
             cells = [(k, coefficient) for k, (owner, coefficient) in enumerate(self.cells) if owner is block]
-            for position, coefficient in cells:
+            for position, coefficient in cells if block.linear else ():
                 rows += _between(np.eye(1, self.size + 1, position), coefficient)
             if not block.constrained:
                 continue
             design = np.unique(self.problem.design_rows(block.name)[0], axis=0)
             for entry in sorted({coefficient.entry for _, coefficient in cells}):
                 value = np.zeros((len(design), self.size + 1))
-                value[:, -1] = design @ np.nan_to_num(block.constants[entry])
+                value[:, -1] = 1 if block.relative else design @ np.nan_to_num(block.constants[entry])
                 for position, coefficient in cells:
-                    value[:, position] = design[:, coefficient.term] * (coefficient.entry == entry)
-                rows += _between(value, block)
+                    if coefficient.entry == entry and (coefficient.term or not block.relative):
+                        value[:, position] = design[:, coefficient.term]
+                rows += [value] if block.relative else _between(value, block)
         return np.concatenate(rows)
 
 

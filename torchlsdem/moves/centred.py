@@ -34,4 +34,4 @@ class CentredMove(ThetaMove):
             return (log_density(theta, state.effects, is_end).sum((1, 2)),)
 
         theta, _, report = self.move_theta(state, log_likelihood, tuning, rng)
-        return state._replace(theta=theta), report
+        return self.target.settled(state._replace(theta=theta)), report

@@ -37,7 +37,7 @@ class CentredEffectsMove(HamiltonianMove):
             return (self.target.lanes.by_subject(terms) - 0.5 * effects.square().sum(2),)
 
         effects, _, report = hamiltonian(state.effects, density, tuning.integrator, rng)
-        return state._replace(effects=effects), report
+        return self.target.settled(state._replace(effects=effects)), report
 
 
 class PopulationMove(ThetaMove):

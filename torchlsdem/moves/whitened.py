@@ -46,8 +46,8 @@ class Whitening:
         lanes, state, log_prior = self.lanes, self.state, None
         if effects.shape[2]:
             effects, log_prior = self.population.unwhiten(theta, effects, self.approximation.effects)
-        given = lanes.given(state._replace(theta=theta, effects=effects))
-        surrogate = Surrogate(lanes, given, self.reference)
+        moved = lanes.target.settled(state._replace(theta=theta, effects=effects, path=self.reference.mean))
+        surrogate = Surrogate(lanes, lanes.given(moved), self.reference._replace(mean=moved.path))
         self.noise = surrogate.whiten(state.path) if self.noise is None else self.noise
         path, log_weight = surrogate.unwhiten(self.noise)
         return (

@@ -71,6 +71,13 @@ class Law:
     def log_readings(self, given: Given, x: Tensor) -> Total:
         return Total(self.at(given).log_readings(x))
 
+    def settled(self, given: Given, is_known: Tensor, known: Tensor, x: Tensor) -> Tensor:
+        intercept, states = self.at(given).measurement.intercept, list(known.unbind(-1))
+        for indicator, exact in self.scheme.problem.exact.items():
+            if exact.floats:
+                states[exact.factor] = states[exact.factor] - intercept[..., 0, indicator] / exact.loading
+        return torch.where(is_known, torch.stack(torch.broadcast_tensors(*states), -1), x)
+
 
 @dataclass(frozen=True)
 class Partial:

@@ -8,7 +8,7 @@ state. Moves that need the nodes in another arrangement take them out of the pat
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -42,7 +42,7 @@ class Target:
         self.subjects = int(self.subject[-1]) + 1
         self.windows = Windows.build(self.problem.calendar, self.space) if self.problem.calendar else None
         rows = grid.readings
-        # [node, q]: states that never move, and NaN elsewhere
+        # [node, q]: states that no path move changes, and NaN elsewhere. See also `settled`.
         self.known = np.fmax.reduce(np.where(rows[..., None] >= 0, self.problem.known[rows], np.nan), axis=1)
 
         placement = Placement.of_runs(*cut(grid, longest_lane(grid)))
@@ -77,21 +77,35 @@ class Target:
         """The log density of these paths, and of the `readings`, [chain, 1, lane], as a function of θ and the
         effects. Its gradient in θ is for these `positions`. Its flag asks for the value as well."""
         law, (read, slots), given = self.law, self._read_nodes, self.lanes.given(state)
-        steps = state.path[:, :-1], state.path[:, 1:]
-        terms: list[Any] = [(Partial(law.log_paths, positions), given, *steps)]
-        if readings:
-            terms.append(
-                (law.log_readings, given._replace(daytime=None, data=read.data), take(state.path, slots))
-            )
+        log_paths, log_readings = map(self.engine.map, (Partial(law.log_paths, positions), law.log_readings))
+        at_readings = take(state.path, slots) if readings else None
 
         def log_density(theta: Tensor, effects: Tensor, values: bool) -> Tensor:
-            moved: dict[str, Any] = {"theta": theta[:, None, None], "effects": self.lanes.effects(effects)}
-            first, *rest = (
-                self.engine.map(term)(given._replace(**moved), *x, values=values) for term, given, *x in terms
-            )
-            return sum(rest, first)  # type: ignore[no-any-return]
+            moved = given._replace(theta=theta[:, None, None], effects=self.lanes.effects(effects))
+            path = self.settled(state._replace(theta=theta, effects=effects)).path
+            total: Tensor = log_paths(moved, path[:, :-1], path[:, 1:], values=values)
+            if readings:
+                x = at_readings if path is state.path else take(path, slots)
+                total = total + log_readings(moved._replace(daytime=None, data=read.data), x, values=values)
+            return total
 
         return log_density
+
+    def settled(self, state: State) -> State:
+        """A reading without noise gives its state, less its intercept. This sets the states whose intercept
+        is not fixed, and must follow any change of θ or the effects."""
+        if not any(exact.floats for exact in self.problem.exact.values()):
+            return state
+        lanes, *known = self._floating
+        given = Given(state.theta[:, None, None], lanes.effects(state.effects), None, lanes.data)
+        return state._replace(path=self.engine.map(self.law.settled)(given, *known, state.path))
+
+    @cached_property
+    def _floating(self) -> tuple["Lanes", Tensor, Tensor]:
+        """Laid out as a path: the nodes, which of their states are given, and those at an intercept of 0."""
+        known, by_node = self.known[self.layout.node], self.evaluator.by_node
+        is_known = ~np.isnan(known) & self.layout.real[..., None]
+        return Lanes(self, self.layout), by_node(is_known), by_node(np.nan_to_num(known))
 
     @cached_property
     def _read_nodes(self) -> tuple["Lanes", Tensor]:

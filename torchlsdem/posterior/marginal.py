@@ -104,8 +104,8 @@ def counted(problem: Problem) -> np.ndarray:
 def _log_units(problem: Problem) -> np.ndarray:
     """[subject]: the log Jacobian from the model's scale to the data's. An exact reading is a state."""
     unit = problem.scale.copy()
-    for indicator, (_, _, loading) in problem.exact.items():
-        unit[indicator] *= abs(loading)
+    for indicator, exact in problem.exact.items():
+        unit[indicator] *= abs(exact.loading)
     return np.bincount(problem.panel.subject, counted(problem) @ np.log(unit))
 
 

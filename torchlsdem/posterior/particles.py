@@ -27,6 +27,7 @@ def log_likelihoods(
     target: Target, state: State, reference: Reference, particles: int, rng: Randomness
 ) -> Tensor:
     """[chain, subject], on the model's scale. The reference's mean holds any known states."""
+    reference = reference._replace(mean=target.settled(state._replace(path=reference.mean)).path)
     each = (
         lanes.by_subject(_filter(lanes, state, reference.within(lanes), particles, rng))
         for lanes in target.whole_subjects

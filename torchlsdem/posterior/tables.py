@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from torchlsdem.sampling.diagnostics import KEYS, tail_ess
+from torchlsdem.sampling.diagnostics import KEYS
 
 _SUMMARY = [*KEYS, "mean", "sd", "z", "q2.5", "q97.5", "bh_q", "mcse", "ess_bulk", "ess_tail", "r_hat"]
 
@@ -16,7 +16,6 @@ def summary_table(statistics: pd.DataFrame, draws: np.ndarray) -> pd.DataFrame:
     table = statistics.copy()
     table["z"] = table["mean"] / table["sd"].where(table["sd"] > 0)
     table["q2.5"], table["q97.5"] = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
-    table["ess_tail"] = tail_ess(draws)
     table["bh_q"] = np.nan
     effects = (table["role"] == "parameter") & ~table["term"].isin(["", "Intercept"]) & table["z"].notna()
     if effects.any():

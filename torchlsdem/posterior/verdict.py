@@ -3,8 +3,10 @@
 import math
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from torchlsdem.posterior.causes import NAMED, likely_cause, several_solutions
 from torchlsdem.sampling import diagnostics
 from torchlsdem.sampling.diagnostics import (
     FINE_SHIFT,
@@ -18,24 +20,23 @@ from torchlsdem.sampling.schedule import USUAL_FINAL_DRAWS
 from torchlsdem.sampling.scheduler import Scheduler
 
 _APART = 1.1  # an R-hat that more draws alone seldom mend
-_NAMED = 3
 
 
 def verdict(scheduler: Scheduler) -> dict[str, Any]:
-    """The `converged`, `step_bias` and `warnings` entries of run.json."""
+    """The entries of run.json that judge the run."""
     levels = scheduler.levels
-    table = levels[-1].statistics()
-    poor = diagnostics.unconverged(table)
+    table, converged, groups = levels[-1].statistics(), levels[-1].converged, levels[-1].solutions()
     scheme, stiffness = scheduler.sampler.scheme, levels[-1].stiffness
-    messages, bias = [] if poor.empty else [_convergence_warning(poor, len(table), scheduler)], None
+    advice = None if converged else _convergence_warning(table, groups, scheduler)
+    messages, bias = [advice] if advice else [], None
     if len(levels) > 1 and not scheme.exact:
         bias = diagnostics.step_bias(levels[-2].statistics(), table, scheme.order)
         if bias["moving"].any():
             caveat = (
-                "" if poor.empty else " Chains that have not converged can also cause this: mend that first."
+                "" if converged else " Chains that have not converged can also cause this: mend that first."
             )
             messages.append(_bias_warning(bias[bias["moving"]], scheduler) + caveat)
-        elif poor.empty and not diagnostics.is_fine(bias):
+        elif converged and not diagnostics.is_fine(bias):
             messages.append(
                 f"The time step is not shown to be fine. {shift_bound_text(bias)} More `draws` would tell."
             )
@@ -44,7 +45,9 @@ def verdict(scheduler: Scheduler) -> dict[str, Any]:
     if scheduler.refusal:
         messages.append(f"Refining stopped at resolution {levels[-1].resolution}. {scheduler.refusal}")
     return {
-        "converged": poor.empty,
+        "converged": converged,
+        "solutions": len(groups),
+        "advice": advice,
         "step_bias": None if bias is None else _largest(bias, table),
         "warnings": [*messages, *scheduler.sampler.advice()],
     }
@@ -65,30 +68,39 @@ def stiffness_text(stiffness: float) -> str:
     )
 
 
-def _convergence_warning(poor: pd.DataFrame, scalars: int, scheduler: Scheduler) -> str:
-    level, settings = scheduler.levels[-1], scheduler.schedule.settings
-    if poor["ess_bulk"].isna().all() and poor["mean"].notna().all():
+def _convergence_warning(table: pd.DataFrame, groups: list[np.ndarray], scheduler: Scheduler) -> str:
+    level, settings, poor = scheduler.levels[-1], scheduler.schedule.settings, diagnostics.unconverged(table)
+    if len(groups) > 1:
+        return several_solutions(scheduler.problem, table, level.judged_draws, groups)
+    if len(poor) and poor["ess_bulk"].isna().all() and poor["mean"].notna().all():
         return f"This fit has not converged: draws = {level.kept} is too few to compute ESS. Raise `draws`."
-    worst = poor.sort_values("r_hat", ascending=False, na_position="first").head(_NAMED)
-    cases = ", ".join(
-        f"{name} ({_figures(r_hat, ess)})"
-        for name, r_hat, ess in zip(scalar_names(worst), worst["r_hat"], worst["ess_bulk"], strict=True)
-    )
-    text = (
-        f"This fit has not converged, so do not rely on it yet: {len(poor)} of {scalars} estimates miss "
-        f"R-hat <= {MAX_R_HAT} or bulk ESS >= {MIN_ESS}. Worst: {cases}. "
-    )
-    shortfall = min(max(2.0, MIN_ESS / poor["ess_bulk"].min()), 10.0)
+    worst = poor.sort_values("r_hat", ascending=False, na_position="first").head(NAMED)
+    ess = poor[["ess_bulk", "ess_tail"]].min(axis=1)
+    text = "This fit has not converged, so do not rely on it yet. "
+    if len(poor):
+        rows = zip(scalar_names(worst), worst["r_hat"], ess[worst.index], strict=True)
+        cases = ", ".join(f"{name} ({_figures(*figures)})" for name, *figures in rows)
+        text += (
+            f"{len(poor)} of {len(table)} estimates miss R-hat <= {MAX_R_HAT}, or bulk and tail ESS >= "
+            f"{MIN_ESS}. Worst: {cases}. "
+        )
+    if level.unsettled:
+        problem, (subject, effect, r_hat) = scheduler.problem, max(level.unsettled, key=lambda each: each[2])
+        text += (
+            f"The chains disagree on {len(level.unsettled)} of the subjects' random effects, most on "
+            f"{problem.effects[effect].label} of subject {problem.panel.ids[subject]} (R-hat {r_hat:.2f}). "
+        )
+    cause = likely_cause(table, level.judged_draws, worst.index.tolist(), level.describe()["acceptance"])
+    if settings.method == "paper":
+        cause = 'method = "auto" usually mixes much faster than the paper\'s sampler.'
+    if scheduler.schedule.gives_up(level):
+        return f"{text}It mixes too slowly for more draws to help. {cause}"
+    shortfall = min(max(2.0, MIN_ESS / ess.min()), 10.0)
     draws = max(100 * math.ceil(shortfall * level.kept / 100), USUAL_FINAL_DRAWS)
     text += f"Try draws = {draws}; --resume extends a saved run."
     if not (poor["r_hat"] <= _APART).all():
-        text += (
-            " The chains disagree widely. If that persists, raise `warmup`, or tighten the priors of these "
-            "parameters or fix them: the data may not identify them."
-        )
-    if settings.method == "paper":
-        text += ' method = "auto" usually mixes much faster than the paper\'s sampler.'
-    return text
+        return f"{text} The chains disagree widely, so that may not be enough. {cause}"
+    return f"{text} {cause}" if settings.method == "paper" else text
 
 
 def _figures(r_hat: float, ess: float) -> str:
@@ -103,7 +115,7 @@ def _limit(scheduler: Scheduler) -> str:
 
 def _bias_warning(moving: pd.DataFrame, scheduler: Scheduler) -> str:
     resolution = scheduler.levels[-1].resolution
-    worst = moving.sort_values("bias_in_sd", key=abs, ascending=False).head(_NAMED)
+    worst = moving.sort_values("bias_in_sd", key=abs, ascending=False).head(NAMED)
     sizes = zip(scalar_names(worst), worst["bias_in_sd"].abs(), strict=True)
     cases = ", ".join(f"{name} ({size:.2f} SD)" for name, size in sizes)
     key = _limit(scheduler)

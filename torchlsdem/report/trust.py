@@ -24,14 +24,18 @@ def robustness(sensitivity: pd.DataFrame) -> Point:
 
 
 def convergence(fit: Fit, summary: pd.DataFrame) -> Point:
+    ess = summary[["ess_bulk", "ess_tail"]].min(axis=None)
     figures = (
         f"Largest R-hat {summary['r_hat'].max():.3f}, where at most {MAX_R_HAT} is wanted; smallest "
-        f"effective number of draws {summary['ess_bulk'].min():.0f}, where at least {MIN_ESS} are."
+        f"effective number of draws {ess:.0f}, where at least {MIN_ESS} are."
     )
     figures = figures if summary["r_hat"].notna().any() else "There are too few draws to judge."
     if fit.converged:
         return Point("The computation has settled", f"Its chains of draws agree. {figures}", "good")
-    text = f"Running it again could give other numbers, so it needs a longer run. {figures}"
+    advice = fit.run.get("advice") or "It needs a longer run."
+    if fit.run.get("solutions", 1) > 1:
+        return Point("The computation found several solutions", advice, "bad")
+    text = f"Running it again could give other numbers. {figures} {advice}"
     return Point("The computation has not settled", text, "bad")
 
 
@@ -95,7 +99,8 @@ def unobserved(period: str) -> Point:
 def overall(points: list[Point]) -> Point:
     states = {point.state for point in points}
     if "bad" in states:
-        return Point("Do not rely on these results yet", "The computation needs a longer run.", "bad")
+        reasons = ". ".join(point.heading for point in points if point.state == "bad")
+        return Point("Do not rely on these results yet", f"{reasons}.", "bad")
     if "caution" in states:
         reasons = ". ".join(point.heading for point in points if point.state == "caution")
         return Point("Use these results with care", f"{reasons}.", "caution")

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import fdtri
 
 with warnings.catch_warnings():
     # ArviZ 0.23 announces its successor on import, which is no concern of our users.
@@ -23,6 +24,7 @@ MAX_SHIFT = 0.2  # posterior SDs
 FINE_SHIFT = 0.3  # posterior SDs
 SHIFT_ERRORS = 2.0  # Monte Carlo standard errors by which a shift must clear either of those
 MAX_STIFFNESS = 0.25  # the mean of |J| h above which two resolutions can agree and both be wrong
+FALSE_ALARMS = 0.01  # the chance that some random effect is flagged, if all have an ESS of MIN_ESS
 _FEWEST_DRAWS = 4  # ArviZ's own limit
 
 
@@ -41,7 +43,7 @@ def scalar_names(labels: pd.DataFrame) -> list[str]:
 
 
 def statistics(labels: pd.DataFrame, draws: np.ndarray) -> pd.DataFrame:
-    """The judged labels with mean, sd, mcse, ess_bulk and r_hat. `draws` is [chain, draw, label]."""
+    """The judged labels with mean, sd, mcse, both ESSs and r_hat. `draws` is [chain, draw, label]."""
     judged = is_judged(labels)
     draws = draws[..., judged]
     flat = pd.DataFrame(draws.reshape(draws.shape[0] * draws.shape[1], -1))
@@ -56,18 +58,33 @@ def statistics(labels: pd.DataFrame, draws: np.ndarray) -> pd.DataFrame:
             sd=flat.std(skipna=False),
             mcse=_diagnose(arviz.mcse, draws, "mean"),
             ess_bulk=_diagnose(arviz.ess, draws, "bulk"),
+            ess_tail=_diagnose(arviz.ess, draws, "tail", prob=(0.05, 0.95)),
             r_hat=_diagnose(arviz.rhat, compared, "rank"),
         )
     )
 
 
-def tail_ess(draws: np.ndarray) -> np.ndarray:
-    return _diagnose(arviz.ess, draws, "tail", prob=(0.05, 0.95))
+def judge_effects(draws: np.ndarray, among: int) -> tuple[np.ndarray, np.ndarray]:
+    """The split R-hat of each random effect, and whether it is too large. `draws` is [chain, draw, ...].
+
+    Of many effects some would pass any fixed limit by chance. So the limit is that of an F test, `among` so
+    many, of whether the half chains differ more than an ESS of MIN_ESS allows, or of half the draws.
+    """
+    half = draws.shape[1] // 2
+    if half < _FEWEST_DRAWS:
+        return np.full(draws.shape[2:], np.nan), np.zeros(draws.shape[2:], bool)
+    halves = draws[:, : 2 * half].reshape(-1, half, *draws.shape[2:])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio = halves.mean(1).var(0, ddof=1) / halves.var(1, ddof=1).mean(0)
+    count = len(halves)
+    ess = min(MIN_ESS, count * half / 2)
+    limit = fdtri(count - 1, max(ess - count, 1), 1 - FALSE_ALARMS / among) * count / ess
+    return np.sqrt(1 - 1 / half + ratio), ~(ratio <= limit)
 
 
 def unconverged(table: pd.DataFrame) -> pd.DataFrame:
     """The rows of `statistics` that miss the R-hat or ESS target, or for which neither can be computed."""
-    good = (table["r_hat"] <= MAX_R_HAT) & (table["ess_bulk"] >= MIN_ESS)
+    good = (table["r_hat"] <= MAX_R_HAT) & (table[["ess_bulk", "ess_tail"]] >= MIN_ESS).all(axis=1)
     # A drift's component may be free of parameters. A constant parameter, though, is a frozen chain.
     known = (table["role"] == "function") & (table["sd"] <= 1e-12 * table["mean"].abs())
     return table[~(good | known)]

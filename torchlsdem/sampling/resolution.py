@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchlsdem.sampling import diagnostics
+from torchlsdem.sampling import diagnostics, modes
 
 
 @dataclass
@@ -23,6 +23,8 @@ class ResolutionDraws:
     attempts: dict[str, int] = field(default_factory=dict)
     notes: dict[str, Any] = field(default_factory=dict)
     stiffness: float = 0.0  # the mean of |J| h when it was last looked at, if the drift is not linear
+    # When they were last looked at, the random effects that had not converged: subject, effect and R-hat.
+    unsettled: list[tuple[int, int, float]] = field(default_factory=list)
     _chunks: list[np.ndarray] = field(default_factory=list)
     _statistics: pd.DataFrame | None = None
 
@@ -58,6 +60,21 @@ class ResolutionDraws:
         if self._statistics is None:
             self._statistics = diagnostics.statistics(self.labels, self.draws)
         return self._statistics
+
+    @property
+    def judged_draws(self) -> np.ndarray:
+        """[chain, draw, row of `statistics`]."""
+        return self.draws[..., diagnostics.is_judged(self.labels)]
+
+    @property
+    def converged(self) -> bool:
+        return diagnostics.unconverged(self.statistics()).empty and not self.unsettled
+
+    def solutions(self) -> list[np.ndarray]:
+        """The chains of each. Few draws count as one."""
+        return (
+            modes.solutions(self.judged_draws) if self.kept >= modes.FEWEST else [np.arange(len(self.draws))]
+        )
 
     def describe(self) -> dict[str, Any]:
         """This resolution's entry in run.json."""

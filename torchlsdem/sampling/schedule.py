@@ -39,9 +39,10 @@ MILESTONES = (
     15_000,
     20_000,
 )
-# A run goes past so many draws only with this ESS. One slow excursion can halve the estimate.
-PATIENCE, PROMISING_ESS = 5000, 50
-AMPLE_ESS = 1000  # past which no more is drawn just to bound the step's bias
+# From so many draws on, a run must be at half the pace that would reach its ESS by the last milestone. One slow
+# excursion can halve the estimate.
+PATIENCE, SLOWEST_PACE = 1000, 0.5 * diagnostics.MIN_ESS / MILESTONES[-1]
+AMPLE_DRAWS, AMPLE_ESS = 5000, 1000  # past either, no more is drawn just to bound the step's bias
 TRUSTED_ESS = 50  # under which a Monte Carlo error is itself a guess, and counts double
 USUAL_FINAL_DRAWS = 1000
 
@@ -78,13 +79,22 @@ class Schedule:
             return max(pilot, level.kept)
         if level.kept in (pilot, *MILESTONES) and (self._is_going_back(levels) or self.should_refine(levels)):
             return level.kept
+        if self.gives_up(level):
+            return level.kept
         if self._has_converged(level):
-            has_budget = level.kept < PATIENCE and level.statistics()["ess_bulk"].min() < AMPLE_ESS
+            has_budget = level.kept < AMPLE_DRAWS and level.statistics()["ess_bulk"].min() < AMPLE_ESS
             is_my_turn = has_budget and self._is_in_doubt(levels) and levels[-2].kept >= level.kept
             return _next_milestone(level.kept) if is_my_turn else level.kept
-        if level.kept == PATIENCE and not level.statistics()["ess_bulk"].min() >= PROMISING_ESS:
-            return level.kept
         return _next_milestone(level.kept)
+
+    def gives_up(self, level: ResolutionDraws) -> bool:
+        """Whether more draws would be wasted: the chains have settled apart, or mix far too slowly."""
+        is_pilot = self._may_refine(level.resolution) and level.kept == PILOT_DRAWS[self.settings.method]
+        if not (is_pilot or level.kept in MILESTONES):
+            return False
+        is_slow = level.kept >= PATIENCE and not is_pilot
+        is_slow = is_slow and not level.statistics()["ess_bulk"].min() >= SLOWEST_PACE * level.kept
+        return is_slow or len(level.solutions()) > 1
 
     def coarser_draws_wanted(self, levels: Levels) -> int:
         """The same for the resolution before, once the newest is done. More draws sharpen their shift."""
@@ -99,7 +109,9 @@ class Schedule:
 
     def should_refine(self, levels: Levels) -> bool:
         """Whether another resolution follows the newest, which has all its draws."""
-        level = levels[-1]
+        level, settings = levels[-1], self.settings
+        if settings.resolutions == "auto" and settings.draws is None and self.gives_up(level):
+            return False
         if self._must_refine(level.resolution):
             return True
         if not self._may_refine(level.resolution):
@@ -114,7 +126,7 @@ class Schedule:
         return self._may_refine(resolution) and (self.settings.resolutions != "auto" or resolution == 1)
 
     def _has_converged(self, level: ResolutionDraws) -> bool:
-        return level.kept in MILESTONES and diagnostics.unconverged(level.statistics()).empty
+        return level.kept in MILESTONES and level.converged
 
     @property
     def _compares(self) -> bool:

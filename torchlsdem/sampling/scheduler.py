@@ -19,8 +19,9 @@ from torch import Tensor
 
 from torchlsdem.engine.devices import torch_threads
 from torchlsdem.errors import InputError
+from torchlsdem.sampling.diagnostics import judge_effects
 from torchlsdem.sampling.monitors import Batch, Monitor, Outset
-from torchlsdem.sampling.recorders import recorders_for
+from torchlsdem.sampling.recorders import EffectsRecorder, recorders_for
 from torchlsdem.sampling.resolution import ResolutionDraws
 from torchlsdem.sampling.sampler import Sampler
 from torchlsdem.sampling.schedule import Schedule
@@ -181,6 +182,7 @@ class Scheduler:
         level.add(draws, acceptance)
         if level.iteration == goal and not warming:
             level.notes, level.stiffness = level.notes | sampler.notes(), sampler.stiffness()
+            level.unsettled = self._unsettled() if sampler is self.sampler else level.unsettled
         shown = draws.view()
         shown.flags.writeable = False
         rates = {move: sum(values) / len(values) for move, values in acceptance.items()}
@@ -188,6 +190,18 @@ class Scheduler:
         return Batch(
             level.resolution, warming, level.iteration, planned, shown, rates, log_density, seconds, level
         )
+
+    def _unsettled(self) -> list[tuple[int, int, float]]:
+        """Each rank judges its own subjects' random effects."""
+        record = next((each for each in self.recorders if isinstance(each, EffectsRecorder)), None)
+        if record is None:
+            return []
+        values = record.arrays()["values"]
+        subjects = self.shard.poll(values.shape[2])
+        r_hat, is_poor = judge_effects(values, sum(subjects) * values.shape[3])
+        first = sum(subjects[: self.shard.rank])
+        own = [(first + i, k, float(r_hat[i, k])) for i, k in np.argwhere(is_poor).tolist()]
+        return [effect for part in self.shard.poll(own) for effect in part]
 
     def _iterate(
         self, sampler: Sampler, count: int, deadline: float

@@ -9,6 +9,7 @@ from torchlsdem.errors import InputError
 from torchlsdem.model.traits import rough_states
 from torchlsdem.paths.surrogate import Reference, Surrogate
 from torchlsdem.paths.target import State, Target
+from torchlsdem.sampling.clusters import following_clusters
 
 WARM_START_STEPS = 200
 FIRST_SPREAD = 0.1  # of a state's SD in the data
@@ -21,6 +22,7 @@ def reference_at(target: Target, path: Tensor) -> Reference:
 def dispersed_start(target: Target, chains: int, rng: Randomness) -> tuple[State, Reference]:
     space, grid, lanes = target.space, target.grid, target.lanes
     guess, widths = space.guess()
+    guess = following_clusters(space, guess.expand(chains, -1))
     jitter = widths * (2 * rng.uniform(chains, space.size) - 1)
     for _ in range(20 * bool(len(space.constraints.offset))):
         is_clear = (space.constraints.clearance(guess + 1.5 * jitter) > 0).all(1, keepdim=True)
@@ -32,7 +34,8 @@ def dispersed_start(target: Target, chains: int, rng: Randomness) -> tuple[State
     nodes = np.where(
         np.isnan(target.known), rough_states(target.problem, grid.subject, grid.time), target.known
     )
-    reference = reference_at(target, target.from_nodes(target.evaluator.tensor(nodes).expand(chains, -1, -1)))
+    rough = target.from_nodes(target.evaluator.tensor(nodes).expand(chains, -1, -1))
+    reference = reference_at(target, target.settled(state._replace(path=rough)).path)
     noise = torch.where(lanes.pinned[:, 1:], 0, rng.normal_by_node(reference.mean[:, 1:]))
     path, _ = Surrogate(lanes, lanes.given(state), reference).unwhiten(noise)
     return state._replace(path=inside(target, path, reference.mean)), reference

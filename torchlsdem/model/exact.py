@@ -1,0 +1,83 @@
+"""States that are given: by an indicator with no noise, or as a first factor score."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from torchlsdem.errors import InputError
+from torchlsdem.model.measurement import bartlett_scores
+
+if TYPE_CHECKING:
+    from torchlsdem.model.problem import Problem
+
+
+class Exact(NamedTuple):
+    """An indicator whose noise is fixed at zero: its factor is (reading − intercept) / loading."""
+
+    factor: int
+    intercept: float  # 0 if it floats
+    loading: float
+    floats: bool  # whether the intercept is estimated, random or has a formula
+
+
+def find_exact(problem: "Problem") -> dict[int, Exact]:
+    """By indicator."""
+    structure, blocks, found = problem.structure, problem.blocks, {}
+    loadings, noise = blocks["loading"].constants.reshape(*structure.pattern.shape, -1), blocks["noise_var"]
+    random = {(effect.parameter, effect.entry) for effect in problem.effects}
+    for row in np.flatnonzero((noise.constants == 0).all(1) & (not noise.log)).tolist():
+        factor, *others = np.flatnonzero(loadings[row, :, 0] != 0).tolist() or [0, 0]
+        is_steady = _is_constant(loadings[row, factor]) and not np.delete(loadings[row], factor, 0).any()
+        if others or not is_steady or ("loading", row * loadings.shape[1] + factor) in random:
+            raise InputError(
+                f"{structure.indicators[row]} has noise_var = 0, so it is a state observed exactly. It must "
+                "then load on one factor, with a fixed loading. Give it a factor of its own in `factors`, "
+                "or let its noise_var be estimated."
+            )
+        intercept = blocks["intercept"].constants[row]
+        floats = not _is_constant(intercept) or ("intercept", row) in random
+        if floats and problem.model.initial == "factor_score":
+            raise InputError(
+                f"{structure.indicators[row]} has noise_var = 0, so initial = 'factor_score' needs its "
+                "intercept fixed. Use initial = 'estimated'."
+            )
+        found[row] = Exact(
+            factor, 0.0 if floats else intercept[0].item(), loadings[row, factor, 0].item(), floats
+        )
+    if len({exact.factor for exact in found.values()}) < len(found):
+        raise InputError("Two indicators of one factor have noise_var = 0. Let one of them have noise.")
+    return found
+
+
+def _is_constant(terms: np.ndarray) -> bool:
+    return bool(np.isfinite(terms[0]) and (terms[1:] == 0).all())
+
+
+def known_states(problem: "Problem") -> tuple[np.ndarray, np.ndarray]:
+    """Given states, [row, factor] with NaN elsewhere, and which readings are noisy, [row, indicator]."""
+    panel, first_rows = problem.panel, problem.first_rows
+    known, measured = np.full((len(panel.time), len(problem.factors)), np.nan), ~np.isnan(problem.y)
+    if problem.model.initial == "factor_score":
+        scores = bartlett_scores(problem.structure, problem.blocks, problem.y)[first_rows]
+        for row in first_rows[np.isnan(scores).any(1)][:1]:
+            raise InputError(
+                "initial = 'factor_score' needs an indicator of every factor in "
+                f"{panel.describe_row(row)}. Use initial = 'estimated'."
+            )
+        # The first reading has been spent on its score, and is not counted again.
+        known[first_rows], measured[first_rows] = scores, False
+    for indicator, exact in problem.exact.items():
+        state = pd.Series((problem.y[:, indicator] - exact.intercept) / exact.loading)
+        first = state.groupby([panel.subject, panel.time]).transform("first")
+        for row in np.flatnonzero((state - first).abs() > 0)[:1]:
+            raise InputError(
+                f"{panel.indicators[indicator]} has noise_var = 0 but two values at the time of "
+                f"{panel.describe_row(row)}. Remove one, or let noise_var be estimated."
+            )
+        known[:, exact.factor] = state.fillna(pd.Series(known[:, exact.factor]))
+        measured[:, indicator] = False
+    is_outside = (known <= problem.lower.numpy()) | (known >= problem.upper.numpy())
+    for row in np.flatnonzero(is_outside.any(1))[:1]:
+        raise InputError(f"The state in {panel.describe_row(row)} is outside the dynamics' domain.")
+    return known, measured
