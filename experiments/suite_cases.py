@@ -1,4 +1,4 @@
-"""The suite's cases: a table, a study file on default settings, and the truth where the data are simulated."""
+"""The suite's cases: a table, a study file on default settings, and the truth of simulated data."""
 
 import json
 from collections.abc import Callable, Sequence

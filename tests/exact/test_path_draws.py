@@ -79,7 +79,9 @@ def test_paths_reach_the_smoother_from_a_wrong_start(case, scheme, name, sweeps,
     reference = Reference(torch.zeros_like(state.path), torch.ones_like(state.path))
     tuning = tuning_of(move, state, alpha=0.1)
     for _ in range(sweeps):
-        state, _ = move(state, tuning, Approximation(reference, EffectsLikelihood.flat(state)), rng)
+        state, _ = move(
+            state, tuning, Approximation(reference, EffectsLikelihood.flat(state), state.theta), rng
+        )
     assert_centred(deviations(state))
 
 

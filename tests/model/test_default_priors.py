@@ -112,7 +112,7 @@ def wells():
 
 @pytest.mark.parametrize("case", [oscillator, prey, covariates, coupled, wells])
 def test_a_default_fit_is_the_same_in_any_units(case):
-    """With one seed the chains take the same steps, so the draws of each scalar differ by a scale and shift."""
+    """With one seed the chains take the same steps, so each scalar's draws differ by a scale and shift."""
     rng, (subject, step) = np.random.default_rng(0), np.indices((6, 12)).reshape(2, -1)
     u = 5 + np.sin(step + subject) + rng.normal(0, 0.3, len(step))
     table = pd.DataFrame({"subject": subject, "wake": step < 8, "odd": subject % 2})

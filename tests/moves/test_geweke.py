@@ -5,7 +5,9 @@ import torch
 
 from tests.support.geweke import geweke, move_of, new_law, shared_law
 from tests.support.problems import SCHEMES, target_on
+from torchlsdem.engine.randomness import Randomness
 from torchlsdem.model.space import Space
+from torchlsdem.moves.last_layer import Chart
 from torchlsdem.moves.nights import NightsMove
 from torchlsdem.paths import lanes, surrogate
 from torchlsdem.paths.gaussian import Normal
@@ -24,7 +26,7 @@ MOVES = {
     "oscillator": [*PATHS, *PARAMETERS],
     "partly_exact": [*PATHS, *PARAMETERS],
     "exact": [*PATHS, *PARAMETERS],
-    "student": [*PATHS, *PARAMETERS],
+    "student": [*PATHS, *PARAMETERS, "many whole paths"],
     "stationary": [*PATHS, *PARAMETERS],
     "network": [*PATHS, *PARAMETERS],
     "effects": [*PATHS, *PARAMETERS, "short_path", "effects", "centred effects", "population"],
@@ -33,6 +35,7 @@ MOVES = {
 }
 KEYS = {
     "drift": {"step": 0.5},
+    "many whole paths": {"name": "whole_path", "rounds": 24},
     "short_path": {"path_step": 0.6},
     "effects": {"rounds": 8, "step": 1.0},
     "centred effects": {"rounds": 8, "step": 1.0, "name": "effects", "method": "paper"},
@@ -111,6 +114,18 @@ def without_determinant(method):
     return faulty
 
 
+def without_second(method):
+    def faulty(*arguments):
+        first, second = method(*arguments)
+        return first, 0 * second
+
+    return faulty
+
+
+def at_mean(rng, shape):
+    return shape
+
+
 def zero(method):
     return lambda *arguments: 0 * method(*arguments)
 
@@ -130,6 +145,10 @@ FAULTS = {
         "effects", "population", Population, "_standardize", without_determinant
     ),
     "the Jacobian of the effects": fault("effects", "whitened", Population, "_unwhiten", without_determinant),
+    "the Jacobian of a last layer": fault("network", "drift", Chart, "unwhiten", without_second),
+    "the spread of Student-t precisions": fault(
+        "student", "many whole paths", Randomness, "gamma", lambda _: at_mean
+    ),
     "the nights' paths": fault("nights", "night_ends", NightRatio, "running", zero),
     "the paths of nights that move together": fault(
         "tight_nights", "night_ends_together", NightRatio, "running", zero

@@ -94,7 +94,7 @@ def approximation_from(other):
     growth = 0.3 + 0.1 * theta[:, :, :, None].sin().expand(-1, -1, -1, effects.shape[3], -1)
     centre = theta.mean(0).expand_as(theta)
     likelihood = EffectsLikelihood(0.3 * effects, effects.flip(1), root @ root.mT, centre, growth)
-    return Approximation(reference, likelihood)
+    return Approximation(reference, likelihood, other.theta)
 
 
 def _standardized(values, like):

@@ -26,6 +26,9 @@ Part = Literal["dynamics", "measurement", "initial", "population", "nights"]
 Source = Literal["default", "class", "paper", "model"]
 INTERCEPT = "Intercept"
 SLOPE_DF = 3.0  # Heavy tails give way to an effect that is far larger than its prior expects.
+# A prior this narrow, from its 16% to its 84% point, marks a pure number such as an exponent. A log rate
+# trades off against an exponent along a straight line, which the exponent's logarithm would bend.
+NARROW = 3.0
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,7 @@ class Coefficient:
     start: float
     width: float  # a cautious guess at its uncertainty
     source: Source  # of `prior`
+    knee: float | None = None  # the distance from its bound past which θ is linear in it, not logarithmic
 
 
 @dataclass(frozen=True)
@@ -248,6 +252,8 @@ def build_block(
         room = 1.0 if log else min(middle - lower, upper - middle)
         width = min((high - low) / 2, room / 2) if math.isfinite(room) else (high - low) / 5
         widths.append(width)
+        is_narrow = is_one_sided and declared.part == "dynamics" and high - lower < NARROW * (low - lower)
+        knee = room / 2 if is_narrow and (design is None or relative) else None
         for term in np.flatnonzero(free[entry]).tolist():
             source: Source = "default"
             if has_intercept and term == 0:
@@ -272,7 +278,10 @@ def build_block(
             if ends[0] >= ends[1]:
                 raise InputError(f"The prior of {name} lies outside its range, {lower:g} to {upper:g}.")
             start, unit = _start(middle * level[term], unit, prior if source == "model" else None, *ends)
-            coefficients.append(Coefficient(entry, term, prior, ends[0], ends[1], start, unit, source))
+            own_knee = knee if term == 0 and ends == [lower, upper] else None
+            coefficients.append(
+                Coefficient(entry, term, prior, ends[0], ends[1], start, unit, source, own_knee)
+            )
     return Block(
         declared,
         design,

@@ -7,7 +7,7 @@ too, and is computed from the stored scales.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -41,6 +41,7 @@ class Defaults:
     priors: Priors  # the package's own
     given_priors: Priors  # the user's and the paper's
     relative: Sequence[str] = ()  # the parameters whose slopes' priors are relative to their value
+    knees: Mapping[str, float] = field(default_factory=dict)  # by label: they fix what a checkpoint's θ means
 
     def describe(self) -> dict[str, Any]:
         scales = self.scales
@@ -56,6 +57,7 @@ class Defaults:
             "night": self.night._asdict() if self.night else None,
             "centred": dict(self.centred),
             "relative": list(self.relative),
+            "knees": dict(self.knees),
             "priors": self.priors,
             "given_priors": self.given_priors,
         }
@@ -77,6 +79,7 @@ class Defaults:
                 dict(description["priors"]),
                 dict(description["given_priors"]),
                 list(description["relative"]),
+                {name: float(knee) for name, knee in description["knees"].items()},
             )
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise InputError(
@@ -109,6 +112,7 @@ class Defaults:
             else cell
             for cell in block.coefficients
         ]
+        coefficients = [replace(cell, knee=self.knees.get(label(block, cell))) for cell in coefficients]
         centred, relative = self.centred.get(block.name, block.centred), block.name in self.relative
         if relative and not block.relative:
             raise _differs(f"the priors or fixed values of {block.name}")

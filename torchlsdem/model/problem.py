@@ -16,7 +16,7 @@ from torchlsdem.data import Panel
 from torchlsdem.errors import InputError
 from torchlsdem.model import covariance, measurement, nights
 from torchlsdem.model.blocks import Block, Declaration, Source, build_block
-from torchlsdem.model.defaults import FIRST_STATE, Defaults, built_in_name, list_priors
+from torchlsdem.model.defaults import FIRST_STATE, Defaults, built_in_name, label, list_priors
 from torchlsdem.model.densities import seeded
 from torchlsdem.model.dynamics import Parameter, Scales, bounds_of
 from torchlsdem.model.effects import CORRELATION, Effect, declare_effects
@@ -32,6 +32,9 @@ class Problem:
 
     `defaults` is what `defaults()` gave when a run began. It takes the place of the default rules.
     """
+
+    blocks: dict[str, Block]
+    weights: list[Weight]
 
     def __init__(self, model: Model, panel: Panel, defaults: Mapping[str, Any] | None = None) -> None:
         saved = None if defaults is None else Defaults.from_description(defaults)
@@ -80,6 +83,7 @@ class Problem:
             {name: block.centred for name, block in self.blocks.items() if block.design},
             *list_priors(self.blocks.values(), self.weights),
             [name for name, block in self.blocks.items() if block.relative],
+            {label(b, c): c.knee for b in self.blocks.values() for c in b.coefficients if c.knee},
         ).describe()
 
     def frame(self, row: np.ndarray, time: np.ndarray | None = None) -> pd.DataFrame:
@@ -172,11 +176,11 @@ class Problem:
         self.dynamics = copy.deepcopy(self.model.dynamics).eval()
         with seeded(0):
             self.dynamics.prepare(self.scales)
-        self.blocks: dict[str, Block] = {}
+        self.blocks = {}
         self.covariances: list[str] = []  # parameters that are covariance matrices
         self.effects: list[Effect] = []
         self._build_blocks()
-        self.weights: list[Weight] = find_weights(self.dynamics, self.model.priors)
+        self.weights = find_weights(self.dynamics, self.model.priors)
         self._check_names()
 
     def _build_blocks(self) -> None:

@@ -1,7 +1,7 @@
 """The vector θ that the samplers move, [chain, coordinate] in float64: its transform, prior and constraints.
 
 θ lists every block's free coefficients and then the networks' weights. A coefficient with a range of its
-own is held as its logarithm or logit. The coefficients of a bounded parameter with a formula are held within
+own is held as its logarithm or logit, or through a softplus if it has a `knee`. The coefficients of a bounded parameter with a formula are held within
 linear constraints that keep the parameter in range at every row of the data. If its block is `relative`, the
 parameter is v (1 + z · terms) from its bound, and θ holds log v and z. If not, θ holds the coefficients as
 they are, as it does the random effects' SDs.
@@ -58,7 +58,9 @@ class Space:
         self._has_relative = bool(is_relative.any())
         self._origin = self.tensor(np.where(below, lower, np.where(above, upper, 0.0)))
         stretch = np.where(below & above, upper - lower, np.where(above, -1.0, 1.0))
-        self._stretch = self.tensor(stretch[anchors])
+        knees = np.array([c.knee or 0.0 for _, c in self.cells] + [0.0] * sum(self.weight_sizes))
+        self._soft, self._has_soft = self.tensor(knees > 0), bool(knees.any())
+        self._stretch = self.tensor(np.where(knees > 0, knees, stretch)[anchors])
 
         constants = np.concatenate([block.constants.ravel() for block in blocks])
         free = np.isnan(constants)
@@ -96,6 +98,8 @@ class Space:
     def natural(self, theta: Tensor) -> Tensor:
         """The coefficients themselves. The inner `where` keeps an unused branch out of the gradient."""
         value = torch.where(self._one_sided, torch.where(self._one_sided, theta, 0).exp(), theta)
+        if self._has_soft:
+            value = torch.where(self._soft, torch.where(self._soft, value, 0).log1p(), value)
         if self._has_intervals:
             value = torch.where(self._two_sided, theta.sigmoid(), value)
         if self._has_relative:
@@ -105,6 +109,7 @@ class Space:
     def unconstrained(self, natural: Tensor) -> Tensor:
         value = (natural - self._origin) / self._stretch
         value = value / torch.where(self._relative, value.index_select(-1, self._anchors), 1)
+        value = torch.where(self._soft, value.expm1(), value)
         return torch.where(self._one_sided, value.log(), torch.where(self._two_sided, value.logit(), value))
 
     def tables(self, natural: Tensor) -> dict[str, Tensor]:
@@ -141,6 +146,8 @@ class Space:
         """The same, for a θ that is known to be within the constraints."""
         natural = self.natural(theta)
         jacobian = torch.where(self._one_sided, theta, 0)
+        if self._has_soft:
+            jacobian = torch.where(self._soft, logsigmoid(theta), jacobian)
         if self._has_intervals:
             jacobian = torch.where(self._two_sided, logsigmoid(theta) + logsigmoid(-theta), jacobian)
         log_density = jacobian.sum(1)

@@ -19,6 +19,7 @@ class Approximation(NamedTuple):
 
     reference: Reference
     effects: EffectsLikelihood
+    theta: Tensor  # a draw
 
 
 class Progress(NamedTuple):

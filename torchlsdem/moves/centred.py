@@ -12,13 +12,16 @@ from torchlsdem.engine.randomness import Randomness
 from torchlsdem.moves.base import Approximation
 from torchlsdem.moves.coordinates import ThetaMove
 from torchlsdem.moves.hamiltonian import Trajectory
+from torchlsdem.moves.last_layer import LastLayer
 from torchlsdem.moves.metric import Aims, HamiltonianTuning
 from torchlsdem.paths.target import State, Target
 
 
 class CentredMove(ThetaMove):
-    def __init__(self, target: Target, positions: Set[int], aims: Aims) -> None:
-        super().__init__(target, positions, aims)
+    def __init__(
+        self, target: Target, positions: Set[int], aims: Aims, layer: LastLayer | None = None
+    ) -> None:
+        super().__init__(target, positions, aims, layer)
         # The readings drop out unless they have a parameter here, or a random effect that follows one.
         parts = {name: block.declaration.part for name, block in target.problem.blocks.items()}
         self.reads = positions & target.space.positions(
@@ -33,5 +36,5 @@ class CentredMove(ThetaMove):
         def log_likelihood(theta: Tensor, is_end: bool) -> tuple[Tensor]:
             return (log_density(theta, state.effects, is_end).sum((1, 2)),)
 
-        theta, _, report = self.move_theta(state, log_likelihood, tuning, rng)
+        theta, _, report = self.move_theta(state, log_likelihood, tuning, approximation, rng)
         return self.target.settled(state._replace(theta=theta)), report

@@ -6,6 +6,7 @@ from functools import partial
 from torch import Tensor
 
 from torchlsdem.engine.randomness import Randomness
+from torchlsdem.moves.base import Approximation, choose
 from torchlsdem.moves.hamiltonian import (
     Point,
     PositionUpdate,
@@ -15,6 +16,7 @@ from torchlsdem.moves.hamiltonian import (
     reflecting,
     straight,
 )
+from torchlsdem.moves.last_layer import LastLayer
 from torchlsdem.moves.metric import Aims, HamiltonianMove, HamiltonianTuning
 from torchlsdem.paths.target import State, Target
 
@@ -23,11 +25,15 @@ class ThetaMove(HamiltonianMove):
     """Among several ranks only rank 0's trajectory and tuning count. The others evaluate their shares of the
     density where it tells them to, and take its decision."""
 
-    def __init__(self, target: Target, positions: Set[int], aims: Aims) -> None:
+    def __init__(
+        self, target: Target, positions: Set[int], aims: Aims, layer: LastLayer | None = None
+    ) -> None:
         self.target, self.aims, self.is_whole = target, aims, len(positions) == target.space.size
+        self.layer = layer
         self.positions = frozenset(positions)
         self.coordinates = target.space.index(positions)
         self.constraints = target.space.constraints_of(positions)
+        self.normals = self.constraints.normal[:, self.coordinates]
 
     def widths(self, state: State) -> Tensor:
         return self.target.space.guess()[1][self.coordinates].expand(len(state.theta), -1)
@@ -37,6 +43,7 @@ class ThetaMove(HamiltonianMove):
         state: State,
         log_likelihood: Callable[[Tensor, bool], tuple[Tensor, ...]],
         tuning: HamiltonianTuning,
+        approximation: Approximation,
         rng: Randomness,
     ) -> tuple[Tensor, tuple[Tensor, ...], Trajectory]:
         """As `hamiltonian`. The function gives this rank's share of the likelihood, and what is carried."""
@@ -58,10 +65,24 @@ class ThetaMove(HamiltonianMove):
         update: PositionUpdate = straight
         if len(self.constraints.offset):
             offsets = self.constraints.clearance(theta.index_fill(1, index, 0))
-            update = partial(reflecting, self.constraints.normal[:, index], offsets)
+            update = partial(reflecting, self.normals, offsets)
         integrator = tuning.integrator._replace(leapfrog_steps=shard.agree(tuning.integrator.leapfrog_steps))
-        position, carried, report = hamiltonian(
-            theta.index_select(1, index), density, integrator, rng, update
-        )
+        if self.layer is None:
+            start = theta.index_select(1, index)
+            position, carried, report = hamiltonian(start, density, integrator, rng, update)
+        else:
+            chart = self.layer.chart(approximation)
+
+            @differentiated
+            def charted(position: Tensor, is_end: bool) -> tuple[Tensor, ...]:
+                moved, log_jacobian = chart.unwhiten(whole(position))
+                moved = moved.index_select(1, index)
+                point = density(moved.detach(), is_end)
+                along = (point.force * (moved - moved.detach())).sum(1)  # 0, with the force as its gradient
+                return point.log_density + log_jacobian + along, moved, *point.carried
+
+            start = chart.whiten(theta).index_select(1, index)
+            _, found, report = hamiltonian(start, charted, integrator, rng, update)
+            position, carried = choose(report.accepted, found[0], theta.index_select(1, index)), found[1:]
         position, *decided = shard.decide(position, *report)
         return whole(position), carried, Trajectory(*decided)

@@ -59,5 +59,5 @@ class PopulationMove(ThetaMove):
             effects, terms = self.population.standardize(theta, own)
             return terms.sum(1), effects
 
-        theta, (effects,), report = self.move_theta(state, log_likelihood, tuning, rng)
+        theta, (effects,), report = self.move_theta(state, log_likelihood, tuning, approximation, rng)
         return state._replace(theta=theta, effects=choose(report.accepted, effects, state.effects)), report

@@ -50,7 +50,7 @@ class NightsMove(ThetaMove):
         def log_likelihood(theta: Tensor, _: bool) -> tuple[Tensor]:
             return (self._log_weights(theta, lattice, ratios).logsumexp(-1).sum((1, 2)),)
 
-        theta, _, report = self.move_theta(state, log_likelihood, tuning, rng)
+        theta, _, report = self.move_theta(state, log_likelihood, tuning, approximation, rng)
         running = self._log_weights(theta, lattice, ratios).softmax(-1).cumsum(-1)
         index = (running[..., :-1] < uniform[3, ..., None]).sum(-1, keepdim=True)
         nights = state.nights.select_scatter(lattice.gather(-1, index)[..., 0], -1, self.side)

@@ -4,6 +4,9 @@ The proposal mixes the path's own noise u with fresh noise, √(1 − s²) u + s
 invariant (preconditioned Crank–Nicolson, or pCN: Cotter, Roberts, Stuart and White 2013). So it is accepted
 with probability min(1, w* / w), where w is the surrogate's weight. A step size s of 1 is an independent draw.
 Warm-up shortens it wherever the surrogate is poor.
+
+Student-t noise has tails that no Gaussian would propose, and two modes where indicators disagree. So the move
+first draws each reading's precision given the path, and then moves the path as if the noise were normal.
 """
 
 from typing import NamedTuple
@@ -12,8 +15,10 @@ import torch
 from torch import Tensor
 
 from torchlsdem.engine.randomness import Randomness
+from torchlsdem.engine.vectorized import lanes_adjacent
 from torchlsdem.moves.base import Approximation, Move, Progress, metropolis
 from torchlsdem.paths.lanes import Placement, cut, longest_lane
+from torchlsdem.paths.law import Given
 from torchlsdem.paths.surrogate import Surrogate
 from torchlsdem.paths.target import Lanes, State, Target
 
@@ -48,7 +53,10 @@ class PathMove(Move[PathTuning, PathReport]):
         probabilities = []
         for lanes, step_size in zip(self.cuts, tuning.step_sizes, strict=True):
             path, (short, uniform) = lanes.take(state.path), rng.uniform(2, *step_size.shape)
-            surrogate = Surrogate(lanes, lanes.given(state), approximation.reference.within(lanes, path))
+            given = lanes.given(state)
+            if "noise_df" in lanes.target.problem.blocks:
+                given = _with_mixing(lanes, given, path, rng)
+            surrogate = Surrogate(lanes, given, approximation.reference.within(lanes, path))
             noise = surrogate.whiten(path)
             step_size = torch.where(short < SHORT_STEPS, step_size / 4, step_size)
             mixed = self._mix(noise, rng.normal_by_node(noise), step_size, lanes.pinned[:, 1:])
@@ -72,6 +80,18 @@ class PathMove(Move[PathTuning, PathReport]):
             for size, change in zip(tuning.step_sizes, changes, strict=True)
         )
         return PathTuning(tuple(size.clamp(0.01, 1.0) for size in sizes))
+
+
+def _with_mixing(lanes: Lanes, given: Given, path: Tensor, rng: Randomness) -> Given:
+    """Gamma draws are dear, so they are made only where there is a reading."""
+    target, readings = lanes.target, given.data.readings
+    assert readings is not None
+    law = target.engine.map(target.law.mixing_law)(given, path[:, 1:])
+    shape, rate = (part.flatten(1).index_select(1, lanes.read) for part in law)
+    mixing = shape.new_zeros(law[0].shape)
+    mixing.flatten(1).index_copy_(1, lanes.read, rng.gamma(shape) / rate)
+    readings = readings._replace(mixing=lanes_adjacent(mixing))
+    return given._replace(data=given.data._replace(readings=readings))
 
 
 def _mixed(noise: Tensor, fresh: Tensor, step_size: Tensor, pinned: Tensor) -> Tensor:

@@ -71,7 +71,7 @@ class WhitenedMove(ThetaMove):
             terms, *carried = whitening(theta, whitening.effects)
             return terms.sum(1), *carried
 
-        theta, (effects, path), report = self.move_theta(state, log_likelihood, tuning, rng)
+        theta, (effects, path), report = self.move_theta(state, log_likelihood, tuning, approximation, rng)
         effects = choose(report.accepted, effects, state.effects)
         path = self.target.choose(report.accepted[:, None, None, None], path, state.path)
         return state._replace(theta=theta, effects=effects, path=path), report

@@ -71,6 +71,19 @@ class Law:
     def log_readings(self, given: Given, x: Tensor) -> Total:
         return Total(self.at(given).log_readings(x))
 
+    def drift(self, given: Given, x: Tensor) -> Tensor:
+        return self.at(given).equation.drift(x)
+
+    def drift_evidence(self, given: Given, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The drift, and the precision with which one step from x would tell each of its components."""
+        node = self.at(given)
+        precision = given.data.length.square() / algebra.diagonal(node.step(x).covariance)
+        return node.equation.drift(x), torch.where(given.data.real[..., None], precision, 0)
+
+    def mixing_law(self, given: Given, x: Tensor) -> tuple[Tensor, Tensor]:
+        node = self.at(given)
+        return node.measurement.mixing_law(node.readings, x)
+
     def settled(self, given: Given, is_known: Tensor, known: Tensor, x: Tensor) -> Tensor:
         intercept, states = self.at(given).measurement.intercept, list(known.unbind(-1))
         for indicator, exact in self.scheme.problem.exact.items():

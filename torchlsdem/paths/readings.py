@@ -20,6 +20,8 @@ class Readings(NamedTuple):
     sites: Sites
     y: Tensor  # 0 where there is none. The chain axis has length 1, or gives each chain its own data
     seen: Tensor  # 1 or 0
+    # Student-t noise is normal given these gamma-distributed factors of its precision.
+    mixing: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -50,10 +52,12 @@ class Measurement:
         return self.intercept + algebra.total(self.loading * x[..., None, None, :])
 
     def log_density(self, readings: Readings, x: Tensor) -> Tensor:
-        """[chain, row, lane]."""
+        """[chain, row, lane]. Given `mixing`, it is right only as a function of x."""
         variance = self.variance
         squared = (readings.y - self.mean(x)).square() * (0.5 * variance.reciprocal())
-        if (df := self.noise_df) is None:
+        if readings.mixing is not None:
+            terms = -readings.mixing * squared
+        elif (df := self.noise_df) is None:
             terms = -(0.5 * variance.log() + algebra.LOG_SQRT_2PI) - squared
         else:
             half = df.double() / 2  # The log-gammas nearly cancel.
@@ -67,11 +71,19 @@ class Measurement:
         Student-t noise is taken as normal with the weight that reweighted least squares would give it.
         """
         residual, weight, precision = readings.y - self.mean(x), readings.seen, self.variance.reciprocal()
-        if self.noise_df is not None:
+        if readings.mixing is not None:
+            weight = weight * readings.mixing
+        elif self.noise_df is not None:
             weight = weight * (self.noise_df + 1) / (self.noise_df + 0.5 + residual.square() * precision)
         pull = precision[..., None] * self.loading
         curvature = weight[..., None, None] * (pull[..., None] * self.loading[..., None, :])
         return Information(curvature.sum((-4, -3)), ((weight * residual)[..., None] * pull).sum((-3, -2)))
+
+    def mixing_law(self, readings: Readings, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The shape and rate of the gamma law of `mixing` given x."""
+        assert self.noise_df is not None
+        rate = 0.5 * (self.noise_df + (readings.y - self.mean(x)).square() / self.variance)
+        return (0.5 * (self.noise_df + 1)).expand_as(rate), rate
 
     def draw(self, x: Tensor, rng: Randomness) -> Tensor:
         mean = self.mean(x)

@@ -77,7 +77,8 @@ class Target:
         """The log density of these paths, and of the `readings`, [chain, 1, lane], as a function of θ and the
         effects. Its gradient in θ is for these `positions`. Its flag asks for the value as well."""
         law, (read, slots), given = self.law, self._read_nodes, self.lanes.given(state)
-        log_paths, log_readings = map(self.engine.map, (Partial(law.log_paths, positions), law.log_readings))
+        log_paths = self.engine.map(Partial(law.log_paths, positions))
+        log_readings = self.engine.map(law.log_readings)
         at_readings = take(state.path, slots) if readings else None
 
         def log_density(theta: Tensor, effects: Tensor, values: bool) -> Tensor:
@@ -234,6 +235,8 @@ class Lanes:
             rows = np.where(real[..., None], grid.readings[node], -1)
             frame = problem.frame(np.where(rows < 0, grid.row[node, None], rows).ravel())
             found = target.readings_at(rows, evaluator.sites(["measurement"], frame, rows.shape))
+            if "noise_df" in problem.blocks:  # Where the readings are, among a chain's flattened places.
+                self.read = evaluator.tensor(np.flatnonzero(problem.measured[rows] & (rows[..., None] >= 0)))
 
         opening, kind = grid.subjects()[0][target.subject[node[0]]], problem.model.initial
         starts = evaluator.sites(

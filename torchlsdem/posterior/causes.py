@@ -28,7 +28,7 @@ def several_solutions(
         + "."
         for chains, mean, cluster in zip(groups, means, clusters, strict=True)
     ]
-    remedy = "Choose between them by fixing one of these parameters or tightening its prior, or simplify the model."
+    remedy = "Choose one by fixing one of these parameters or tightening its prior, or simplify the model."
     if sum(map(bool, clusters)) > 1:
         remedy = f"The indicators measure more than one thing. Try {_split(problem, clusters)}."
     return (
@@ -49,7 +49,8 @@ def _followed(problem: Problem, table: pd.DataFrame, means: np.ndarray) -> list[
 
 def _split(problem: Problem, clusters: list[list[str]]) -> str:
     """The model's factors, with one for each cluster. An indicator in none joins the one it is most like."""
-    structure, factors = problem.structure, {}
+    structure = problem.structure
+    factors: dict[str, list[str]] = {}
     alike = pd.DataFrame(problem.y, columns=structure.indicators).corr().abs().fillna(0)
     for name, loads in zip(structure.factors, structure.pattern.T, strict=True):
         own = alike.columns[loads].tolist()

@@ -25,12 +25,12 @@ _APART = 1.1  # an R-hat that more draws alone seldom mend
 def verdict(scheduler: Scheduler) -> dict[str, Any]:
     """The entries of run.json that judge the run."""
     levels = scheduler.levels
-    table, converged, groups = levels[-1].statistics(), levels[-1].converged, levels[-1].solutions()
+    table, converged, groups = levels[-1].judged(), levels[-1].converged, levels[-1].solutions()
     scheme, stiffness = scheduler.sampler.scheme, levels[-1].stiffness
     advice = None if converged else _convergence_warning(table, groups, scheduler)
     messages, bias = [advice] if advice else [], None
     if len(levels) > 1 and not scheme.exact:
-        bias = diagnostics.step_bias(levels[-2].statistics(), table, scheme.order)
+        bias = diagnostics.step_bias(levels[-2].judged(), table, scheme.order)
         if bias["moving"].any():
             caveat = (
                 "" if converged else " Chains that have not converged can also cause this: mend that first."
@@ -42,6 +42,11 @@ def verdict(scheduler: Scheduler) -> dict[str, Any]:
             )
     if stiffness > MAX_STIFFNESS:
         messages.append(f"{stiffness_text(stiffness)} Shorten `step`, or raise `{_limit(scheduler)}`.")
+    if converged and len(loose := diagnostics.unconverged(levels[-1].statistics())):
+        messages.append(
+            f"The total drift has converged, but not {', '.join(dict.fromkeys(loose['parameter']))}, for which "
+            "the network can stand in. Read the drift itself, and not those estimates."
+        )
     if scheduler.refusal:
         messages.append(f"Refining stopped at resolution {levels[-1].resolution}. {scheduler.refusal}")
     return {

@@ -26,7 +26,7 @@ def leaders(correlation: np.ndarray, first: int) -> list[int]:
 
 
 def following_clusters(space: Space, theta: Tensor) -> Tensor:
-    """θ, [chain, coordinate], with the chains shared out among the clusters of any factor that has several."""
+    """θ, [chain, coordinate], with the chains shared among the clusters of any factor that has several."""
     problem, starts = space.problem, []
     pattern, y = problem.structure.pattern, problem.y
     for factor, marker in problem.structure.markers.items():
@@ -55,7 +55,8 @@ def following_clusters(space: Space, theta: Tensor) -> Tensor:
     places = {(block.name, cell.entry): k for k, (block, cell) in enumerate(space.cells) if not cell.term}
     natural = space.natural(theta).clone()
     for chain, name, entries, values in starts:
-        for entry, value in zip(entries, np.log(values) if problem.blocks[name].log else values, strict=True):
+        values = np.log(values) if problem.blocks[name].log else values
+        for entry, value in zip(entries.tolist(), values, strict=True):
             if (name, entry) in places:
                 natural[chain, places[name, entry]] = value
     moved = space.unconstrained(natural)

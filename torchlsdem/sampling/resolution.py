@@ -25,6 +25,8 @@ class ResolutionDraws:
     stiffness: float = 0.0  # the mean of |J| h when it was last looked at, if the drift is not linear
     # When they were last looked at, the random effects that had not converged: subject, effect and R-hat.
     unsettled: list[tuple[int, int, float]] = field(default_factory=list)
+    # The parameters of a drift to which a network is added. Only the sum has to converge.
+    confounded: list[str] = field(default_factory=list)
     _chunks: list[np.ndarray] = field(default_factory=list)
     _statistics: pd.DataFrame | None = None
 
@@ -61,14 +63,20 @@ class ResolutionDraws:
             self._statistics = diagnostics.statistics(self.labels, self.draws)
         return self._statistics
 
+    def judged(self) -> pd.DataFrame:
+        """The rows of `statistics` that decide the run."""
+        table = self.statistics()
+        return table[~table["parameter"].isin(self.confounded)].reset_index(drop=True)
+
     @property
     def judged_draws(self) -> np.ndarray:
-        """[chain, draw, row of `statistics`]."""
-        return self.draws[..., diagnostics.is_judged(self.labels)]
+        """[chain, draw, row of `judged`]."""
+        is_confounded = self.labels["parameter"].isin(self.confounded).to_numpy()
+        return self.draws[..., diagnostics.is_judged(self.labels) & ~is_confounded]
 
     @property
     def converged(self) -> bool:
-        return diagnostics.unconverged(self.statistics()).empty and not self.unsettled
+        return diagnostics.unconverged(self.judged()).empty and not self.unsettled
 
     def solutions(self) -> list[np.ndarray]:
         """The chains of each. Few draws count as one."""

@@ -1,4 +1,7 @@
-"""Whether the default method needs its optional moves. Each warm-up asks once, and never drops one."""
+"""Whether the default method needs its optional moves. It never drops one.
+
+A warm-up asks once, and the draws at one resolution are asked before the next begins.
+"""
 
 from typing import NamedTuple
 
@@ -12,7 +15,8 @@ WATCHED = (0.3, 0.7)  # the part of warm-up that is judged. What is added is tun
 FEWEST_TO_JUDGE = 30  # iterations
 SHORT_STEP = 0.7  # a pCN step size under which a subject's path changes slowly
 SLOW_SHARE = 0.1  # of the subjects
-HELD_BACK = 0.6  # the autocorrelation of a parameter that counts as slow
+HELD_BACK = 0.45  # the autocorrelation of a parameter that counts as slow
+MOST_ROUNDS = 4  # which cost about as much as the rest of an iteration
 
 
 class Review(NamedTuple):
@@ -22,18 +26,17 @@ class Review(NamedTuple):
     last: Tensor | None = None
     sums: tuple[Tensor | float, ...] = (0.0, 0.0, 0.0)
 
-    def after(self, theta: Tensor, iteration: int, warmup: int) -> "Review":
-        if self.last is None or iteration < WATCHED[0] * warmup:
+    def after(self, theta: Tensor, restart: bool) -> "Review":
+        if self.last is None or restart:
             return Review(last=theta)
         terms = theta, theta.square(), (theta - self.last).square()
         return Review(
             self.seen + 1, theta, tuple(old + new for old, new in zip(self.sums, terms, strict=True))
         )
 
-    def is_due(self, iteration: int, warmup: int) -> bool:
-        return self.seen >= FEWEST_TO_JUDGE and iteration == int(WATCHED[1] * warmup)
-
     def needs(self, situation: Situation, paths: PathTuning) -> Needs:
+        if self.seen < FEWEST_TO_JUDGE:
+            return situation.needs
         target, traits = situation.target, situation.target.law.scheme.traits
         mean, square, jumps = (torch.as_tensor(total).mean(0) / self.seen for total in self.sums)
         autocorrelation = (1 - jumps / (2 * (square - mean.square())))[target.space.index(situation.drift)]
@@ -42,4 +45,5 @@ class Review(NamedTuple):
         is_long = target.lanes.data.real.sum(1, keepdim=True) > 2 * situation.block
         is_short = paths.step_sizes[0] < SHORT_STEP
         stuck = (is_long & is_short).sum() > SLOW_SHARE * len(is_short) * is_long.sum()
-        return Needs(situation.needs.short_blocks or bool(stuck), situation.needs.centred_drift or slow)
+        short_blocks, rounds = situation.needs
+        return Needs(short_blocks or bool(stuck), min(2 * rounds or 1, MOST_ROUNDS) if slow else rounds)

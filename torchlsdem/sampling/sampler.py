@@ -32,10 +32,10 @@ from torchlsdem.sampling import start
 from torchlsdem.sampling.approximation import PROBES, follow_effects, follow_paths, probe
 from torchlsdem.sampling.memory import check_memory
 from torchlsdem.sampling.pool import Pool
-from torchlsdem.sampling.review import Review
+from torchlsdem.sampling.review import WATCHED, Review
 from torchlsdem.sampling.settings import Settings
 from torchlsdem.sampling.stiffness import step_advice, stiffness
-from torchlsdem.sampling.sweep import Needs, Situation, build_sweep
+from torchlsdem.sampling.sweep import Needs, Situation, build_sweep, in_order
 
 MOST_REPLAYED = 400_000  # numbers in a matrix for each node of each chain
 KEPT_EXPERIENCE = 100  # how many runs a tuning counts for at the next resolution
@@ -104,7 +104,7 @@ class Sampler:
         if problem.weights:
             coordinates = target.space.index(target.space.positions(in_drift.__contains__))
             state, sampler.warm_start_losses = start.warm_start(target, state, coordinates)
-        sampler.begin(state, Approximation(reference, EffectsLikelihood.flat(state)), Needs())
+        sampler.begin(state, Approximation(reference, EffectsLikelihood.flat(state), state.theta), Needs())
         return sampler
 
     def begin(self, state: State, approximation: Approximation, needs: Needs) -> None:
@@ -123,7 +123,7 @@ class Sampler:
         return CrossResolutionMove(self.target, self.settings.cross_alpha)
 
     @torch.no_grad()
-    def refined(self) -> "Sampler":
+    def refined(self, needs: Needs | None = None) -> "Sampler":
         """The next resolution's sampler. This one can go on, but without the cross-resolution move."""
         finer = Sampler(self.target.law, self.settings, self.resolution + 1, self.in_drift, self.shard)
         finer.source, self.source, self.pool = self.pool, Pool(), Pool()
@@ -145,7 +145,7 @@ class Sampler:
             lambda part: finer.cross.interpolate(self.target.to_nodes(part)), self.approximation.reference
         ).from_nodes(finer.target)
         finer.counts["reference"] = min(self.counts["reference"], KEPT_EXPERIENCE)
-        finer.begin(state, self.approximation._replace(reference=reference), self.situation.needs)
+        finer.begin(state, self.approximation._replace(reference=reference), needs or self.situation.needs)
         if not finer.source.states:
             del finer.cross  # It holds three copies of the data.
         return finer
@@ -179,6 +179,7 @@ class Sampler:
     @torch.no_grad()
     def sweep(self, iteration: int) -> dict[str, Tensor]:
         acceptance = self._cross(self.warmup + iteration) or self._run(None)
+        self.review = self.review.after(self.state.theta, restart=iteration == 0)
         self.pool.offer(self.target, self.state, iteration)
         return acceptance
 
@@ -191,25 +192,28 @@ class Sampler:
     def _run(self, share: float | None) -> dict[str, Tensor]:
         """Runs the moves, and adapts them if the `share` of warm-up that is done is given."""
         acceptance = {}
-        for name, move in self.moves.items():
-            report = self.apply(name)
+        for name in in_order(self.moves, self.situation):
+            move, report = self.moves[name], self.apply(name)
             acceptance[name] = report.acceptance
             if share is not None:
                 self.tunings[name] = move.adapt(self.tunings[name], report, self._progress(name, share))
         return acceptance
 
     def _learn(self, iteration: int, share: float) -> None:
-        target, state, (reference, effects) = self.target, self.state, self.approximation
+        target, state, (reference, effects, _) = self.target, self.state, self.approximation
         if self.problem.effects and iteration % max(2, self.warmup // PROBES) == 0:
             seen = probe(target, self.situation.population, state, self.approximation)
             effects = follow_effects(effects, seen, self._progress("probe", share))
         reference = follow_paths(target, reference, state.path, self._progress("reference", share))
-        self.approximation = Approximation(reference, effects)
-        self.review = self.review.after(state.theta, iteration, self.warmup)
-        if self.review.is_due(iteration, self.warmup):
-            needs = self.shard.agree(self.review.needs(self.situation, self.tunings["whole_path"]))
-            if needs != self.situation.needs:
-                self.begin(state, self.approximation, needs)
+        self.approximation = Approximation(reference, effects, state.theta)
+        self.review = self.review.after(state.theta, restart=iteration < WATCHED[0] * self.warmup)
+        if iteration == int(WATCHED[1] * self.warmup) and (needs := self.needs()) != self.situation.needs:
+            self.begin(state, self.approximation, needs)
+
+    def needs(self) -> Needs:
+        if self.settings.method == "paper":
+            return Needs()
+        return self.shard.agree(self.review.needs(self.situation, self.tunings["whole_path"]))
 
     def _progress(self, name: str, share: float) -> Progress:
         self.counts[name] += 1
@@ -270,8 +274,8 @@ class Sampler:
 
     def state_dict(self) -> dict[str, Any]:
         """Paths are saved without their padding."""
-        to_nodes, (reference, effects) = self.target.to_nodes, self.approximation
-        learned = mapped(to_nodes, reference), effects, self.situation.needs, self.review, self.tunings
+        to_nodes, (reference, *rest) = self.target.to_nodes, self.approximation
+        learned = mapped(to_nodes, reference), *rest, self.situation.needs, self.review, self.tunings
         return {
             "resolution": self.resolution,
             "warmup": self.warmup,
@@ -291,13 +295,13 @@ class Sampler:
         state = state._replace(path=from_nodes(state.path))
         if moved["learned"] is None:
             approximation = Approximation(
-                start.reference_at(sampler.target, state.path), EffectsLikelihood.flat(state)
+                start.reference_at(sampler.target, state.path), EffectsLikelihood.flat(state), state.theta
             )
             sampler.begin(state, approximation, Needs())
         else:
-            reference, effects, needs, review, tunings = moved["learned"]
+            reference, effects, theta, needs, review, tunings = moved["learned"]
             approximation = Approximation(
-                Reference(*reference).from_nodes(sampler.target), EffectsLikelihood(*effects)
+                Reference(*reference).from_nodes(sampler.target), EffectsLikelihood(*effects), theta
             )
             sampler.begin(state, approximation, Needs(*needs))
             sampler.review, sampler.tunings = Review(*review), rebuilt(sampler.tunings, tunings)

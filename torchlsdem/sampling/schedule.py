@@ -39,8 +39,8 @@ MILESTONES = (
     15_000,
     20_000,
 )
-# From so many draws on, a run must be at half the pace that would reach its ESS by the last milestone. One slow
-# excursion can halve the estimate.
+# From so many draws on, a run must be at half the pace that would reach its ESS by the last milestone. One
+# slow excursion can halve the estimate.
 PATIENCE, SLOWEST_PACE = 1000, 0.5 * diagnostics.MIN_ESS / MILESTONES[-1]
 AMPLE_DRAWS, AMPLE_ESS = 5000, 1000  # past either, no more is drawn just to bound the step's bias
 TRUSTED_ESS = 50  # under which a Monte Carlo error is itself a guess, and counts double
@@ -82,7 +82,7 @@ class Schedule:
         if self.gives_up(level):
             return level.kept
         if self._has_converged(level):
-            has_budget = level.kept < AMPLE_DRAWS and level.statistics()["ess_bulk"].min() < AMPLE_ESS
+            has_budget = level.kept < AMPLE_DRAWS and level.judged()["ess_bulk"].min() < AMPLE_ESS
             is_my_turn = has_budget and self._is_in_doubt(levels) and levels[-2].kept >= level.kept
             return _next_milestone(level.kept) if is_my_turn else level.kept
         return _next_milestone(level.kept)
@@ -93,7 +93,7 @@ class Schedule:
         if not (is_pilot or level.kept in MILESTONES):
             return False
         is_slow = level.kept >= PATIENCE and not is_pilot
-        is_slow = is_slow and not level.statistics()["ess_bulk"].min() >= SLOWEST_PACE * level.kept
+        is_slow = is_slow and not level.judged()["ess_bulk"].min() >= SLOWEST_PACE * level.kept
         return is_slow or len(level.solutions()) > 1
 
     def coarser_draws_wanted(self, levels: Levels) -> int:
@@ -150,6 +150,6 @@ def _next_milestone(kept: int) -> int:
 
 
 def _shifts(levels: Levels) -> pd.DataFrame:
-    tables = (level.statistics() for level in levels[-2:])
+    tables = (level.judged() for level in levels[-2:])
     coarse, fine = (t.assign(mcse=t["mcse"] * (2 - (t["ess_bulk"] >= TRUSTED_ESS))) for t in tables)
     return diagnostics.step_bias(coarse, fine)

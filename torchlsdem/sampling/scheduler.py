@@ -137,7 +137,10 @@ class Scheduler:
         warmup = self.schedule.warmup(resolution)
         sampler.plan(warmup, self.schedule.expected_draws(resolution))
         steps = sum(self.shard.poll(int(sampler.steps)))
-        self.levels.append(ResolutionDraws(self.problem.labels, resolution, steps, warmup))
+        confounded = sorted(sampler.in_drift & set(self.problem.blocks)) if sampler.situation.network else []
+        self.levels.append(
+            ResolutionDraws(self.problem.labels, resolution, steps, warmup, confounded=confounded)
+        )
         self.recorders = recorders_for(self.problem)
 
     def _planned(self, sampler: Sampler) -> int:
@@ -156,9 +159,10 @@ class Scheduler:
         return self._next()
 
     def _refine(self) -> None:
+        needs = self.sampler.needs()
         try:
             with self.shard.together():
-                finer = self.sampler.refined()
+                finer = self.sampler.refined(needs)
         except InputError as error:
             if self.schedule.settings.resolutions != "auto":
                 raise

@@ -1,6 +1,6 @@
 """Which moves make up an iteration, in order. A new move is one line of `SWEEP`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,6 +8,7 @@ from torchlsdem.model.nights import MEANS
 from torchlsdem.moves.base import Move
 from torchlsdem.moves.centred import CentredMove
 from torchlsdem.moves.effects import CentredEffectsMove, PopulationMove
+from torchlsdem.moves.last_layer import LastLayer, linear_weights
 from torchlsdem.moves.metric import Aims
 from torchlsdem.moves.nights import PITCH, NightsMove, TogetherMove
 from torchlsdem.moves.path import PathMove
@@ -25,7 +26,8 @@ class Needs(NamedTuple):
     """What warm-up has found the default method to need beyond its two main moves."""
 
     short_blocks: bool = False  # the surrogate is too poor to propose whole subjects from
-    centred_drift: bool = False  # the whitened paths hold a parameter of the drift back
+    # Where the whitened paths hold the drift back: how often it and the paths move, each given the other.
+    drift_rounds: int = 0
 
 
 class Situation:
@@ -37,24 +39,31 @@ class Situation:
         self.paper, self.auto = settings.method == "paper", settings.method == "auto"
         self.effects, self.nights = bool(problem.effects), problem.calendar is not None
         self.network = any(weight.name in in_drift for weight in problem.weights)
+        last = linear_weights(problem, in_drift) if self.network and self.auto and target.grid.steps else None
+        self.layer = LastLayer(target, last) if last else None
         self.population = Population.of(target)
         self.random = self.population.positions
         # Given the paths a random level can hardly move, and would only roughen the density of the rest.
         left_out = self.random if self.auto else frozenset()
         self.drift = space.positions(in_drift.__contains__) - left_out
         self.scales = space.positions(lambda name: name not in nights) - self.drift
-        # A network's weights are too many, and too far from Gaussian, to move with the rest.
+        # A network's weights need long trajectories, which cost less given the paths.
         self.whitened = self.scales if self.network else self.scales | self.drift
-        self.centres_drift = self.drift and (self.paper or self.network or needs.centred_drift)
+        self.centres_drift = self.drift and (self.paper or self.network or needs.drift_rounds)
+        self.rounds = 1 if self.network else max(needs.drift_rounds, 1)
         self.block = BLOCK * 2 ** (target.grid.resolution - 1)
         # Chains tune together, unless they differ in their data or in the order of a network's units.
-        self._pooled = problem.replicates is None and not problem.weights
+        self._pooled = problem.replicates is None and (bool(self.layer) or not problem.weights)
 
     def aims(self, aims: Aims) -> Aims:
         return replace(aims, pooled=aims.pooled and self._pooled)
 
     def centred(self, positions: frozenset[int], aims: Aims) -> Move:
         return CentredMove(self.target, positions, self.aims(aims))
+
+    def drift_move(self) -> Move:
+        aims = NETWORK if self.network else DRIFT if self.paper else OVERRELAXED
+        return CentredMove(self.target, self.drift, self.aims(aims), self.layer)
 
     def whitened_move(self) -> Move:
         aims = self.aims(WHITENED_WITH_EFFECTS if self.effects else WHITENED)
@@ -78,6 +87,7 @@ WHITENED = Aims(2.05, acceptance=0.88, fewest_steps=3)
 WHITENED_WITH_EFFECTS = Aims(2.4, acceptance=0.9)  # Their SDs make the posterior far from Gaussian.
 SCALES = Aims(1.8)
 DRIFT = Aims(1.8, fewest_steps=3)  # Two long steps pass often enough on average, but stick in the tails.
+OVERRELAXED = Aims(2.6, fewest_steps=3)  # Nearly a half turn doubles the pace of a slow Gibbs sampler.
 NETWORK = Aims(4.0, 24, fewest_steps=3)
 CENTRED_EFFECTS = Aims(1.7, 3)
 WHITE_EFFECTS = Aims(1.7, 2, learns_metric=False)
@@ -96,7 +106,7 @@ SWEEP = [
     Entry("rbbs_block", lambda s: s.paper, lambda s: BlockMove(s.target, s.alpha)),
     Entry("scales", lambda s: s.paper and s.scales, lambda s: s.centred(s.scales, SCALES)),
     Entry("short_path", lambda s: s.auto and s.needs.short_blocks, lambda s: PathMove(s.target, s.block)),
-    Entry("drift", lambda s: s.centres_drift, lambda s: s.centred(s.drift, NETWORK if s.network else DRIFT)),
+    Entry("drift", lambda s: s.centres_drift, Situation.drift_move),
     Entry("whole_path", lambda s: s.auto, lambda s: PathMove(s.target)),
     Entry("whitened", lambda s: s.auto and s.whitened, Situation.whitened_move),
     Entry("effects", lambda s: s.effects, Situation.effects_move),
@@ -106,7 +116,13 @@ SWEEP = [
     Entry("night_starts_together", lambda s: s.nights and s.is_tight(0), lambda s: TogetherMove(s.target, 0)),
     Entry("night_ends_together", lambda s: s.nights and s.is_tight(1), lambda s: TogetherMove(s.target, 1)),
 ]
+IN_ROUNDS = ("drift", "whole_path")
 
 
 def build_sweep(situation: Situation) -> dict[str, Move]:
     return {entry.name: entry.build(situation) for entry in SWEEP if entry.applies(situation)}
+
+
+def in_order(moves: Iterable[str], situation: Situation) -> list[str]:
+    """The moves of an iteration, with `IN_ROUNDS` as often as is needed."""
+    return [*IN_ROUNDS * (situation.rounds - 1), *moves]
