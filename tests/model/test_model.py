@@ -149,7 +149,7 @@ def test_a_covariate_in_time_is_not_taken_for_a_constant_of_the_subject():
         24 * frame["time"] + frame.index // 3 * 5, "h"
     )
     problem = Problem(Model(OU(), formulas={"level": "hour"}, random=["level"]), panel(frame))
-    assert np.isnan(problem.subject_terms("level")[:, 1]).all()
+    assert np.isnan(problem.subject_terms["level"][:, 1]).all()
 
 
 def test_data_without_nights_get_a_warning():

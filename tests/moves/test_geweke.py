@@ -5,7 +5,6 @@ import torch
 
 from tests.support.geweke import geweke, move_of, new_law, shared_law
 from tests.support.problems import SCHEMES, target_on
-from torchlsdem.engine.randomness import Randomness
 from torchlsdem.model.space import Space
 from torchlsdem.moves.last_layer import Chart
 from torchlsdem.moves.nights import NightsMove
@@ -13,6 +12,7 @@ from torchlsdem.paths import lanes, surrogate
 from torchlsdem.paths.gaussian import Normal
 from torchlsdem.paths.night_ratio import NightRatio
 from torchlsdem.paths.population import Population
+from torchlsdem.paths.readings import Measurement
 from torchlsdem.sampling import sweep
 
 PATHS = ["rbbs_step", "rbbs_block", "whole_path"]
@@ -26,7 +26,7 @@ MOVES = {
     "oscillator": [*PATHS, *PARAMETERS],
     "partly_exact": [*PATHS, *PARAMETERS],
     "exact": [*PATHS, *PARAMETERS],
-    "student": [*PATHS, *PARAMETERS, "many whole paths"],
+    "student": [*PATHS, *PARAMETERS],
     "stationary": [*PATHS, *PARAMETERS],
     "network": [*PATHS, *PARAMETERS],
     "effects": [*PATHS, *PARAMETERS, "short_path", "effects", "centred effects", "population"],
@@ -35,7 +35,6 @@ MOVES = {
 }
 KEYS = {
     "drift": {"step": 0.5},
-    "many whole paths": {"name": "whole_path", "rounds": 24},
     "short_path": {"path_step": 0.6},
     "effects": {"rounds": 8, "step": 1.0},
     "centred effects": {"rounds": 8, "step": 1.0, "name": "effects", "method": "paper"},
@@ -122,8 +121,8 @@ def without_second(method):
     return faulty
 
 
-def at_mean(rng, shape):
-    return shape
+def without_residual(method):
+    return lambda model, readings, x: method(model, readings._replace(y=model.mean(x)), x)
 
 
 def zero(method):
@@ -146,8 +145,8 @@ FAULTS = {
     ),
     "the Jacobian of the effects": fault("effects", "whitened", Population, "_unwhiten", without_determinant),
     "the Jacobian of a last layer": fault("network", "drift", Chart, "unwhiten", without_second),
-    "the spread of Student-t precisions": fault(
-        "student", "many whole paths", Randomness, "gamma", lambda _: at_mean
+    "the residual in a Student-t precision": fault(
+        "student", "whole_path", Measurement, "mixing_law", without_residual
     ),
     "the nights' paths": fault("nights", "night_ends", NightRatio, "running", zero),
     "the paths of nights that move together": fault(

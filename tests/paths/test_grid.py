@@ -61,7 +61,7 @@ def test_too_many_steps_are_refused_with_the_longest_gap():
 
 def test_the_limit_on_steps_is_for_one_process(monkeypatch):
     monkeypatch.setattr("torchlsdem.paths.grid.MAX_STEPS", 15)
-    gaps = Gaps.of(panel_of([[10], [10]]), 0.05)
-    assert gaps.grid(1, range(1, 2)).steps == 10
+    gaps = Gaps.of(whole := panel_of([[10], [10]]), 0.05)
+    assert Gaps.of(whole.take(whole.subject == 1), 0.05).grid().steps == 10
     with pytest.raises(InputError, match="20 steps"):
         gaps.grid()

@@ -10,6 +10,7 @@ from torchlsdem.engine.ranks import Shard
 from torchlsdem.paths.grid import Gaps
 from torchlsdem.paths.target import State, Target
 from torchlsdem.sampling.recorders import EffectsRecorder
+from torchlsdem.sampling.sampler import law_for
 
 
 def dealt(lengths, ranks):
@@ -38,7 +39,10 @@ def test_the_shares_of_the_density_add_up_to_the_whole(case):
     total = 0
     for shard in (Shard(rank, 4) for rank in range(4)):
         own = shard.share(gaps.nodes_by_subject())
-        target = Target(whole.target.law, gaps.grid(1, own), shard)
+        law = law_for(whole.scheme, whole.settings, shard)
+        assert law.scheme.problem.panel.ids == whole.problem.panel.ids[own.start : own.stop]
+        assert torch.equal(law.evaluator.space.constraints.normal, whole.target.space.constraints.normal)
+        target = Target(law, law.scheme.gaps().grid(), shard)
         path = target.from_nodes(nodes[:, np.isin(owner, own)])
         total += target.log_joint(State(state.theta, state.effects[:, own], path, state.nights[:, own]))
     torch.testing.assert_close(total, whole.log_density())

@@ -1,5 +1,6 @@
 import copy
 import io
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from tests.support.problems import problem_of
 from tests.support.sampling import started
 from torchlsdem.paths.target import State, Target
 from torchlsdem.sampling.recorders import EVERY, DiscrepancyRecorder, EndingRecorder, PathRecorder
+from torchlsdem.sampling.sampler import law_for
 
 
 @pytest.fixture(scope="module")
@@ -65,7 +67,9 @@ def test_shards_of_the_subjects_add_up_to_the_whole(sampler, kind):
     nodes, owner = sampler.target.to_nodes(state.path), sampler.target.grid.subject
     for subjects in (range(2), range(2, 4)):
         shard = copy.copy(sampler)
-        shard.target = Target(sampler.target.law, sampler.scheme.gaps().grid(2, subjects))
+        shard.problem = sampler.problem.of_subjects(subjects)
+        law = law_for(replace(sampler.scheme, problem=shard.problem), sampler.settings)
+        shard.target = Target(law, law.scheme.gaps().grid(2))
         path = shard.target.from_nodes(nodes[:, np.isin(owner, subjects)])
         shard.state = State(state.theta, state.effects[:, subjects], path, state.nights[:, subjects])
         parts.append(feed(kind(), shard, range(3)).arrays())

@@ -1,9 +1,11 @@
 """Two ranks under torchrun. Each test starts this module as a job, which runs one of the `job_` functions."""
 
+import gc
 import os
 import signal
 import subprocess
 import sys
+import weakref
 from contextlib import suppress
 from pathlib import Path
 
@@ -16,10 +18,12 @@ from tests.support import linear, problems
 from tests.support.fits import quick_fit
 from tests.support.geweke import bound
 from torchlsdem.cli.app import main
+from torchlsdem.data import Panel
 from torchlsdem.engine.ranks import Shard
 from torchlsdem.errors import InputError
 from torchlsdem.moves.coordinates import ThetaMove
 from torchlsdem.moves.hamiltonian import Integrator
+from torchlsdem.posterior.fitting import Reader, sample
 from torchlsdem.runs import checkpoint
 from torchlsdem.sampling import start
 from torchlsdem.sampling.resolution import ResolutionDraws
@@ -79,10 +83,10 @@ def differ_from_rank_0():
     """Far worse than another machine's rounding: another step and length for every trajectory of θ."""
     move_theta = ThetaMove.move_theta
 
-    def detuned(move, state, log_likelihood, tuning, rng):
+    def detuned(move, state, log_likelihood, tuning, *rest):
         root, step_size, steps = tuning.integrator
         wrong = Integrator(root, 3 * step_size, steps + 1)
-        return move_theta(move, state, log_likelihood, tuning._replace(integrator=wrong), rng)
+        return move_theta(move, state, log_likelihood, tuning._replace(integrator=wrong), *rest)
 
     ThetaMove.move_theta = detuned
 
@@ -115,8 +119,29 @@ def nights_fit():
     )
 
 
+def let_go(folder):
+    """Not even rank 0 holds the whole table while it samples, and its fit has it all the same."""
+    whole, read = problems.panel(), []
+
+    def reader():
+        read.append(weakref.ref(panel := whole.take(np.arange(len(whole.time)))))
+        return panel
+
+    class Witness(lsdem.Monitor):
+        def update(self, batch):
+            gc.collect()
+            assert read[0]() is None
+            assert min(len(each.ids) for each in gc.get_objects() if isinstance(each, Panel)) < len(whole.ids)
+
+    model = lsdem.Model("ou", formulas={"level": "dose"}, random=["level"])
+    keys = {"warmup": 2, "draws": 4, "compile": False, "progress": False}
+    fit = sample(model, Reader(reader), out=folder / "let_go", monitors=[Witness()], **keys)
+    assert (fit.panel.ids == whole.ids) == Shard.join().leads
+
+
 def job_nights(folder, shard):
     save(nights_fit(), folder, "nights", shard)
+    let_go(folder)
     start.WARM_START_STEPS = 5
     save(quick_fit(*problems.network(), step=0.25, chains=2), folder, "network", shard)
 

@@ -104,12 +104,14 @@ def fit(
     """Fit a study's model to its data, save the run, and print the estimates."""
     from torchlsdem.cli.study import Study
     from torchlsdem.cli.tables import estimates_text
+    from torchlsdem.posterior.fitting import Reader
     from torchlsdem.results import REPORT
 
     loaded = Study.load(study, data)
     keys = loaded.sampler_keys(sampler_overrides(options))
+    data_once: Any = Reader(loaded.panel)
     result = torchlsdem.fit(
-        loaded.model(), loaded.panel(), out=out, resume=resume, overwrite=overwrite, report=report, **keys
+        loaded.model(), data_once, out=out, resume=resume, overwrite=overwrite, report=report, **keys
     )
     if os.environ.get("RANK", "0") == "0":  # under torchrun, one process speaks for all
         print(estimates_text(result.summary()))

@@ -26,6 +26,8 @@ from torchlsdem.model.model import Model
 from torchlsdem.model.names import unknown
 from torchlsdem.model.weights import Weight, find_weights
 
+PROBES = 9  # quantiles of each state
+
 
 class Problem:
     """Everything about a fit that depends on neither the grid nor the device. It holds NumPy arrays.
@@ -106,20 +108,59 @@ class Problem:
 
         return Record.labels_of(self)
 
+    @cached_property
+    def median_gap(self) -> float:
+        return self.panel.median_gap
+
+    @cached_property
+    def probes(self) -> tuple[pd.DataFrame, np.ndarray]:
+        """Where a network's drift is recorded: rows across the range of each observed state, and states."""
+        states, rows = np.tile(self.scales.centre.numpy(), (len(self.y), 1)), []
+        for factor, indicator in self.structure.markers.items():
+            seen = np.flatnonzero(~np.isnan(self.y[:, indicator]))
+            states[seen, factor] = self.y[seen, indicator]
+            ranks = (np.linspace(0.05, 0.95, PROBES) * (len(seen) - 1)).astype(int)
+            rows += seen[np.argsort(states[seen, factor], kind="stable")[ranks]].tolist()
+        unique = np.array(rows)[np.sort(np.unique(states[rows].round(3), axis=0, return_index=True)[1])]
+        return self.frame(unique), states[unique]
+
+    @cached_property
+    def distinct_designs(self) -> dict[str, np.ndarray]:
+        """For each parameter whose formula must keep it in range, the rows at which it must."""
+        names = [name for name, block in self.blocks.items() if block.constrained]
+        return {name: np.unique(self._design_rows(name)[0], axis=0) for name in names}
+
+    @cached_property
+    def subject_terms(self) -> dict[str, np.ndarray]:
+        """[subject, term]: each random parameter's design, with NaN for terms that change within anyone."""
+        found = {name: np.ones((len(self.first_rows), 1)) for name in self.model.random}
+        for name in [name for name in found if self.blocks[name].design]:
+            matrix, subject = self._design_rows(name)
+            firsts = matrix[self.first_rows]
+            found[name] = np.where((matrix == firsts[subject]).all(0), firsts, np.nan)
+        return found
+
+    def of_subjects(self, subjects: range) -> "Problem":
+        """The same posterior's terms for some subjects. It keeps nothing of the others but what they decided
+        of θ, its constraints and the record."""
+        own, panel, kept = copy.copy(self), self.panel, slice(subjects.start, subjects.stop)
+        rows = np.flatnonzero((panel.subject >= kept.start) & (panel.subject < kept.stop))
+        vars(own).pop("rows", None)
+        own.labels, own.median_gap, own.distinct_designs = self.labels, self.median_gap, self.distinct_designs
+        if self.weights:
+            own.probes = self.probes
+        own.subject_terms = {name: terms[kept].copy() for name, terms in self.subject_terms.items()}
+        own.panel, own.first_rows = panel.take(rows), self.first_rows[kept] - rows[0]
+        own.y, own.known, own.measured = self.y[rows], self.known[rows], self.measured[rows]
+        own.replicates = None if self.replicates is None else self.replicates[:, rows]
+        own.calendar = self.calendar and replace(self.calendar, origin=self.calendar.origin[kept].copy())
+        return own
+
     @property
     def effect_labels(self) -> pd.DataFrame:
         return pd.DataFrame([(e.parameter, e.index) for e in self.effects], columns=["parameter", "index"])
 
-    def subject_terms(self, name: str) -> np.ndarray:
-        """[subject, term]: a parameter's design as θ sees it, with NaN for terms that change over time."""
-        block = self.blocks[name]
-        if block.design is None:
-            return np.ones((len(self.first_rows), 1))
-        matrix, subject = self.design_rows(name)
-        firsts = matrix[self.first_rows]
-        return np.where((matrix == firsts[subject]).all(0), firsts, np.nan)
-
-    def design_rows(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+    def _design_rows(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """A design as θ sees it, at every row and, if it follows the time, between rows. Also whose."""
         block, panel = self.blocks[name], self.panel
         assert block.design is not None

@@ -15,7 +15,6 @@ from torchlsdem.model.problem import Problem
 from torchlsdem.model.sites import Evaluator
 
 Label = tuple[str, str, str]
-PROBES = 9  # quantiles of each state at which a network's drift is recorded
 
 
 def _pairs(problem: Problem, block: Block) -> Iterator[tuple[Label, int, int]]:
@@ -29,19 +28,6 @@ def _pairs(problem: Problem, block: Block) -> Iterator[tuple[Label, int, int]]:
     for row, column in np.ndindex(len(names), len(names)) if block.coefficients else ():
         if row < column or (row > column and name != CORRELATION):
             yield (name, f"{names[row]},{names[column]}", term), row, column
-
-
-def _probe_rows(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    """Rows of the data across the range of each observed state, and rough states there."""
-    states = np.tile(problem.scales.centre.numpy(), (len(problem.y), 1))
-    rows = []
-    for factor, indicator in problem.structure.markers.items():
-        seen = np.flatnonzero(~np.isnan(problem.y[:, indicator]))
-        states[seen, factor] = problem.y[seen, indicator]
-        ranks = (np.linspace(0.05, 0.95, PROBES) * (len(seen) - 1)).astype(int)
-        rows += seen[np.argsort(states[seen, factor], kind="stable")[ranks]].tolist()
-    unique = np.array(rows)[np.sort(np.unique(states[rows].round(3), axis=0, return_index=True)[1])]
-    return unique, states[unique]
 
 
 class Record:
@@ -71,8 +57,7 @@ class Record:
         }
         self._order = self.space.tensor(self._sorted(problem).index.to_numpy())
         if problem.weights:
-            rows, states = _probe_rows(problem)
-            frame = problem.frame(rows)
+            frame, states = problem.probes
             self._sites = evaluator.sites(["dynamics"], frame)
             self._states = evaluator.tensor(states[None, None])
 
@@ -90,7 +75,7 @@ class Record:
             rows += [
                 (weight.name, ",".join(map(str, at)), "", "weight") for at in np.ndindex(*weight.start.shape)
             ]
-        for state in _probe_rows(problem)[1] if problem.weights else ():
+        for state in problem.probes[1] if problem.weights else ():
             place = "at " + " ".join(f"{value:.3f}" for value in state)
             rows += [
                 ("drift", f"{name} {place}".strip(), "", "function")

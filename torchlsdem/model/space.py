@@ -1,10 +1,10 @@
 """The vector θ that the samplers move, [chain, coordinate] in float64: its transform, prior and constraints.
 
 θ lists every block's free coefficients and then the networks' weights. A coefficient with a range of its
-own is held as its logarithm or logit, or through a softplus if it has a `knee`. The coefficients of a bounded parameter with a formula are held within
-linear constraints that keep the parameter in range at every row of the data. If its block is `relative`, the
-parameter is v (1 + z · terms) from its bound, and θ holds log v and z. If not, θ holds the coefficients as
-they are, as it does the random effects' SDs.
+own is held as its logarithm or logit, or through a softplus if it has a `knee`. The coefficients of a bounded
+parameter with a formula are held within linear constraints that keep the parameter in range at every row of
+the data. If its block is `relative`, the parameter is v (1 + z · terms) from its bound, and θ holds z and the
+transform of v. If not, θ holds the coefficients as they are, as it does the random effects' SDs.
 """
 
 import math
@@ -208,7 +208,7 @@ class Space:
                 rows += _between(np.eye(1, self.size + 1, position), coefficient)
             if not block.constrained:
                 continue
-            design = np.unique(self.problem.design_rows(block.name)[0], axis=0)
+            design = self.problem.distinct_designs[block.name]
             for entry in sorted({coefficient.entry for _, coefficient in cells}):
                 value = np.zeros((len(design), self.size + 1))
                 value[:, -1] = 1 if block.relative else design @ np.nan_to_num(block.constants[entry])

@@ -46,9 +46,9 @@ class Gaps:
     def nodes_by_subject(self) -> np.ndarray:
         return np.bincount(self.panel.subject[self.row], np.maximum(self.steps, 1))
 
-    def count(self, resolution: int, subjects: range | None = None) -> np.ndarray:
-        """The steps in each gap of these subjects, if one process can hold them."""
-        steps, panel = self.steps * 2.0 ** (resolution - 1) * self._owned(subjects), self.panel
+    def count(self, resolution: int) -> np.ndarray:
+        """The steps in each gap, if one process can hold them."""
+        steps, panel = self.steps * 2.0 ** (resolution - 1), self.panel
         if steps.sum() > MAX_STEPS:
             row = self.row[steps.argmax()]
             raise TooManySteps(
@@ -58,13 +58,9 @@ class Gaps:
             )
         return np.asarray(steps, np.int64)
 
-    def _owned(self, subjects: range | None) -> np.ndarray:
-        subject = self.panel.subject[self.row]
-        return subject >= 0 if subjects is None else (subject >= subjects.start) & (subject < subjects.stop)
-
-    def grid(self, resolution: int = 1, subjects: range | None = None) -> "Grid":
-        steps = self.count(resolution, subjects)
-        gap, rank = expand(np.maximum(steps, 1) * self._owned(subjects))
+    def grid(self, resolution: int = 1) -> "Grid":
+        steps = self.count(resolution)
+        gap, rank = expand(np.maximum(steps, 1))
         onward = (self.length / np.maximum(steps, 1))[gap]
         repeats = np.where(rank == 0, self.repeats[gap], 0)[:, None]
         repeat, row = np.arange(repeats.max()), self.row[gap]

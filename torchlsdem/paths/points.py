@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlsdem.data import Panel
 from torchlsdem.engine import algebra
+from torchlsdem.model.problem import Problem
 from torchlsdem.model.sites import Sites
 from torchlsdem.paths.bridge import between
 from torchlsdem.paths.grid import Gaps, Grid
@@ -17,9 +17,10 @@ from torchlsdem.paths.target import Lanes, State, Target, take
 NEAR = 1e-3  # of a step: a time so near a node is taken to be at it
 
 
-def default_times(panel: Panel, step: str | float | None, subjects: range | None = None) -> Grid:
+def default_times(problem: Problem, step: str | float | None) -> Grid:
     """The times for which a run keeps its paths. Saved runs rebuild them from this, so it must not change."""
-    return Gaps.of(panel, panel.median_gap / 4 if step is None else panel.duration(step)).grid(1, subjects)
+    panel = problem.panel
+    return Gaps.of(panel, problem.median_gap / 4 if step is None else panel.duration(step)).grid()
 
 
 class Points:

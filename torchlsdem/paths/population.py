@@ -11,7 +11,6 @@ data this is the non-centred form, and with much data the centred one (Papaspili
 2007). It is a change of coordinates, so a poor B or s costs mixing and nothing else.
 """
 
-import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -23,7 +22,7 @@ from torchlsdem.engine import algebra
 from torchlsdem.engine.algebra import matmul, matvec
 from torchlsdem.paths.gaussian import Information, Normal
 from torchlsdem.paths.law import Law
-from torchlsdem.paths.target import State, Target
+from torchlsdem.paths.target import State
 
 MOST_SCALING = 3.0  # in logs: how far θ may scale the approximation
 
@@ -61,36 +60,29 @@ class Population:
                 chosen.append(position)
             for column, effect in enumerate(problem.effects):
                 if (effect.parameter, effect.entry) == (block.name, coefficient.entry):
-                    term = problem.subject_terms(block.name)[:, coefficient.term]
+                    term = problem.subject_terms[block.name][:, coefficient.term]
                     if not np.isnan(term).any():
                         design[position, :, column] = term
                         chosen.append(position)
         self.positions = frozenset(chosen)
         self.coordinates = self.space.tensor(np.array(chosen, dtype=int))
         self.design = self.space.tensor(design[chosen].transpose(1, 2, 0)[None, :, None])
-        self._engine, self._everyone = law.engine, self
-
-    @staticmethod
-    def of(target: Target) -> "Population":
-        """With this rank's subjects, and the kernels that all resolutions share."""
-        own, subjects = copy.copy(target.law.kernels(Population)), target.grid.subject
-        own.design = own.design[:, subjects[0] : subjects[-1] + 1]
-        return own
+        self._engine = law.engine
 
     def own(self, theta: Tensor, effects: Tensor) -> Tensor:
         """[chain, subject, effect]: μ + L e."""
-        return self._run(self._everyone._own, theta, effects)[0]
+        return self._run(self._own, theta, effects)[0]
 
     def standardize(self, theta: Tensor, own: Tensor) -> tuple[Tensor, ...]:
         """The inverse of `own`, and the log density of each subject's own values."""
-        return self._run(self._everyone._standardize, theta, own)
+        return self._run(self._standardize, theta, own)
 
     def whiten(self, theta: Tensor, effects: Tensor, likelihood: EffectsLikelihood) -> Tensor:
-        return self._run(self._everyone._whiten, theta, effects, likelihood)[0]
+        return self._run(self._whiten, theta, effects, likelihood)[0]
 
     def unwhiten(self, theta: Tensor, noise: Tensor, likelihood: EffectsLikelihood) -> tuple[Tensor, ...]:
         """The effects, and the log density that their prior gives each subject's noise."""
-        return self._run(self._everyone._unwhiten, theta, noise, likelihood)
+        return self._run(self._unwhiten, theta, noise, likelihood)
 
     def _run(
         self, function: Callable[..., Any], theta: Tensor, values: Tensor, *rest: Any

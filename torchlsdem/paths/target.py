@@ -38,8 +38,7 @@ class Target:
         self.law, self.grid, self.shard = law, grid, shard
         self.evaluator, self.engine = law.evaluator, law.engine
         self.problem, self.space, self.domain = law.scheme.problem, law.evaluator.space, law.evaluator.domain
-        self.subject = grid.subject - grid.subject[0]  # [node], among this rank's
-        self.subjects = int(self.subject[-1]) + 1
+        self.subject, self.subjects = grid.subject, int(grid.subject[-1]) + 1
         self.windows = Windows.build(self.problem.calendar, self.space) if self.problem.calendar else None
         rows = grid.readings
         # [node, q]: states that no path move changes, and NaN elsewhere. See also `settled`.
@@ -226,9 +225,7 @@ class Lanes:
         steps = evaluator.sites(
             ["dynamics"], problem.frame(grid.row[node - ~first].ravel(), time.ravel()), node.shape
         )
-        self.clock = (
-            target.windows.clock(grid.subject[node], time, grid.subject[0]) if target.windows else None
-        )
+        self.clock = target.windows.clock(grid.subject[node], time) if target.windows else None
 
         found = None
         if readings:
@@ -243,7 +240,7 @@ class Lanes:
             ["dynamics" if kind == "stationary" else "initial"], problem.frame(grid.row[opening])
         )
         start = evaluator.by_node(target.known[opening][None]) if kind == "factor_score" else None
-        length = np.where(first, min(problem.panel.median_gap, target.law.scheme.step), length)[..., None]
+        length = np.where(first, min(problem.median_gap, target.law.scheme.step), length)[..., None]
         by_node = evaluator.by_node
         self.data = NodeData(
             by_node(real), by_node(first & real), by_node(length), steps, found, starts, start

@@ -37,12 +37,10 @@ class Windows:
     def build(cls, calendar: Calendar, space: Space) -> "Windows":
         return cls(calendar, space, space.tensor(np.array(calendar.shift)))
 
-    def clock(self, subject: np.ndarray, time: np.ndarray, first_subject: int) -> Clock:
+    def clock(self, subject: np.ndarray, time: np.ndarray) -> Clock:
         calendar, tensor = self.calendar, self.space.tensor
         day = calendar.day(subject, time)
-        return Clock(
-            tensor((subject - first_subject) * calendar.days + day), tensor(calendar.hour(subject, day, time))
-        )
+        return Clock(tensor(subject * calendar.days + day), tensor(calendar.hour(subject, day, time)))
 
     def population(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and SD of the windows' ends, [chain, 1, 1, 2]."""

@@ -2,9 +2,10 @@
 
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from torchlsdem.data.panel import Panel
 from torchlsdem.engine.ranks import Shard
@@ -14,18 +15,23 @@ from torchlsdem.model.problem import Problem
 from torchlsdem.posterior import storage
 from torchlsdem.posterior.fit import COARSER, TABLES, Fit, write_tables
 from torchlsdem.posterior.verdict import verdict
-from torchlsdem.runs.folder import FORMAT, RESULTS, locked, write_manifest
-from torchlsdem.runs.launch import describe_origin, sample_in_memory, sample_into
+from torchlsdem.runs.folder import DATA, FORMAT, RESULTS, locked, write_manifest
+from torchlsdem.runs.launch import Job, describe_origin, start_in, start_in_memory
 from torchlsdem.runs.progress import ProgressBar
 from torchlsdem.sampling import diagnostics
 from torchlsdem.sampling.monitors import Monitor
-from torchlsdem.sampling.scheduler import Scheduler
 from torchlsdem.sampling.settings import Settings
+
+
+class Reader(NamedTuple):
+    """Stands for data that the caller does not hold on to."""
+
+    read: Callable[[], Panel]
 
 
 def sample(
     model: Model,
-    data: Panel,
+    data: Panel | Reader,
     *,
     out: str | os.PathLike[str] | None = None,
     resume: bool = False,
@@ -34,26 +40,33 @@ def sample(
     progress: bool = True,
     **sampler_keys: Any,
 ) -> Fit:
-    """The part of `torchlsdem.fit` that samples, and saves the draws with their summary."""
+    """The part of `torchlsdem.fit` that samples, and saves the draws with their summary.
+
+    Given a `Reader`, the ranks of a saved run let go of each other's subjects before they sample.
+    """
+    panel = data.read() if isinstance(data, Reader) else data
     watchers: list[Monitor] = [monitors] if isinstance(monitors, Monitor) else list(monitors)
-    _check_arguments(model, data, watchers, out is not None, resume, overwrite)
+    _check_arguments(model, panel, watchers, out is not None, resume, overwrite)
     Settings.from_keys(sampler_keys)  # refuses a wrong key before the folder is touched
     if progress:
         watchers.append(ProgressBar())
-    problem, cautions = _bind(model, data)
+    problem, cautions = _bind(model, panel)
     shard = Shard.join()
-    if out is None:
-        result = _conclude(sample_in_memory(problem, sampler_keys, watchers, shard), data, cautions, None)
-    else:
-        folder = Path(out).expanduser().absolute()
-        with locked(folder, shard.rank):
-            scheduler = sample_into(
-                folder, problem, data, sampler_keys, watchers, shard, resume=resume, overwrite=overwrite
-            )
-            result = _conclude(scheduler, data, cautions, folder)
-            with shard.together():
-                if shard.leads:
-                    _save(result, folder)
+    folder = None if out is None else Path(out).expanduser().absolute()
+    with locked(folder, shard.rank) if folder else nullcontext():
+        if folder:
+            job = start_in(folder, problem, panel, sampler_keys, shard, resume=resume, overwrite=overwrite)
+        else:
+            job = start_in_memory(problem, sampler_keys, shard)
+        lets_go = folder and panel is not data and shard.ranks > 1
+        panel, problem = job.scheduler.problem.panel if lets_go else panel, job.scheduler.problem
+        job.run(watchers)
+        if folder and lets_go and shard.leads:
+            panel = Panel.load(folder / DATA)
+        result = _conclude(job, panel, cautions)
+        with shard.together():
+            if folder and shard.leads:
+                _save(result, folder)
     for message in result.warnings[len(cautions) :] if shard.leads else ():
         warnings.warn(message, InputWarning, stacklevel=3)
     return result
@@ -87,12 +100,13 @@ def _bind(model: Model, data: Panel) -> tuple[Problem, list[str]]:
     return problem, [str(warning.message) for warning in caught if issubclass(warning.category, InputWarning)]
 
 
-def _conclude(scheduler: Scheduler, data: Panel, cautions: list[str], folder: Path | None) -> Fit:
+def _conclude(job: Job, data: Panel, cautions: list[str]) -> Fit:
+    scheduler, identity, folder = job
     problem, levels = scheduler.problem, scheduler.levels
     run = {
         "format": FORMAT,
         "finished": True,
-        **describe_origin(scheduler.sampler.scheme, scheduler.schedule.settings),
+        **describe_origin(identity),
         "seconds": sum(level.warmup_seconds + level.sampling_seconds for level in levels),
         "levels": [level.describe() for level in levels],
         **verdict(scheduler),
@@ -102,7 +116,8 @@ def _conclude(scheduler: Scheduler, data: Panel, cautions: list[str], folder: Pa
     records = scheduler.records()
     if len(levels) > 1:
         records[COARSER] = {str(level.resolution): level.draws for level in levels[:-1]}
-    result = Fit(run, data, levels[-1].draws, records, folder, scheduler.sampler.scheme)
+    source = scheduler.sampler.scheme if scheduler.shard.ranks == 1 else problem.model
+    result = Fit(run, data, levels[-1].draws, records, folder, source)
     result._statistics = [level.statistics() for level in levels]
     return result
 

@@ -118,7 +118,7 @@ def path_moments(replay: Replay, subject: np.ndarray, time: np.ndarray) -> tuple
 def _nodes(replay: Replay) -> tuple[np.ndarray, np.ndarray]:
     """The subject and time of each recorded point."""
     with within_one_process():
-        points = default_times(replay.problem.panel, replay.fit.settings.step)
+        points = default_times(replay.problem, replay.fit.settings.step)
     return points.subject, points.time
 
 

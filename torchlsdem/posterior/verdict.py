@@ -44,8 +44,8 @@ def verdict(scheduler: Scheduler) -> dict[str, Any]:
         messages.append(f"{stiffness_text(stiffness)} Shorten `step`, or raise `{_limit(scheduler)}`.")
     if converged and len(loose := diagnostics.unconverged(levels[-1].statistics())):
         messages.append(
-            f"The total drift has converged, but not {', '.join(dict.fromkeys(loose['parameter']))}, for which "
-            "the network can stand in. Read the drift itself, and not those estimates."
+            f"The total drift has converged, but not {', '.join(dict.fromkeys(loose['parameter']))}, for "
+            "which the network can stand in. Read the drift itself, and not those estimates."
         )
     if scheduler.refusal:
         messages.append(f"Refining stopped at resolution {levels[-1].resolution}. {scheduler.refusal}")
@@ -93,7 +93,7 @@ def _convergence_warning(table: pd.DataFrame, groups: list[np.ndarray], schedule
         problem, (subject, effect, r_hat) = scheduler.problem, max(level.unsettled, key=lambda each: each[2])
         text += (
             f"The chains disagree on {len(level.unsettled)} of the subjects' random effects, most on "
-            f"{problem.effects[effect].label} of subject {problem.panel.ids[subject]} (R-hat {r_hat:.2f}). "
+            f"{problem.effects[effect].label} of subject {subject} (R-hat {r_hat:.2f}). "
         )
     cause = likely_cause(table, level.judged_draws, worst.index.tolist(), level.describe()["acceptance"])
     if settings.method == "paper":

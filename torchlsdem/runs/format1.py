@@ -12,10 +12,10 @@ import torch
 
 from torchlsdem.data import Panel
 from torchlsdem.engine.ranks import Shard
+from torchlsdem.model.traits import examine
 from torchlsdem.paths.grid import expand
 from torchlsdem.paths.schemes import Scheme
 from torchlsdem.sampling.sampler import own_subjects
-from torchlsdem.sampling.settings import Settings
 
 SETTINGS = {"scheme": "euler"}
 RETUNING = 200  # iterations that are not kept, before the run goes on
@@ -27,12 +27,12 @@ def scheme_of(panel: Panel, saved: Mapping[str, Any]) -> dict[str, Any]:
     return {"name": "euler", "step": length, "order": 1, "exact": False}
 
 
-def upgraded(state: dict[str, Any], scheme: Scheme, settings: Settings, shard: Shard) -> dict[str, Any]:
+def upgraded(state: dict[str, Any], scheme: Scheme, shard: Shard) -> dict[str, Any]:
     """A checkpoint's state in format 2. Draws, records, pools and the chains' places all stay."""
     old, gaps = state["sampler"], scheme.gaps()
     steps, resolution = gaps.steps.astype(np.int64), old["resolution"]
     longest = old["layout"]["cell"] or min(range(1, 9), key=lambda n: (n + 6) * (-(-steps // n)).sum())
-    subjects = own_subjects(scheme, settings, resolution, shard) or range(len(gaps.panel.ids))
+    subjects = own_subjects(scheme, shard)
     cells = np.maximum(-(-steps // longest), 1) * np.isin(gaps.panel.subject[gaps.row], subjects)
     gap, rank = expand(cells)
     counts = ((rank + 1) * steps[gap] // cells[gap] - rank * steps[gap] // cells[gap]) * 2 ** (resolution - 1)
@@ -41,6 +41,7 @@ def upgraded(state: dict[str, Any], scheme: Scheme, settings: Settings, shard: S
     sampler = {key: old[key] for key in ("resolution", "pools", "generator")}
     sampler |= {
         "state": (theta, effects, path[:, position, cell], nights),
+        "in_drift": sorted(examine(scheme.problem)),
         "warmup": old["schedule"]["warmup"],
     }
     levels = [level | {"notes": described(level["notes"])} for level in state["levels"]]

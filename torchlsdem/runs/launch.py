@@ -1,4 +1,4 @@
-"""From a problem and a folder to a scheduler that has finished: a new run, or a saved one continued."""
+"""From a problem and a folder to a job that is ready to sample: a new run, or a saved one continued."""
 
 import platform
 import time
@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from torchlsdem import __version__
 from torchlsdem.data.panel import Panel
@@ -35,28 +35,38 @@ from torchlsdem.sampling.scheduler import Scheduler
 from torchlsdem.sampling.settings import Settings
 
 
-def sample_in_memory(
-    problem: Problem, keys: Mapping[str, Any], monitors: Sequence[Monitor], shard: Shard
-) -> Scheduler:
+class Job(NamedTuple):
+    """A run that is ready to sample. Of the table it holds only this rank's subjects."""
+
+    scheduler: Scheduler
+    identity: dict[str, Any]
+    folder: Path | None
+
+    def run(self, monitors: Sequence[Monitor]) -> None:
+        if self.folder is None:
+            self.scheduler.run(monitors)
+        else:
+            checkpoints = Checkpoints(self.folder, self.identity, self.scheduler.shard)
+            checkpoints.guard(self.scheduler, [TensorBoard(self.folder / EVENTS), *monitors])
+
+
+def start_in_memory(problem: Problem, keys: Mapping[str, Any], shard: Shard) -> Job:
     settings = Settings.from_keys(keys)
     scheme = choose_scheme(problem, settings.scheme, settings.step)
-    _check_ranks_match(scheme, settings, shard)
-    scheduler = _start(scheme, settings, shard)
-    scheduler.run(monitors)
-    return scheduler
+    _check_ranks_match(origin := identity(scheme, settings), settings, shard)
+    return Job(_start(scheme, settings, shard), origin, None)
 
 
-def sample_into(
+def start_in(
     folder: Path,
     problem: Problem,
     data: Panel,
     keys: Mapping[str, Any],
-    monitors: Sequence[Monitor],
     shard: Shard,
     *,
     resume: bool,
     overwrite: bool,
-) -> Scheduler:
+) -> Job:
     """The caller holds the folder's lock. `data` is the panel as it was read, for data.nc."""
     settings = Settings.from_keys(keys)
     saved: dict[str, Any] = {}
@@ -72,7 +82,7 @@ def sample_into(
             scheme = saved_scheme(origin, problem.model, data)
         else:
             scheme = choose_scheme(problem, settings.scheme, settings.step)
-    _check_ranks_match(scheme, settings, shard)
+    _check_ranks_match(origin := identity(scheme, settings), settings, shard)
     is_new = "state" not in saved
     # Starting comes first: if it refuses the settings, the run that was to be overwritten survives.
     scheduler = (
@@ -81,19 +91,16 @@ def sample_into(
     with shard.together():
         if shard.leads:
             if is_new:
-                begin(folder, {"finished": False, **describe_origin(scheme, settings)})
+                begin(folder, {"finished": False, **describe_origin(origin)})
             write_netcdf(folder / DATA, data.save)
-    Checkpoints(folder, identity(scheme, settings), shard).guard(
-        scheduler, [TensorBoard(folder / EVENTS), *monitors]
-    )
-    return scheduler
+    return Job(scheduler, origin, folder)
 
 
-def describe_origin(scheme: Scheme, settings: Settings) -> dict[str, Any]:
+def describe_origin(origin: Mapping[str, Any]) -> dict[str, Any]:
     """The part of run.json that is known before sampling."""
     versions = {"torchlsdem": __version__, "python": platform.python_version()}
     versions |= {name: version(name) for name in ("torch", "pyro-ppl", "numpy", "arviz", "llvmlite")}
-    return {"versions": versions, **identity(scheme, settings)}
+    return {"versions": versions, **origin}
 
 
 def _continues(folder: Path, resume: bool, overwrite: bool) -> bool:
@@ -111,13 +118,14 @@ def _continues(folder: Path, resume: bool, overwrite: bool) -> bool:
     return resume
 
 
-def _check_ranks_match(scheme: Scheme, settings: Settings, shard: Shard) -> None:
+def _check_ranks_match(origin: dict[str, Any], settings: Settings, shard: Shard) -> None:
     """Each rank has read its own copy of the study, and sums over different studies would mean nothing."""
     if shard.ranks == 1:
         return
     with shard.together():
         device = choose_device(settings.device, shard)
-    own = identity(scheme, replace(settings, device=device.type, threads=None)) | {"version": __version__}
+    shared = replace(settings, device=device.type, threads=None).describe()
+    own = origin | {"settings": shared, "version": __version__}
     del own["scheme"], own["defaults"]  # They follow from the rest, but for each machine's rounding.
     studies = shard.poll(own)
     for rank, study in enumerate(studies):
@@ -141,7 +149,7 @@ def _restore(
     with shard.together(), reporting_damage(folder / CHECKPOINT, START_AGAIN):
         law = law_for(scheme, settings, shard)
         if saved["format"] == 1:
-            state = format1.upgraded(state, scheme, settings, shard)
+            state = format1.upgraded(state, scheme, shard)
         sampler = Sampler.restore(law, settings, state["sampler"], shard)
         coarser = state["coarser"] and Sampler.restore(law, settings, state["coarser"], shard)
         scheduler = Scheduler(sampler, state, coarser, began)

@@ -3,6 +3,7 @@
 from torchlsdem.engine.devices import physical_memory
 from torchlsdem.errors import InputError
 from torchlsdem.model.problem import Problem
+from torchlsdem.paths.grid import Gaps
 from torchlsdem.sampling.settings import Settings
 
 # Numbers that are alive at once for each node: of each chain, and of the data that all chains share.
@@ -19,7 +20,8 @@ def memory_needed(steps: int, problem: Problem, settings: Settings) -> int:
     )
 
 
-def check_memory(steps: int, resolution: int, problem: Problem, settings: Settings) -> None:
+def check_memory(gaps: Gaps, resolution: int, problem: Problem, settings: Settings) -> None:
+    steps = int(gaps.count(resolution).sum())
     needed = memory_needed(steps, problem, settings)
     limit = physical_memory() if settings.max_memory is None else settings.max_memory * 2**30
     if limit is not None and needed > limit:

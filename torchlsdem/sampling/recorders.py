@@ -38,9 +38,7 @@ class PathRecorder(Recorder):
         if draw % EVERY and draw > 2:  # The first few all count, so that a trial run has bands too.
             return
         if self._points is None:
-            own = sampler.target.grid.subject[[0, -1]]
-            times = default_times(sampler.problem.panel, sampler.settings.step, range(own[0], own[1] + 1))
-            self._points = Points(sampler.target, times)
+            self._points = Points(sampler.target, default_times(sampler.problem, sampler.settings.step))
             self._sums = self._points.padded(self._sums.to(sampler.device)) if self._count else self._sums
         mean, variance = self._points.moments(sampler.state)
         if not self._count:

@@ -23,8 +23,8 @@ class ResolutionDraws:
     attempts: dict[str, int] = field(default_factory=dict)
     notes: dict[str, Any] = field(default_factory=dict)
     stiffness: float = 0.0  # the mean of |J| h when it was last looked at, if the drift is not linear
-    # When they were last looked at, the random effects that had not converged: subject, effect and R-hat.
-    unsettled: list[tuple[int, int, float]] = field(default_factory=list)
+    # When they were last looked at, the random effects that had not converged: id, effect and R-hat.
+    unsettled: list[tuple[str, int, float]] = field(default_factory=list)
     # The parameters of a drift to which a network is added. Only the sum has to converge.
     confounded: list[str] = field(default_factory=list)
     _chunks: list[np.ndarray] = field(default_factory=list)

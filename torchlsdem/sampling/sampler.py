@@ -1,6 +1,7 @@
 """All chains at one resolution: their state, their moves and the moves' tuning."""
 
 from collections import Counter
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -41,24 +42,23 @@ MOST_REPLAYED = 400_000  # numbers in a matrix for each node of each chain
 KEPT_EXPERIENCE = 100  # how many runs a tuning counts for at the next resolution
 
 
+def own_subjects(scheme: Scheme, shard: Shard) -> range:
+    """A run of subjects with this rank's share of the nodes."""
+    if len(nodes := scheme.gaps().nodes_by_subject()) < shard.ranks:
+        raise InputError(
+            f"There are {shard.ranks} processes for {len(nodes)} subject(s), and a subject cannot be "
+            f"split between processes. Start at most {len(nodes)}."
+        )
+    return shard.share(nodes)
+
+
 def law_for(scheme: Scheme, settings: Settings, shard: Shard = ALONE) -> Law:
+    """For this rank's subjects."""
+    if shard.ranks > 1:
+        scheme = replace(scheme, problem=scheme.problem.of_subjects(own_subjects(scheme, shard)))
     device = choose_device(settings.device, shard)
     engine = Engine(device, settings.compile is not False, settings.threads or available_threads())
     return Law(Evaluator(scheme.problem, device, getattr(torch, settings.dtype)), scheme, engine)
-
-
-def own_subjects(scheme: Scheme, settings: Settings, resolution: int, shard: Shard) -> range | None:
-    """A run of subjects with this rank's share of the nodes, or None for all. Refuses more than would fit."""
-    gaps, subjects = scheme.gaps(), None
-    if shard.ranks > 1:
-        if len(nodes := gaps.nodes_by_subject()) < shard.ranks:
-            raise InputError(
-                f"There are {shard.ranks} processes for {len(nodes)} subject(s), and a subject cannot be "
-                f"split between processes. Start at most {len(nodes)}."
-            )
-        subjects = shard.share(nodes)
-    check_memory(int(gaps.count(resolution, subjects).sum()), resolution, scheme.problem, settings)
-    return subjects
 
 
 class Sampler:
@@ -75,8 +75,8 @@ class Sampler:
         self.evaluator = law.evaluator
         self.engine = law.engine
         self.problem = law.scheme.problem
-        grid = self.scheme.gaps().grid(resolution, own_subjects(self.scheme, settings, resolution, shard))
-        self.target = Target(law, grid, shard)
+        check_memory(gaps := self.scheme.gaps(), resolution, self.problem, settings)
+        self.target = Target(law, gaps.grid(resolution), shard)
         self.record = Record(self.evaluator)
         self.device = law.evaluator.device
         self.rng = Randomness.seeded(shard.seed(settings.seed, resolution), self.device)
@@ -93,11 +93,11 @@ class Sampler:
         if not problem.labels.size:
             raise InputError("Every parameter is fixed, so there is nothing to estimate.")
         with shard.together():
+            in_drift, law = examine(problem), law_for(scheme, settings, shard)
             if settings.resolutions != "auto":  # Refuses now what would not fit in memory hours later.
-                own_subjects(scheme, settings, settings.resolutions, shard)
-            in_drift = examine(problem)
+                check_memory(law.scheme.gaps(), settings.resolutions, law.scheme.problem, settings)
             scheme.check_noise()
-            sampler = cls(law_for(scheme, settings, shard), settings, 1, in_drift, shard)
+            sampler = cls(law, settings, 1, in_drift, shard)
         target = sampler.target
         state, reference = start.dispersed_start(target, settings.chains, sampler.rng)
         start.check_start(target, state)
@@ -278,6 +278,7 @@ class Sampler:
         learned = mapped(to_nodes, reference), *rest, self.situation.needs, self.review, self.tunings
         return {
             "resolution": self.resolution,
+            "in_drift": sorted(self.in_drift),
             "warmup": self.warmup,
             "state": plain(self.state._replace(path=to_nodes(self.state.path))),
             "learned": plain(learned),
@@ -289,7 +290,7 @@ class Sampler:
     @classmethod
     def restore(cls, law: Law, settings: Settings, saved: dict[str, Any], shard: Shard = ALONE) -> "Sampler":
         """Without what warm-up had `learned`, the sampler starts untuned from the saved state."""
-        sampler = cls(law, settings, saved["resolution"], examine(law.scheme.problem), shard)
+        sampler = cls(law, settings, saved["resolution"], frozenset(saved["in_drift"]), shard)
         moved, from_nodes = mapped(lambda tensor: tensor.to(sampler.device), saved), sampler.target.from_nodes
         state = State(*moved["state"])
         state = state._replace(path=from_nodes(state.path))

@@ -195,16 +195,14 @@ class Scheduler:
             level.resolution, warming, level.iteration, planned, shown, rates, log_density, seconds, level
         )
 
-    def _unsettled(self) -> list[tuple[int, int, float]]:
+    def _unsettled(self) -> list[tuple[str, int, float]]:
         """Each rank judges its own subjects' random effects."""
         record = next((each for each in self.recorders if isinstance(each, EffectsRecorder)), None)
         if record is None:
             return []
         values = record.arrays()["values"]
-        subjects = self.shard.poll(values.shape[2])
-        r_hat, is_poor = judge_effects(values, sum(subjects) * values.shape[3])
-        first = sum(subjects[: self.shard.rank])
-        own = [(first + i, k, float(r_hat[i, k])) for i, k in np.argwhere(is_poor).tolist()]
+        r_hat, is_poor = judge_effects(values, sum(self.shard.poll(values[0, 0].size)))
+        own = [(self.problem.panel.ids[i], k, float(r_hat[i, k])) for i, k in np.argwhere(is_poor).tolist()]
         return [effect for part in self.shard.poll(own) for effect in part]
 
     def _iterate(

@@ -41,7 +41,7 @@ class Situation:
         self.network = any(weight.name in in_drift for weight in problem.weights)
         last = linear_weights(problem, in_drift) if self.network and self.auto and target.grid.steps else None
         self.layer = LastLayer(target, last) if last else None
-        self.population = Population.of(target)
+        self.population = target.law.kernels(Population)
         self.random = self.population.positions
         # Given the paths a random level can hardly move, and would only roughen the density of the rest.
         left_out = self.random if self.auto else frozenset()
