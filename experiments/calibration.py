@@ -1,6 +1,6 @@
 """Simulation-based calibration of the dual OU (Talts, Betancourt, Simpson, Vehtari and Gelman 2018).
 
-python experiments/calibration.py
+python experiments/calibration.py [--random]
 
 Draw parameters from the prior, simulate a small cohort from each draw, and sample each cohort's posterior.
 If the sampler is right, the truth's rank among the draws is uniform. The readings' log likelihood is ranked
@@ -49,19 +49,21 @@ PRIORS = {
 }
 
 
-def design(subjects: int, seed: int) -> Problem:
+def design(subjects: int, seed: int, random: list[str]) -> Problem:
     """About hourly readings for a day. Their values, which no cohort shares, only say where chains start."""
     readings = cohort.simulate(subjects, "plain", seed).readings.iloc[::3]
     data = lsdem.read(readings, id="id", time="time", indicators=cohort.INDICATORS, standardize=False)
-    return Problem(lsdem.Model(lsdem.DualOU("wake"), priors=PRIORS), data)
+    priors = PRIORS | {f"{name}_sd": "HalfNormal(0.5)" for name in random}
+    return Problem(lsdem.Model(lsdem.DualOU("wake"), priors=priors, random=random), data)
 
 
 def quantities(target: Target, record: Record, state: State) -> np.ndarray:
-    """[chain, quantity]: the parameters, the readings' log likelihood, and the first subject's last state."""
+    """[chain, quantity]: the parameters, the readings' log likelihood, and the first subject's last state and
+    random effects."""
     measurement, x = target.rows.measured(state)
     likelihood = measurement.log_density(target.rows.readings, x).sum(2)
     last = take(state.path, target.rows.slots)[:, 0, np.searchsorted(target.problem.panel.subject, 1) - 1]
-    return torch.cat([record(state.theta), likelihood, last], 1).cpu().numpy()
+    return torch.cat([record(state.theta), likelihood, last, state.effects[:, 0]], 1).cpu().numpy()
 
 
 def simulate(problem: Problem, settings: Settings) -> np.ndarray:
@@ -115,6 +117,7 @@ def main() -> int:
     parser = argument_parser(__doc__, "calibration")
     parser.add_argument("--cohorts", type=int, default=300)
     parser.add_argument("--subjects", type=int, default=4, help="in a cohort")
+    parser.add_argument("--random", action="store_true", help="with random day and night levels")
     parser.add_argument("--method", choices=("auto", "paper"), default="auto")
     parser.add_argument("--warmup", type=int, default=250)
     parser.add_argument("--draws", type=int, default=79, help=f"kept; one less than a multiple of {BINS}")
@@ -126,9 +129,15 @@ def main() -> int:
         )
     keys = {key: getattr(given, key) for key in ("method", "warmup", "draws", "seed", "device")}
     settings = Settings(step=STEP, resolutions=1, chains=given.cohorts, **keys)
-    problem, began = design(given.subjects, given.seed), time.perf_counter()
+    random = ["day_level", "night_level"] * given.random
+    problem, began = design(given.subjects, given.seed, random), time.perf_counter()
     truth = simulate(problem, settings)
-    names = [*scalar_names(problem.labels), "log likelihood", "a last state"]
+    names = [
+        *scalar_names(problem.labels),
+        "log likelihood",
+        "a last state",
+        *(f"an effect on {name}" for name in random),
+    ]
     ranks, table = assess(truth, sample(problem, settings, given.thin), names)
     metrics = {"smallest_bonferroni_p": table["bonferroni"].min(), "seconds": time.perf_counter() - began}
 

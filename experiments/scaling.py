@@ -9,7 +9,7 @@ so that each does the same work per time step, and measure only cost. Compare wi
 
 Columns
 steps               time steps at the last resolution
-ms_per_iteration    of all chains together, after warm-up
+ms_per_iteration    of all chains together, after warm-up and compiling
 leapfrog_steps      in an iteration's trajectories, which warm-up tunes and the time follows
 peak_gib            resident memory of the largest process, with torch and the data; nothing is saved to disk
 peak_gpu_gib        the most that torch allocated, where the device is a GPU
@@ -34,7 +34,6 @@ from common import argument_parser, convergence, log_hparams, peak_gibibytes
 GAP = 4 * cohort.STEP  # between readings, in the designs other than the paper's
 GAPS_EACH = 60  # of a subject in the even design, which then has about the paper's readings
 LONG_GAP = 500  # in ordinary gaps
-SERIES = 20_000
 
 
 @dataclass(frozen=True)
@@ -44,6 +43,7 @@ class Case:
     chains: int = 4
     resolution: int = 1
     ranks: int = 1
+    threads: int = 1  # of each rank
     warmup: int = 4
     draws: int = 16
 
@@ -51,27 +51,21 @@ class Case:
 CASES = {
     "base": Case(),
     "subjects_1790": Case(1790),
-    "one_chain_179": Case(chains=1),
-    "one_chain_1790": Case(1790, chains=1),
-    "one_chain_17900": Case(17900, chains=1),
+    "subjects_17900": Case(17900),
     "chains_16": Case(chains=16),
     "resolution_2": Case(resolution=2),
     "resolution_4": Case(resolution=4),
-    "ranks_2": Case(1790, ranks=2),
-    "even": Case(design="even", draws=20),
-    "skewed": Case(design="skewed", draws=20),
-    "mix_179": Case(chains=1, warmup=70, draws=250),
-    "mix_1790": Case(1790, chains=1, warmup=70, draws=250),
-    "mix_resolution_3": Case(chains=1, resolution=3, warmup=50, draws=250),
-    "mix_ranks_2": Case(chains=1, ranks=2, warmup=70, draws=250),
-    "mix_series": Case(1, design="series", chains=2, warmup=100, draws=250),
+    "even": Case(design="even"),
+    "skewed": Case(design="skewed"),
+    "mix_179": Case(warmup=150, draws=250),
+    "mix_1790": Case(1790, warmup=150, draws=250),
+    "mix_ranks_2": Case(1790, ranks=2, warmup=150, draws=250),
+    "mix_100000": Case(100_000, chains=1, threads=2, warmup=150, draws=200),
 }
 
 
 def gaps_by_subject(case: Case, rng: np.random.Generator) -> list[np.ndarray]:
     """Skewed: log-normal lengths, one subject with a quarter of the time, and one very long gap in it."""
-    if case.design == "series":
-        return [np.ones(SERIES - 1)]
     if case.design == "even":
         return [np.ones(GAPS_EACH)] * case.subjects
     total, weights = GAPS_EACH * case.subjects, rng.lognormal(size=case.subjects - 1)
@@ -124,6 +118,7 @@ def measure(name: str, given: argparse.Namespace) -> None:
         chains=case.chains,
         warmup=warmup,
         draws=[1] * (case.resolution - 1) + [draws],
+        threads=case.threads,
         seed=given.seed,
         device=given.device,
         compile=not given.eager,
@@ -147,7 +142,7 @@ def measure(name: str, given: argparse.Namespace) -> None:
 
 
 def in_own_process(name: str, given: argparse.Namespace) -> dict[str, float] | None:
-    """One thread a process. None if the case failed, as it may for want of memory."""
+    """None if the case failed, as it may for want of memory."""
     ranks = CASES[name].ranks
     launcher = [str(Path(__file__).with_name("loopback.py")), f"--nproc-per-node={ranks}"] * (ranks > 1)
     command = [sys.executable, *launcher, __file__, *sys.argv[1:], "--worker", name]

@@ -8,7 +8,8 @@ Exits with status 1 if a fit does not converge, warns, or passes its limit.
 
 Columns
 in_f, limit           seconds / F, and the most that it should be
-r_hat, ess, tail_ess  the largest R-hat, and the smallest bulk and tail ESS
+r_hat, ess, tail_ess  the largest R-hat, and the smallest bulk and tail ESS. With a network, of the total drift
+                      and not of its base's parameters, whose own warning is not counted
 error                 the furthest that a posterior mean is from the truth, in posterior SDs
 covered               the share of the true values inside their 95% intervals
 band                  the share of the visited states at which the true drift is inside its 95% band
@@ -38,12 +39,13 @@ LIMITS = {"demo": 0.5} | {name: limit for name, (limit, _) in cases.CASES.items(
 def figures(fit: lsdem.Fit, truth: Truth) -> dict[str, Any]:
     summary = fit.summary()
     summary.index = [cases.label(*key) for key in summary[["parameter", "index", "term"]].to_numpy()]
+    judged = summary[~summary["parameter"].isin(fit.run["confounded"])]
     row = {
         "converged": fit.converged,
-        "warnings": len(fit.warnings),
-        "r_hat": summary["r_hat"].max(),
-        "ess": summary["ess_bulk"].min(),
-        "tail_ess": summary["ess_tail"].min(),
+        "warnings": sum(not text.startswith("The total drift has converged") for text in fit.warnings),
+        "r_hat": judged["r_hat"].max(),
+        "ess": judged["ess_bulk"].min(),
+        "tail_ess": judged["ess_tail"].min(),
         "resolution": fit.resolution,
         "draws": fit.draws.shape[1],
     }

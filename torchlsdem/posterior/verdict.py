@@ -52,6 +52,7 @@ def verdict(scheduler: Scheduler) -> dict[str, Any]:
     return {
         "converged": converged,
         "solutions": len(groups),
+        "confounded": levels[-1].confounded,
         "advice": advice,
         "step_bias": None if bias is None else _largest(bias, table),
         "warnings": [*messages, *scheduler.sampler.advice()],

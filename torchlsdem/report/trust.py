@@ -24,6 +24,7 @@ def robustness(sensitivity: pd.DataFrame) -> Point:
 
 
 def convergence(fit: Fit, summary: pd.DataFrame) -> Point:
+    summary = summary[~summary["parameter"].isin(fit.run.get("confounded", []))]
     ess = summary[["ess_bulk", "ess_tail"]].min(axis=None)
     figures = (
         f"Largest R-hat {summary['r_hat'].max():.3f}, where at most {MAX_R_HAT} is wanted; smallest "
