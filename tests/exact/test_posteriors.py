@@ -53,7 +53,7 @@ def test_the_default_method(case, keys, device):
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize("case", LINEAR_CASES)
 def test_the_papers_method(case, scheme, device):
-    check(case, sampler_of(case, device, method="paper", scheme=scheme), 60, 60)
+    check(case, sampler_of(case, device, method="paper", scheme=scheme), 60, 80)
 
 
 @pytest.mark.parametrize(("method", "draws"), [("auto", 25), ("paper", 80)])

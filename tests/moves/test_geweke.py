@@ -122,7 +122,7 @@ def without_second(method):
 
 
 def without_residual(method):
-    return lambda model, readings, x: method(model, readings._replace(y=model.mean(x)), x)
+    return lambda model, readings, x: method(model, readings._replace(y=model.mean(x) + 0 * readings.y), x)
 
 
 def zero(method):
