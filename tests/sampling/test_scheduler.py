@@ -44,7 +44,7 @@ class Autoregression:
     `memory` is the autocorrelation, or a list with one for each resolution.
     """
 
-    problem, shard, warm_start_losses = PROBLEM, ALONE, [3.0, 2.0, 1.5]
+    problem, shard, warm_start_losses, confounded = PROBLEM, ALONE, [3.0, 2.0, 1.5], ()
 
     def __init__(self, chains=4, bias=0.0, memory=0.0, finest=99, stiff=0.0, exact=False, seed=0):
         self.bias, self.memory, self.finest, self.stiff, self.resolution = bias, memory, finest, stiff, 1
@@ -60,7 +60,10 @@ class Autoregression:
     def plan(self, warmup, draws):
         self.calls.append(("plan", warmup, draws))
 
-    def refined(self):
+    def needs(self):
+        return None
+
+    def refined(self, needs):
         if self.resolution == self.finest:
             raise InputError("The grid would be too large.")
         finer = copy.copy(self)
@@ -392,6 +395,17 @@ def test_progress_goes_to_standard_error(capsys, monkeypatch, terminal):
     printed = capsys.readouterr()
     assert printed.out == "" and "Resolution 2, done" in printed.err
     assert terminal == "1" or " left" in printed.err
+
+
+def test_what_a_network_stands_in_for_does_not_hold_a_run_up_and_is_named():
+    class Loose(Autoregression):
+        confounded = ["level"]
+
+        def draw(self):
+            return super().draw() + torch.arange(4.0)[:, None] * torch.tensor([0, 1, 0])
+
+    said = verdict(run(Loose(), resolutions=1))
+    assert said["converged"] and "The total drift has converged, but not level," in said["warnings"][0]
 
 
 def test_a_monitor_cannot_change_the_draws_and_is_closed_after_an_error():

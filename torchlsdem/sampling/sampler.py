@@ -236,6 +236,11 @@ class Sampler:
         """Of this rank's subjects."""
         return self.target.grid.steps
 
+    @property
+    def confounded(self) -> list[str]:
+        """The parameters for which a network can stand in."""
+        return sorted(self.in_drift & set(self.problem.blocks)) if self.situation.network else []
+
     def draw(self) -> Tensor:
         """[chain, label]."""
         return self.record(self.state.theta)

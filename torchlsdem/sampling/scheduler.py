@@ -137,9 +137,8 @@ class Scheduler:
         warmup = self.schedule.warmup(resolution)
         sampler.plan(warmup, self.schedule.expected_draws(resolution))
         steps = sum(self.shard.poll(int(sampler.steps)))
-        confounded = sorted(sampler.in_drift & set(self.problem.blocks)) if sampler.situation.network else []
         self.levels.append(
-            ResolutionDraws(self.problem.labels, resolution, steps, warmup, confounded=confounded)
+            ResolutionDraws(self.problem.labels, resolution, steps, warmup, confounded=sampler.confounded)
         )
         self.recorders = recorders_for(self.problem)
 
