@@ -52,7 +52,7 @@ def main() -> None:
         priors=dict.fromkeys(TRUTH, dist.LogNormal(0.0, 1.0)),
     )
     data = lsdem.read(table, id="id", time="time", indicators=["x"])
-    settings = {"step": 1.0, "resolutions": 5, "chains": 8, "warmup": 100, "draws": 500}
+    settings = {"step": 1.0, "resolutions": 5, "chains": 8, "warmup": 100, "draws": 1500}
     fit = lsdem.fit(
         model, data, scheme=arguments.scheme, device=arguments.device, seed=arguments.seed, **settings
     )
