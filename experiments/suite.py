@@ -8,8 +8,8 @@ Exits with status 1 if a fit does not converge, warns, or passes its limit.
 
 Columns
 in_f, limit           seconds / F, and the most that it should be
-r_hat, ess, tail_ess  the largest R-hat, and the smallest bulk and tail ESS. With a network, of the total drift
-                      and not of its base's parameters, whose own warning is not counted
+r_hat, ess, tail_ess  the largest R-hat, and the smallest bulk and tail ESS. With a network, of the total
+                      drift and not of its base's parameters, whose own warning is not counted
 error                 the furthest that a posterior mean is from the truth, in posterior SDs
 covered               the share of the true values inside their 95% intervals
 band                  the share of the visited states at which the true drift is inside its 95% band

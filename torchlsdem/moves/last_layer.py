@@ -55,7 +55,7 @@ class LastLayer:
         # The reference's mean alone would be less spread out than a path.
         self.sides = target.evaluator.by_node((-1.0) ** np.arange(len(self.lanes.subject))[None, :, None])
         sizes = [(_precision(w.prior), w.start.numel()) for w in target.problem.weights if w.name in names]
-        self.prior = space.tensor(np.diag(np.repeat(*zip(*sizes, strict=True))))
+        self.prior = space.tensor(np.diag(np.concatenate([np.full(count, each) for each, count in sizes])))
         basis = np.zeros((len(self.prior) + 1, space.size))  # v = 0, and then each unit vector
         basis[1:, sorted(space.positions(names.__contains__))] = np.eye(len(self.prior))
         self.basis = space.tensor(basis)

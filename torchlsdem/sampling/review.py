@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from torchlsdem.moves.path import PathTuning
-from torchlsdem.sampling.sweep import Needs, Situation
+from torchlsdem.sampling.sweep import BLOCK, Needs, Situation
 
 WATCHED = (0.3, 0.7)  # the part of warm-up that is judged. What is added is tuned in the rest
 FEWEST_TO_JUDGE = 30  # iterations
 SHORT_STEP = 0.7  # a pCN step size under which a subject's path changes slowly
 SLOW_SHARE = 0.1  # of the subjects
 HELD_BACK = 0.45  # the autocorrelation of a parameter that counts as slow
-MOST_ROUNDS = 4  # which cost about as much as the rest of an iteration
+MOST_ROUNDS = 3  # which cost about as much as the rest of an iteration
 
 
 class Review(NamedTuple):
@@ -42,7 +42,7 @@ class Review(NamedTuple):
         autocorrelation = (1 - jumps / (2 * (square - mean.square())))[target.space.index(situation.drift)]
         # For a linear equation the whitened move is on the marginal posterior already.
         slow = not (traits.linear_drift and traits.steady_noise) and bool((autocorrelation > HELD_BACK).any())
-        is_long = target.lanes.data.real.sum(1, keepdim=True) > 2 * situation.block
+        is_long = target.lanes.data.real.sum(1, keepdim=True) > 2 * BLOCK * 2 ** (target.grid.resolution - 1)
         is_short = paths.step_sizes[0] < SHORT_STEP
         stuck = (is_long & is_short).sum() > SLOW_SHARE * len(is_short) * is_long.sum()
         short_blocks, rounds = situation.needs

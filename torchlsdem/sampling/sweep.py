@@ -20,6 +20,7 @@ from torchlsdem.paths.target import Target
 from torchlsdem.sampling.settings import Settings
 
 BLOCK = 12  # nodes at resolution 1, in the blocks of `short_path`
+BLOCK_IN_ROUNDS = 4  # Only the path between readings holds a drift back, and that needs no long blocks.
 
 
 class Needs(NamedTuple):
@@ -51,7 +52,8 @@ class Situation:
         self.whitened = self.scales if self.network else self.scales | self.drift
         self.centres_drift = self.drift and (self.paper or self.network or needs.drift_rounds)
         self.rounds = 1 if self.network else max(needs.drift_rounds, 1)
-        self.block = BLOCK * 2 ** (target.grid.resolution - 1)
+        self.has_blocks = self.auto and (needs.short_blocks or self.rounds > 1)
+        self.block = (BLOCK if needs.short_blocks else BLOCK_IN_ROUNDS) * 2 ** (target.grid.resolution - 1)
         # Chains tune together, unless they differ in their data or in the order of a network's units.
         self._pooled = problem.replicates is None and (bool(self.layer) or not problem.weights)
 
@@ -105,7 +107,7 @@ SWEEP = [
     Entry("rbbs_step", lambda s: s.paper, lambda s: StepMove(s.target, s.alpha)),
     Entry("rbbs_block", lambda s: s.paper, lambda s: BlockMove(s.target, s.alpha)),
     Entry("scales", lambda s: s.paper and s.scales, lambda s: s.centred(s.scales, SCALES)),
-    Entry("short_path", lambda s: s.auto and s.needs.short_blocks, lambda s: PathMove(s.target, s.block)),
+    Entry("short_path", lambda s: s.has_blocks, lambda s: PathMove(s.target, s.block)),
     Entry("drift", lambda s: s.centres_drift, Situation.drift_move),
     Entry("whole_path", lambda s: s.auto, lambda s: PathMove(s.target)),
     Entry("whitened", lambda s: s.auto and s.whitened, Situation.whitened_move),
@@ -116,7 +118,7 @@ SWEEP = [
     Entry("night_starts_together", lambda s: s.nights and s.is_tight(0), lambda s: TogetherMove(s.target, 0)),
     Entry("night_ends_together", lambda s: s.nights and s.is_tight(1), lambda s: TogetherMove(s.target, 1)),
 ]
-IN_ROUNDS = ("drift", "whole_path")
+IN_ROUNDS = ("short_path", "drift")
 
 
 def build_sweep(situation: Situation) -> dict[str, Move]:
