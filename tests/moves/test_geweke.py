@@ -8,7 +8,7 @@ from tests.support.problems import SCHEMES, target_on
 from torchlsdem.model.space import Space
 from torchlsdem.moves.last_layer import Chart
 from torchlsdem.moves.nights import NightsMove
-from torchlsdem.paths import lanes, surrogate
+from torchlsdem.paths import guided, lanes, surrogate
 from torchlsdem.paths.gaussian import Normal
 from torchlsdem.paths.night_ratio import NightRatio
 from torchlsdem.paths.population import Population
@@ -33,6 +33,13 @@ MOVES = {
     "nights": [*PATHS, "whitened", *NIGHTS],
     "tight_nights": [f"{move}_together" for move in NIGHTS],
 }
+GUIDED = [
+    ("constrained", "linearized", ["short_path"]),
+    ("coupled", "euler", ["short_path"]),
+    ("partly_exact", "linearized", []),
+    ("student", "euler", []),
+    ("effects", "linearized", ["effects"]),
+]
 KEYS = {
     "drift": {"step": 0.5},
     "short_path": {"path_step": 0.6},
@@ -67,6 +74,26 @@ def test_the_joint_law_is_kept(case, scheme, move, device):
     law = shared_law(case, scheme, device)
     outcome_of(law, move).check()
     assert law.engine.name != "torch"
+
+
+@pytest.mark.parametrize(
+    ("case", "scheme", "move"),
+    [(case, scheme, move) for case, scheme, moves in GUIDED for move in ["whole_path", "whitened", *moves]],
+)
+def test_the_guided_surrogate_keeps_it_too(case, scheme, move, device):
+    outcome_of(shared_law(case, scheme, device), move, guided=True).check()
+
+
+@pytest.mark.parametrize("move", ["whole_path", "whitened"])
+def test_a_dropped_term_of_the_guided_surrogate_is_noticed(move, monkeypatch):
+    if move == "whitened":
+        monkeypatch.setattr(guided, "log_jacobian", zero(guided.log_jacobian))
+    else:
+        monkeypatch.setattr(
+            guided.GuidedSurrogate, "unwhiten", without_second(guided.GuidedSurrogate.unwhiten)
+        )
+    outcome = outcome_of(new_law("coupled", "euler", "cpu"), move, guided=True)
+    assert outcome.errors > outcome.bound
 
 
 def test_every_move_of_the_sweep_is_tested():

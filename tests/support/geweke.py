@@ -55,10 +55,10 @@ def new_law(case, scheme, device, compile=True):
 shared_law = cache(new_law)
 
 
-def move_of(target, name, method=None):
+def move_of(target, name, method=None, guided=False):
     """From the sweep's own table, with every optional move switched on."""
     for each in [method] if method else ["auto", "paper"]:
-        situation = Situation(target, Settings(method=each), examine(target.problem), Needs(True, True))
+        situation = Situation(target, Settings(method=each), examine(target.problem), Needs(True, 1, guided))
         for entry in SWEEP:
             if entry.name == name and entry.applies(situation):
                 return entry.build(situation)
@@ -169,7 +169,7 @@ def share_moved(start, end):
 
 
 @torch.no_grad()
-def geweke(law, name, method=None, rounds=4, **tuning):
+def geweke(law, name, method=None, rounds=4, guided=False, **tuning):
     target, rng = target_on(law), Randomness.seeded(3, law.evaluator.device)
     start, other = (draw_states(target, CHAINS, seed) for seed in (1, 2))
     state, approximation = start, approximation_from(other)
@@ -178,7 +178,7 @@ def geweke(law, name, method=None, rounds=4, **tuning):
         target = target_on(law)
         if count == 0:
             before = statistics(target, state, other)
-        move = move_of(target, name, method)
+        move = move_of(target, name, method, guided)
         state, _ = move(state, tuning_of(move, other, **tuning), approximation, rng)
     nodes, is_known = target.to_nodes(state.path), ~target.evaluator.tensor(target.known).isnan()
     assert torch.equal(nodes[:, is_known], target.to_nodes(start.path)[:, is_known])

@@ -38,8 +38,8 @@ class PathReport(NamedTuple):
 class PathMove(Move[PathTuning, PathReport]):
     """`longest` is the most nodes in a block. Where subjects are cut, it runs on two sets of cuts."""
 
-    def __init__(self, target: Target, longest: int | None = None) -> None:
-        grid = target.grid
+    def __init__(self, target: Target, longest: int | None = None, kind: type[Surrogate] = Surrogate) -> None:
+        grid, self.kind = target.grid, kind
         runs = [cut(grid, longest or longest_lane(grid), shifted) for shifted in (False, True)]
         self.cuts = [Lanes(target, Placement.of_runs(*runs[0])) if longest else target.lanes]
         if len(runs[0][0]) > target.subjects:
@@ -56,7 +56,7 @@ class PathMove(Move[PathTuning, PathReport]):
             given = lanes.given(state)
             if "noise_df" in lanes.target.problem.blocks:
                 given = _with_mixing(lanes, given, path, rng)
-            surrogate = Surrogate(lanes, given, approximation.reference.within(lanes, path))
+            surrogate = self.kind(lanes, given, approximation.reference.within(lanes, path))
             noise = surrogate.whiten(path)
             step_size = torch.where(short < SHORT_STEPS, step_size / 4, step_size)
             mixed = self._mix(noise, rng.normal_by_node(noise), step_size, lanes.pinned[:, 1:])

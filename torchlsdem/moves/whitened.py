@@ -29,9 +29,14 @@ class Whitening:
     """
 
     def __init__(
-        self, target: Target, population: Population, state: State, approximation: Approximation
+        self,
+        target: Target,
+        population: Population,
+        state: State,
+        approximation: Approximation,
+        kind: type[Surrogate] = Surrogate,
     ) -> None:
-        self.lanes = target.lanes
+        self.lanes, self.kind = target.lanes, kind
         self.population = population
         self.state = state
         self.approximation = approximation
@@ -47,7 +52,7 @@ class Whitening:
         if effects.shape[2]:
             effects, log_prior = self.population.unwhiten(theta, effects, self.approximation.effects)
         moved = lanes.target.settled(state._replace(theta=theta, effects=effects, path=self.reference.mean))
-        surrogate = Surrogate(lanes, lanes.given(moved), self.reference._replace(mean=moved.path))
+        surrogate = self.kind(lanes, lanes.given(moved), self.reference._replace(mean=moved.path))
         self.noise = surrogate.whiten(state.path) if self.noise is None else self.noise
         path, log_weight = surrogate.unwhiten(self.noise)
         return (
@@ -58,14 +63,16 @@ class Whitening:
 
 
 class WhitenedMove(ThetaMove):
-    def __init__(self, target: Target, population: Population, positions: Set[int], aims: Aims) -> None:
+    def __init__(
+        self, target: Target, population: Population, positions: Set[int], aims: Aims, kind: type[Surrogate]
+    ) -> None:
         super().__init__(target, positions, aims)
-        self.population = population
+        self.population, self.kind = population, kind
 
     def __call__(
         self, state: State, tuning: HamiltonianTuning, approximation: Approximation, rng: Randomness
     ) -> tuple[State, Trajectory]:
-        whitening = Whitening(self.target, self.population, state, approximation)
+        whitening = Whitening(self.target, self.population, state, approximation, self.kind)
 
         def log_likelihood(theta: Tensor, _: bool) -> tuple[Tensor, ...]:
             terms, *carried = whitening(theta, whitening.effects)
@@ -80,8 +87,8 @@ class WhitenedMove(ThetaMove):
 class WhitenedEffectsMove(HamiltonianMove):
     """Every subject's random effects at once, each subject with its own trajectory and decision."""
 
-    def __init__(self, target: Target, population: Population, aims: Aims) -> None:
-        self.target, self.population, self.aims = target, population, aims
+    def __init__(self, target: Target, population: Population, aims: Aims, kind: type[Surrogate]) -> None:
+        self.target, self.population, self.aims, self.kind = target, population, aims, kind
 
     def widths(self, state: State) -> Tensor:
         return torch.ones_like(state.effects)
@@ -89,7 +96,7 @@ class WhitenedEffectsMove(HamiltonianMove):
     def __call__(
         self, state: State, tuning: HamiltonianTuning, approximation: Approximation, rng: Randomness
     ) -> tuple[State, Trajectory]:
-        whitening = Whitening(self.target, self.population, state, approximation)
+        whitening = Whitening(self.target, self.population, state, approximation, self.kind)
         density = differentiated(lambda effects, _: whitening(state.theta, effects))
         _, (effects, path), report = hamiltonian(whitening.effects, density, tuning.integrator, rng)
         moved = report.accepted.index_select(1, self.target.lanes.subject)[:, None]

@@ -18,6 +18,9 @@ from torchlsdem.paths.target import State, Target
 
 PROBES = 40  # about how many a warm-up makes
 NUDGE = 1.3  # in posterior SDs
+# A nudge into a steep wall of the drift can show a thousand times the usual precision, which would narrow
+# that chain's steps for good. So a probe may show at most so many times the posterior's precision so far.
+MOST_GROWTH = 5.0
 LEAST_SPREAD = 1e-3  # of a state's SD in the data
 
 
@@ -58,7 +61,12 @@ def probe(target: Target, population: Population, state: State, known: Approxima
         columns.append((score_below - score_above) / (2 * nudges[..., effect, None]))
         total = (columns[-1][..., effect, None] * nudges[..., effect, None].square()).sum(1, keepdim=True)
         growths.append((2 * middle - above - below) / total.clamp(min=1))
-    precision = torch.stack(columns, -1)
+    precision, old = torch.stack(columns, -1), algebra.diagonal(known.effects.precision)
+    most = torch.where(
+        old.sum((1, 3), keepdim=True) > 0, MOST_GROWTH * (old + inverse.square().sum(-2)), torch.inf
+    )
+    kept = (most / algebra.diagonal(precision).abs()).clamp(max=1)
+    precision, score = precision * (kept[..., None] * kept[..., None, :]).sqrt(), score * kept
     growth = torch.stack(growths, 3).index_fill(4, population.coordinates, 0)
     return EffectsLikelihood(
         mean + matvec(root, effects), score, (precision + precision.mT) / 2, theta, growth

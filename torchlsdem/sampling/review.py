@@ -16,7 +16,7 @@ FEWEST_TO_JUDGE = 30  # iterations
 SHORT_STEP = 0.7  # a pCN step size under which a subject's path changes slowly
 SLOW_SHARE = 0.1  # of the subjects
 HELD_BACK = 0.45  # the autocorrelation of a parameter that counts as slow
-MOST_ROUNDS = 3  # which cost about as much as the rest of an iteration
+MOST_ROUNDS = 2  # which cost about as much as the rest of an iteration
 
 
 class Review(NamedTuple):
@@ -45,5 +45,6 @@ class Review(NamedTuple):
         is_long = target.lanes.data.real.sum(1, keepdim=True) > 2 * BLOCK * 2 ** (target.grid.resolution - 1)
         is_short = paths.step_sizes[0] < SHORT_STEP
         stuck = (is_long & is_short).sum() > SLOW_SHARE * len(is_short) * is_long.sum()
-        short_blocks, rounds = situation.needs
-        return Needs(short_blocks or bool(stuck), min(2 * rounds or 1, MOST_ROUNDS) if slow else rounds)
+        short_blocks, rounds, _ = situation.needs
+        short_blocks, rounds = short_blocks or bool(stuck), min(rounds + slow, MOST_ROUNDS)
+        return Needs(short_blocks, rounds, short_blocks or rounds > 0)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from torchlsdem.engine.kernels import VECTOR
 from torchlsdem.model.nights import MEANS
 from torchlsdem.moves.base import Move
 from torchlsdem.moves.centred import CentredMove
@@ -15,7 +16,9 @@ from torchlsdem.moves.path import PathMove
 from torchlsdem.moves.rbbs_block import BlockMove
 from torchlsdem.moves.rbbs_step import StepMove
 from torchlsdem.moves.whitened import WhitenedEffectsMove, WhitenedMove
+from torchlsdem.paths.guided import GuidedSurrogate
 from torchlsdem.paths.population import Population
+from torchlsdem.paths.surrogate import Surrogate
 from torchlsdem.paths.target import Target
 from torchlsdem.sampling.settings import Settings
 
@@ -29,6 +32,7 @@ class Needs(NamedTuple):
     short_blocks: bool = False  # the surrogate is too poor to propose whole subjects from
     # Where the whitened paths hold the drift back: how often it and the paths move, each given the other.
     drift_rounds: int = 0
+    guided: bool = False  # either of those: the surrogate then keeps the true steps, if the engine suits that
 
 
 class Situation:
@@ -52,6 +56,7 @@ class Situation:
         self.whitened = self.scales if self.network else self.scales | self.drift
         self.centres_drift = self.drift and (self.paper or self.network or needs.drift_rounds)
         self.rounds = 1 if self.network else max(needs.drift_rounds, 1)
+        self.surrogate = GuidedSurrogate if needs.guided and target.engine.name == VECTOR else Surrogate
         self.has_blocks = self.auto and (needs.short_blocks or self.rounds > 1)
         self.block = (BLOCK if needs.short_blocks else BLOCK_IN_ROUNDS) * 2 ** (target.grid.resolution - 1)
         # Chains tune together, unless they differ in their data or in the order of a network's units.
@@ -69,12 +74,12 @@ class Situation:
 
     def whitened_move(self) -> Move:
         aims = self.aims(WHITENED_WITH_EFFECTS if self.effects else WHITENED)
-        return WhitenedMove(self.target, self.population, self.whitened, aims)
+        return WhitenedMove(self.target, self.population, self.whitened, aims, self.surrogate)
 
     def effects_move(self) -> Move:
         if self.paper:
             return CentredEffectsMove(self.target, self.aims(CENTRED_EFFECTS))
-        return WhitenedEffectsMove(self.target, self.population, self.aims(WHITE_EFFECTS))
+        return WhitenedEffectsMove(self.target, self.population, self.aims(WHITE_EFFECTS), self.surrogate)
 
     def is_tight(self, side: int) -> bool:
         """Whether that side of the nights has a free mean, and an SD expected below the lattice's pitch."""
@@ -107,9 +112,9 @@ SWEEP = [
     Entry("rbbs_step", lambda s: s.paper, lambda s: StepMove(s.target, s.alpha)),
     Entry("rbbs_block", lambda s: s.paper, lambda s: BlockMove(s.target, s.alpha)),
     Entry("scales", lambda s: s.paper and s.scales, lambda s: s.centred(s.scales, SCALES)),
-    Entry("short_path", lambda s: s.has_blocks, lambda s: PathMove(s.target, s.block)),
+    Entry("short_path", lambda s: s.has_blocks, lambda s: PathMove(s.target, s.block, s.surrogate)),
     Entry("drift", lambda s: s.centres_drift, Situation.drift_move),
-    Entry("whole_path", lambda s: s.auto, lambda s: PathMove(s.target)),
+    Entry("whole_path", lambda s: s.auto, lambda s: PathMove(s.target, None, s.surrogate)),
     Entry("whitened", lambda s: s.auto and s.whitened, Situation.whitened_move),
     Entry("effects", lambda s: s.effects, Situation.effects_move),
     Entry("population", lambda s: s.random, lambda s: PopulationMove(s.target, s.population, POPULATION)),
