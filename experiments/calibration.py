@@ -23,14 +23,17 @@ from scipy import stats
 
 import torchlsdem as lsdem
 from torchlsdem.engine.randomness import Randomness
+from torchlsdem.model.binding import bind
+from torchlsdem.model.draw_layout import DrawLayout
 from torchlsdem.model.problem import Problem
-from torchlsdem.model.record import Record
 from torchlsdem.paths.schemes import choose_scheme
 from torchlsdem.paths.simulation import draw_paths, draw_readings
 from torchlsdem.paths.target import State, Target, take
 from torchlsdem.sampling.diagnostics import scalar_names
-from torchlsdem.sampling.sampler import Sampler, law_for
 from torchlsdem.sampling.settings import Settings
+from torchlsdem.sampling.shares import node_model_for
+from torchlsdem.sampling.start import first_sampler
+from torchlsdem.sampling.warmup import warm
 
 STEP = 6 * cohort.STEP
 BINS = 10
@@ -54,10 +57,10 @@ def design(subjects: int, seed: int, random: list[str]) -> Problem:
     readings = cohort.simulate(subjects, "plain", seed).readings.iloc[::3]
     data = lsdem.read(readings, id="id", time="time", indicators=cohort.INDICATORS, standardize=False)
     priors = PRIORS | {f"{name}_sd": "HalfNormal(0.5)" for name in random}
-    return Problem(lsdem.Model(lsdem.DualOU("wake"), priors=priors, random=random), data)
+    return bind(lsdem.Model(lsdem.DualOU("wake"), priors=priors, random=random), data)
 
 
-def quantities(target: Target, record: Record, state: State) -> np.ndarray:
+def quantities(target: Target, record: DrawLayout, state: State) -> np.ndarray:
     """[chain, quantity]: the parameters, the readings' log likelihood, and the first subject's last state and
     random effects."""
     measurement, x = target.rows.measured(state)
@@ -69,8 +72,8 @@ def quantities(target: Target, record: Record, state: State) -> np.ndarray:
 def simulate(problem: Problem, settings: Settings) -> np.ndarray:
     """Each cohort's true quantities, on the grid that the sampler will use. The problem gets its readings."""
     scheme = choose_scheme(problem, settings.scheme, settings.step)
-    law = law_for(scheme, replace(settings, device="cpu", dtype="float64"))
-    target, evaluator = Target(law, scheme.gaps().grid()), law.evaluator
+    node_model = node_model_for(scheme, replace(settings, device="cpu", dtype="float64"))
+    target, evaluator = Target(node_model, scheme.gaps().grid()), node_model.evaluator
     # Seeds of their own, so that the sampler's random numbers are not those that made the data.
     prior_seed, data_seed = np.random.SeedSequence(settings.seed).generate_state(2).tolist()
     theta = evaluator.space.draw_prior(settings.chains, prior_seed)
@@ -78,19 +81,19 @@ def simulate(problem: Problem, settings: Settings) -> np.ndarray:
     state = target.new_subjects(theta, rng)
     state = state._replace(path=draw_paths(target, state, rng))
     problem.replicates = draw_readings(target, state, rng).numpy()
-    return quantities(Target(law, target.grid), Record(evaluator), state)
+    return quantities(Target(node_model, target.grid), DrawLayout(evaluator), state)
 
 
 def sample(problem: Problem, settings: Settings, thin: int) -> np.ndarray:
     """[chain, draw, quantity]. The sampler sees the readings, and nothing else of the truth."""
-    sampler, draws = Sampler.start(choose_scheme(problem, settings.scheme, settings.step), settings), []
+    sampler, draws = first_sampler(choose_scheme(problem, settings.scheme, settings.step), settings), []
     sampler.plan(settings.warmup, settings.draws * thin)
     for iteration in range(settings.warmup):
-        sampler.warm(iteration)
+        warm(sampler, iteration)
     for iteration in range(settings.draws * thin):
         sampler.sweep(iteration)
         if (iteration + 1) % thin == 0:
-            draws.append(quantities(sampler.target, sampler.record, sampler.state))
+            draws.append(quantities(sampler.target, sampler.layout, sampler.state))
     return np.stack(draws, 1)
 
 

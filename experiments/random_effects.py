@@ -10,11 +10,13 @@ import torch
 from common import argument_parser, log_hparams
 
 import torchlsdem as lsdem
-from torchlsdem.model.problem import Problem
+from torchlsdem.model.binding import bind
 from torchlsdem.paths.schemes import choose_scheme
 from torchlsdem.paths.simulation import draw_cohorts
 from torchlsdem.sampling.sampler import Sampler
 from torchlsdem.sampling.settings import Settings
+from torchlsdem.sampling.start import first_sampler
+from torchlsdem.sampling.warmup import warm
 
 LEVELS = ["day_level", "night_level"]
 COVARIATES = ["gender", "age", "race"]
@@ -23,7 +25,7 @@ BETWEEN_SD = 0.6
 
 def simulate(sampler: Sampler, truth: np.ndarray) -> np.ndarray:
     """A cohort for each chain, [chain, row, indicator]."""
-    theta = sampler.record.theta(torch.as_tensor(truth).expand(sampler.settings.chains, -1))
+    theta = sampler.layout.theta(torch.as_tensor(truth).expand(sampler.settings.chains, -1))
     return draw_cohorts(sampler.target, theta, sampler.rng)
 
 
@@ -48,18 +50,18 @@ def main() -> None:
         model = lsdem.Model(
             lsdem.DualOU(daytime="wake"), formulas=formulas, random=random, fixed={"intercept": 0}
         )
-        problem = Problem(model, data)
+        problem = bind(model, data)
         labels, scheme = problem.labels, choose_scheme(problem, settings.scheme, settings.step)
         truth = np.array(
             [known.get(tuple(key), 0.0) for key in labels[["parameter", "index", "term"]].to_numpy()]
         )
         if readings is None:
-            readings = simulate(Sampler.start(scheme, settings), truth)
+            readings = simulate(first_sampler(scheme, settings), truth)
         problem.replicates = readings
-        sampler = Sampler.start(scheme, settings)
+        sampler = first_sampler(scheme, settings)
         sampler.plan(200, arguments.draws)
         for iteration in range(200):
-            sampler.warm(iteration)
+            warm(sampler, iteration)
         draws = []
         for iteration in range(arguments.draws):
             sampler.sweep(iteration)

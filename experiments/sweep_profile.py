@@ -14,10 +14,12 @@ import torch
 from common import argument_parser, log_hparams
 
 import torchlsdem as lsdem
-from torchlsdem.model.problem import Problem
+from torchlsdem.model.binding import bind
 from torchlsdem.paths.schemes import choose_scheme
-from torchlsdem.sampling.sampler import Sampler
+from torchlsdem.sampling.refinement import refined
 from torchlsdem.sampling.settings import Settings
+from torchlsdem.sampling.start import first_sampler
+from torchlsdem.sampling.warmup import tune
 
 WARMUP, REPEATS = 100, 30
 
@@ -42,15 +44,15 @@ def main() -> None:
     readings = given.data or cohort.simulate(179, "plain", given.seed).readings
     data = lsdem.read(readings, id="id", time="time", indicators=cohort.INDICATORS, standardize=False)
     fixed = {"intercept": 0, "initial_mean": 0, "initial_var": 1}
-    problem = Problem(lsdem.Model(lsdem.DualOU(daytime="wake"), fixed=fixed), data)
+    problem = bind(lsdem.Model(lsdem.DualOU(daytime="wake"), fixed=fixed), data)
     step = cohort.STEP if given.method == "paper" else None
     settings = Settings(method=given.method, step=step, device=given.device, seed=given.seed, threads=1)
     torch.set_num_threads(1)
-    sampler = Sampler.start(choose_scheme(problem, settings.scheme, step), settings)
-    sampler.tune_again(WARMUP)
+    sampler = first_sampler(choose_scheme(problem, settings.scheme, step), settings)
+    tune(sampler, WARMUP)
     while sampler.resolution < given.resolution:
-        sampler = sampler.refined()
-        sampler.tune_again(WARMUP // 2)
+        sampler = refined(sampler)
+        tune(sampler, WARMUP // 2)
     costs = {f"{name}_ms": milliseconds(partial(sampler.apply, name)) for name in sampler.moves}
     log_hparams(given, costs | {"iteration_ms": sum(costs.values()), "compiling_s": sampler.engine.seconds})
 

@@ -1,4 +1,4 @@
-from torchlsdem.sampling.monitors import Monitor
+from torchlsdem.runs.monitors import Monitor
 
 
 class At(Monitor):

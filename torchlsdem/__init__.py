@@ -11,18 +11,22 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from torchlsdem.errors import InputError, InputWarning
+from torchlsdem.version import __version__
 
 if TYPE_CHECKING:
+    from torchlsdem.api import Fit, fit, load
     from torchlsdem.data import read
-    from torchlsdem.model.builtin import OU, CoxIngersollRoss, DoubleWell, DualOU, LotkaVolterra, Neural
-    from torchlsdem.model.dynamics import Dynamics, Parameter
+    from torchlsdem.model.dynamics.cox_ingersoll_ross import CoxIngersollRoss
+    from torchlsdem.model.dynamics.double_well import DoubleWell
+    from torchlsdem.model.dynamics.dual_ou import DualOU
+    from torchlsdem.model.dynamics.lotka_volterra import LotkaVolterra
+    from torchlsdem.model.dynamics.neural import Neural
+    from torchlsdem.model.dynamics.ou import OU
+    from torchlsdem.model.dynamics.sde import Dynamics, Parameter
     from torchlsdem.model.model import Model
     from torchlsdem.paths.simulation import simulate
     from torchlsdem.posterior.compare import compare
-    from torchlsdem.results import Fit, fit, load
-    from torchlsdem.sampling.monitors import Monitor
-
-__version__ = "0.1.0"
+    from torchlsdem.runs.monitors import Monitor
 
 __all__ = [
     "OU",
@@ -48,13 +52,18 @@ __all__ = [
 
 _EXPORTS = {
     "data": ("read",),
-    "model.builtin": ("OU", "CoxIngersollRoss", "DoubleWell", "DualOU", "LotkaVolterra", "Neural"),
-    "model.dynamics": ("Dynamics", "Parameter"),
+    "model.dynamics.cox_ingersoll_ross": ("CoxIngersollRoss",),
+    "model.dynamics.double_well": ("DoubleWell",),
+    "model.dynamics.dual_ou": ("DualOU",),
+    "model.dynamics.lotka_volterra": ("LotkaVolterra",),
+    "model.dynamics.neural": ("Neural",),
+    "model.dynamics.ou": ("OU",),
+    "model.dynamics.sde": ("Dynamics", "Parameter"),
     "model.model": ("Model",),
     "paths.simulation": ("simulate",),
     "posterior.compare": ("compare",),
-    "results": ("Fit", "fit", "load"),
-    "sampling.monitors": ("Monitor",),
+    "api": ("Fit", "fit", "load"),
+    "runs.monitors": ("Monitor",),
 }
 
 

@@ -7,8 +7,8 @@ import pytest
 from torchlsdem.cli.describe import describe
 from torchlsdem.cli.guess import study_text
 from torchlsdem.errors import InputError, InputWarning
+from torchlsdem.model.binding import bind
 from torchlsdem.model.model import Model
-from torchlsdem.model.problem import Problem
 from torchlsdem.sampling.settings import Settings
 
 MONITOR = """Patient No;Date;Clock;Row;"Sys ""A"" \\";Pulse;Awake;Age
@@ -60,7 +60,7 @@ def test_init_leaves_what_it_cannot_settle_to_the_user(guess):
 def test_inspect_reports_the_rows_and_the_grid(read_text):
     def inspect(text):
         panel = read_text(text, id="patient no", time=["Date", "Clock"], indicators=["Pulse"], missing=[0])
-        problem = Problem(Model({"name": "dual_ou", "daytime": "Awake"}), panel)
+        problem = bind(Model({"name": "dual_ou", "daytime": "Awake"}), panel)
         return describe(problem, Settings(step="5min", resolutions=2))
 
     header, *rows = MONITOR.splitlines()

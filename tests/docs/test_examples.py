@@ -42,7 +42,7 @@ def test_extending():
     names = {}
     for block in blocks("docs/extending.md", "python"):
         exec(block, names)
-    assert {"Logistic", "LowestAcceptance", "ShiftMove"} <= set(names)
+    assert {"Logistic", "LowestAcceptance"} <= set(names)
 
 
 def test_the_python_api_and_a_monitor(readings, monkeypatch):

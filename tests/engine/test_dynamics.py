@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 import torch
 
-from tests.support.problems import SCHEMES, law_of, panel, table, target_on
+from tests.support.problems import SCHEMES, node_model_of, panel, table, target_on
 from torchlsdem import DualOU, Model, Neural
 from torchlsdem.engine.randomness import Randomness
-from torchlsdem.model.builtin import BUILT_IN
-from torchlsdem.model.problem import Problem
+from torchlsdem.model.binding import bind
+from torchlsdem.model.dynamics.catalogue import BUILT_IN
 from torchlsdem.paths.surrogate import Surrogate
 from torchlsdem.sampling.start import dispersed_start
 
@@ -31,7 +31,7 @@ MODELS = {
 
 @cache
 def problem_of(name):
-    return Problem(MODELS[name](), panel(table(centre=3.0), "uvw"))
+    return bind(MODELS[name](), panel(table(centre=3.0), "uvw"))
 
 
 def spoiled_start(target):
@@ -65,7 +65,8 @@ def test_every_built_in_equation_is_here():
 @pytest.mark.parametrize("name", MODELS)
 def test_values_and_gradients_are_those_of_plain_torch(name, scheme, dtype):
     plain, vector = (
-        target_on(law_of(problem_of(name), 0.25, scheme, dtype=dtype, compile=each)) for each in (False, True)
+        target_on(node_model_of(problem_of(name), 0.25, scheme, dtype=dtype, compile=each))
+        for each in (False, True)
     )
     start = spoiled_start(plain)
     expected, found = (densities(target, *start) for target in (plain, vector))

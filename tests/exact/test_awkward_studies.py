@@ -10,6 +10,7 @@ from tests.support.problems import panel, table
 from tests.support.sampling import run, started
 from torchlsdem import DualOU, InputError, InputWarning, Model
 from torchlsdem.sampling.diagnostics import MAX_STIFFNESS
+from torchlsdem.sampling.refinement import refined
 
 
 def test_row_order_changes_no_draw_and_the_global_generator_is_untouched():
@@ -33,7 +34,7 @@ def test_row_order_changes_no_draw_and_the_global_generator_is_untouched():
 def test_small_studies_fit_at_two_resolutions(times, method):
     sampler = started((Model("ou"), panel(table(times))), method=method, resolutions=2)
     run(sampler, 30, 2)  # So few readings make a funnel, in which an untuned step is mostly rejected.
-    finer = sampler.refined()
+    finer = refined(sampler)
     draws = run(finer, 10, 10)
     assert np.isfinite(draws).all() and finer.log_density().isfinite().all()
     assert (draws.std(0) > 0).all()

@@ -7,8 +7,8 @@ from scipy import stats
 
 import torchlsdem as lsdem
 from tests.support.kalman import importance_sample
+from torchlsdem.posterior.fitted import FittedModel, randomness
 from torchlsdem.posterior.marginal import marginal_likelihoods
-from torchlsdem.posterior.replay import Replay, randomness
 
 PRIORS = {
     "rate": ("LogNormal(0, 0.4)", stats.lognorm(0.4)),
@@ -50,7 +50,7 @@ def log_likelihoods(table, values, noise_var):
     return np.array(found)
 
 
-def fitted(table, noise_var, **settings):
+def fit_of(table, noise_var, **settings):
     text = {name: prior for name, (prior, _) in PRIORS.items()}
     model = lsdem.Model(
         "ou",
@@ -72,7 +72,7 @@ def test_the_posterior_is_the_exact_one(noise_var, settings):
     table = readings(noise_var)
     priors = {name: prior for name, (_, prior) in PRIORS.items()}
     values, weights = importance_sample(priors, lambda v: log_likelihoods(table, v, noise_var).sum(0), 10_000)
-    fit = fitted(table, noise_var, **settings)
+    fit = fit_of(table, noise_var, **settings)
     assert fit.converged
     for row in fit.summary().itertuples():
         draws = values[row.term if row.parameter == "intercept" else row.parameter]
@@ -85,10 +85,10 @@ def test_the_posterior_is_the_exact_one(noise_var, settings):
 @pytest.mark.filterwarnings("ignore:This fit has not converged")
 def test_the_likelihood_without_noise_follows_the_intercept():
     table = readings(0.0)
-    fit = fitted(table, 0.0, draws=100)
-    replay = Replay(fit)
-    places, labels = replay.spaced(5), fit.labels
+    fit = fit_of(table, 0.0, draws=100)
+    fitted = FittedModel(fit)
+    places, labels = fitted.spaced(5), fit.labels
     names = labels["term"].where(labels["parameter"] == "intercept", labels["parameter"])
-    exact = log_likelihoods(table, dict(zip(names, replay.draws[places].T, strict=True)), 0.0)
-    found, variance = marginal_likelihoods(replay, replay.theta(places), 1024, randomness(0))
+    exact = log_likelihoods(table, dict(zip(names, fitted.draws[places].T, strict=True)), 0.0)
+    found, variance = marginal_likelihoods(fitted, fitted.theta(places), 1024, randomness(0))
     assert variance.max() < 0.1**2 and (np.abs(found - exact.T) < 5 * np.sqrt(variance)).all()

@@ -8,7 +8,8 @@ import pytest
 
 from tests.support.problems import nights
 from tests.support.sampling import started
-from torchlsdem.model.problem import Problem
+from torchlsdem.model.binding import bind
+from torchlsdem.sampling.warmup import _run_and_adapt
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlsdem.InputWarning")
 CHAINS = 400
@@ -26,11 +27,11 @@ def test_the_population_reaches_all_of_its_prior(spread, width):
     sampler = started((model, data), step=0.5, chains=CHAINS)
     sampler.moves = {name: move for name, move in sampler.moves.items() if name.startswith("night_starts")}
     for iteration in range(250):
-        sampler._run((iteration + 1) / 40 if iteration < 40 else None)
+        _run_and_adapt(sampler, (iteration + 1) / 40) if iteration < 40 else sampler.sweep(iteration - 40)
     starts = sampler.draw()[:, list(sampler.problem.labels["parameter"]).index("night_start")].numpy()
     assert abs(starts.mean() - 9) < 4 * width / CHAINS**0.5
     assert abs(np.log(starts.std() / width)) < 4 / (2 * CHAINS) ** 0.5
-    assert ((sampler.state.nights[..., 0] - 9).abs() > 12).any() == (width > 5)
+    assert ((sampler.state.latent[..., 0] - 9).abs() > 12).any() == (width > 5)
 
 
 @pytest.mark.parametrize(
@@ -44,7 +45,7 @@ def test_the_population_reaches_all_of_its_prior(spread, width):
     ],
 )
 def test_days_are_cut_opposite_the_night_that_the_user_expects(given, usual):
-    problem = Problem(*nights(**given))
-    assert problem.calendar.usual == pytest.approx(usual, abs=0.1)
+    problem = bind(*nights(**given))
+    assert problem.input.usual == pytest.approx(usual, abs=0.1)
     sampler = started(problem, step=0.5, chains=50)
-    assert sampler.state.nights.mean((0, 1, 2)).tolist() == pytest.approx(usual, abs=0.5)
+    assert sampler.state.latent.mean((0, 1, 2)).tolist() == pytest.approx(usual, abs=0.5)

@@ -10,17 +10,17 @@ from scipy import stats
 from tests.support import kalman
 from tests.support.geweke import bound, move_of, tuning_of
 from tests.support.linear import LINEAR_CASES, STEP, as_draws, linear_problem, nodes_of
-from tests.support.problems import SCHEMES, law_of, target_of, target_on
+from tests.support.problems import SCHEMES, node_model_of, target_of, target_on
 from torchlsdem.engine.randomness import Randomness
-from torchlsdem.model.record import Record
-from torchlsdem.moves.base import Approximation
+from torchlsdem.model.draw_layout import DrawLayout
 from torchlsdem.moves.cross_resolution import CrossResolutionMove
+from torchlsdem.moves.move import Approximation
 from torchlsdem.paths.population import EffectsLikelihood
 from torchlsdem.paths.surrogate import Reference
 
 
 def state_at(target, values, nodes):
-    theta = Record(target.evaluator).theta(torch.as_tensor(as_draws(target.problem, values)))
+    theta = DrawLayout(target.evaluator).theta(torch.as_tensor(as_draws(target.problem, values)))
     state = target.new_subjects(theta, Randomness.seeded(0, theta.device))
     return state._replace(path=target.from_nodes(target.evaluator.tensor(nodes)))
 
@@ -91,8 +91,8 @@ def test_a_pool_of_exact_coarse_draws_gives_the_fine_posterior(alpha, device):
     chains, case, rng = 16_000, LINEAR_CASES["one_factor"], np.random.default_rng(0)
     rate, variance = np.meshgrid(np.linspace(0.5, 1.5, 6), np.linspace(0.6, 2.0, 6))
     lattice = case.typical(rate.size) | {"rate": rate.ravel(), "diffusion_var": variance.ravel()}
-    law = law_of(linear_problem("one_factor"), STEP, device=device, compile=True)
-    targets = {k: target_on(law, k) for k in (1, 2)}
+    node_model = node_model_of(linear_problem("one_factor"), STEP, device=device, compile=True)
+    targets = {k: target_on(node_model, k) for k in (1, 2)}
 
     def exact_draws(resolution):
         weights = np.exp(kalman.log_likelihood(case.matrices(lattice), nodes_of(resolution)))

@@ -7,6 +7,7 @@ from tests.support.geweke import bound
 from tests.support.linear import LINEAR_CASES, STEP, exact_posterior, labels_of, linear_problem
 from tests.support.problems import SCHEMES
 from tests.support.sampling import run, started
+from torchlsdem.sampling.refinement import refined
 
 CHAINS = 128
 
@@ -53,11 +54,11 @@ def test_the_default_method(case, keys, device):
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize("case", LINEAR_CASES)
 def test_the_papers_method(case, scheme, device):
-    check(case, sampler_of(case, device, method="paper", scheme=scheme), 60, 80)
+    check(case, sampler_of(case, device, method="paper", scheme=scheme), 60, 120)
 
 
 @pytest.mark.parametrize(("method", "draws"), [("auto", 25), ("paper", 80)])
 def test_the_second_resolution(method, draws, device):
     sampler = sampler_of("one_factor", device, method=method, scheme="euler", resolutions=2)
     run(sampler, 40, draws * (method == "paper") + 1)
-    check("one_factor", sampler.refined(), 15, draws)
+    check("one_factor", refined(sampler), 15, draws)

@@ -73,8 +73,8 @@ def test_importance_sampling_finds_a_conjugate_posterior_on_the_natural_scale():
     found = importance.posterior(log_likelihood, priors, np.array([2.0, 0.0]))
     exact = stats.lognorm(0.5, scale=np.exp(0.25)), stats.norm(1.5, 0.5)
     assert (found["mcse"] < 0.035 * found["sd"]).all()
-    assert (np.abs(found["mean"] - [law.mean() for law in exact]) < 4 * found["mcse"]).all()
-    np.testing.assert_allclose(found["sd"], [law.std() for law in exact], rtol=0.1)
+    assert (np.abs(found["mean"] - [node_model.mean() for node_model in exact]) < 4 * found["mcse"]).all()
+    np.testing.assert_allclose(found["sd"], [node_model.std() for node_model in exact], rtol=0.1)
 
 
 def test_a_posterior_is_cached_by_its_data(tmp_path):

@@ -8,10 +8,10 @@ from scipy import stats
 
 import torchlsdem as lsdem
 from tests.support.kalman import importance_sample
-from torchlsdem.model.problem import Problem
-from torchlsdem.model.record import Record
-from torchlsdem.model.sites import Evaluator
-from torchlsdem.model.space import Space
+from torchlsdem.model.binding import bind
+from torchlsdem.model.draw_layout import DrawLayout
+from torchlsdem.model.evaluation import Evaluator
+from torchlsdem.model.space import ParameterSpace
 
 pytestmark = pytest.mark.filterwarnings("ignore:This fit has not converged|The time step|On average")
 CPU = torch.device("cpu")
@@ -74,8 +74,8 @@ def test_an_effect_on_a_rate_is_not_crushed(rates, subjects, count, formula):
 def test_relative_slopes_keep_the_default_prior_at_the_mean_and_the_rate_positive():
     table = two_groups((0.5, 1.0), 12, 5).assign(age=lambda table: 30 + table["id"] ** 2)
     data = lsdem.read(table, id="id", time="time", indicators=["y"])
-    problem = Problem(lsdem.Model("ou", formulas={"rate": "group + age"}), data)
-    space, record = Space(problem, CPU), Record(Evaluator(problem, CPU, torch.float64))
+    problem = bind(lsdem.Model("ou", formulas={"rate": "group + age"}), data)
+    space, record = ParameterSpace(problem, CPU), DrawLayout(Evaluator(problem, CPU, torch.float64))
     theta = space.draw_prior(4000, 0)
     torch.testing.assert_close(record.theta(record(theta)), theta)
     design = np.c_[np.ones(len(table)), table[["group", "age"]]]

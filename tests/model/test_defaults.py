@@ -10,10 +10,10 @@ import torch
 import torchlsdem as lsdem
 from tests.support.other_defaults import change_default_rules
 from tests.support.prior_cases import Forced, Growth, cases, panel
-from torchlsdem.model.priors import describe_prior
-from torchlsdem.model.problem import Problem
-from torchlsdem.model.sites import Evaluator
-from torchlsdem.model.space import Space
+from torchlsdem.model.binding import bind
+from torchlsdem.model.evaluation import Evaluator
+from torchlsdem.model.parameters.priors import describe_prior
+from torchlsdem.model.space import ParameterSpace
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlsdem.InputWarning")
 
@@ -26,45 +26,46 @@ def stored(problem):
 
 
 def near_the_start(problem):
-    start, width = Space(problem, CPU).guess()
+    start, width = ParameterSpace(problem, CPU).guess()
     return start + 0.1 * width * torch.arange(1, len(start) + 1).sin()[None]
 
 
 def log_prior(problem, theta):
-    return Space(problem, CPU).log_prior(theta).item()
+    return ParameterSpace(problem, CPU).log_prior(theta).item()
 
 
 def drift(problem, theta):
     """At every row of the data."""
     evaluator, rows = Evaluator(problem, CPU, torch.float64), problem.rows
-    sites = evaluator.sites(["dynamics"], rows)
+    design_points = evaluator.design_points(["dynamics"], rows)
     values = evaluator(theta, torch.ones(1, 1, len(rows), len(problem.effects)))
-    return values.equation(sites).drift(torch.full((1, 1, len(rows), len(problem.factors)), 0.7).double())
+    return values.equation(design_points).drift(
+        torch.full((1, 1, len(rows), len(problem.factors)), 0.7).double()
+    )
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_stored_defaults_outlast_a_change_of_the_rules(name, monkeypatch):
-    before = Problem(*CASES[name])
+    before = bind(*CASES[name])
     defaults, theta = stored(before), near_the_start(before)
     assert np.isfinite(log_prior(before, theta))
     change_default_rules(monkeypatch)
-    after = Problem(*CASES[name], defaults)
+    after = bind(*CASES[name], defaults)
     assert log_prior(after, theta) == log_prior(before, theta)
     assert torch.equal(drift(after, theta), drift(before, theta))
     np.testing.assert_array_equal(after.y, before.y)
-    if before.calendar:
-        np.testing.assert_equal(vars(after.calendar), vars(before.calendar))
+    np.testing.assert_equal(vars(after.input), vars(before.input))
     assert after.defaults() == defaults
     assert np.isfinite(log_prior(after, near_the_start(after)))
-    assert log_prior(Problem(*CASES[name]), theta) != pytest.approx(log_prior(before, theta))
+    assert log_prior(bind(*CASES[name]), theta) != pytest.approx(log_prior(before, theta))
 
 
 @pytest.mark.parametrize("name", ["neural", "dual_ou"])
 def test_without_them_the_scales_and_the_centring_change_the_drift(name, monkeypatch):
-    before = Problem(*CASES[name])
+    before = bind(*CASES[name])
     theta = near_the_start(before)
     change_default_rules(monkeypatch)
-    assert not torch.allclose(drift(Problem(*CASES[name]), theta), drift(before, theta))
+    assert not torch.allclose(drift(bind(*CASES[name]), theta), drift(before, theta))
 
 
 @pytest.mark.parametrize(
@@ -83,11 +84,11 @@ def test_without_them_the_scales_and_the_centring_change_the_drift(name, monkeyp
     ],
 )
 def test_the_users_priors_are_listed_apart(name, given):
-    assert Problem(*CASES[name]).defaults()["given_priors"].keys() == given
+    assert bind(*CASES[name]).defaults()["given_priors"].keys() == given
 
 
 def test_under_the_papers_set_only_what_it_leaves_out_is_a_default():
-    problem = Problem(*CASES["paper"])
+    problem = bind(*CASES["paper"])
     defaults = stored(problem)
     assert defaults["priors"].keys() == {
         "night_rate[Intercept]",
@@ -95,7 +96,7 @@ def test_under_the_papers_set_only_what_it_leaves_out_is_a_default():
         "diffusion_var[sex[T.m]]",
         "day_level_sd",
     }
-    loading = Problem(*CASES["paper"], defaults).blocks["loading"]
+    loading = bind(*CASES["paper"], defaults).parameters["loading"]
     assert loading.coefficients[0].prior is loading.declaration.paper
 
 
@@ -113,17 +114,17 @@ def test_under_the_papers_set_only_what_it_leaves_out_is_a_default():
     ],
 )
 def test_an_edit_to_the_users_class_changes_the_density(name, kind, parameter, edited, monkeypatch):
-    before = Problem(*CASES[name])
+    before = bind(*CASES[name])
     defaults, theta = stored(before), near_the_start(before)
     monkeypatch.setattr(kind, parameter, edited)
-    assert abs(log_prior(Problem(*CASES[name], defaults), theta) - log_prior(before, theta)) > 0.1
+    assert abs(log_prior(bind(*CASES[name], defaults), theta) - log_prior(before, theta)) > 0.1
 
 
 def test_a_stored_prior_brings_its_range_and_a_start_inside_it():
     model, data = lsdem.Model("ou"), panel("a")
-    defaults = stored(Problem(model, data))
+    defaults = stored(bind(model, data))
     defaults["priors"]["rate[Intercept]"] = "Uniform(50, 60)"
-    (rate,) = Problem(model, data, defaults).blocks["rate"].coefficients
+    (rate,) = bind(model, data, defaults).parameters["rate"].coefficients
     assert rate.lower == 50 < rate.start < rate.upper == 60
 
 
@@ -133,20 +134,20 @@ def test_a_default_that_text_cannot_spell_is_kept_only_while_its_rule_is(monkeyp
 
     model, data = lsdem.Model("ou", log=["rate"]), panel("a")
     declare(1.0)
-    defaults = stored(Problem(model, data))
-    (rate,) = Problem(model, data, defaults).blocks["rate"].coefficients
+    defaults = stored(bind(model, data))
+    (rate,) = bind(model, data, defaults).parameters["rate"].coefficients
     assert describe_prior(rate.prior) == defaults["priors"]["rate[Intercept]"]
     assert defaults["priors"]["rate[Intercept]"]["class"] == "TransformedDistribution"
     declare(2.0)
     with pytest.raises(lsdem.InputError, match=r"default prior of rate\[Intercept\] has changed"):
-        Problem(model, data, defaults)
+        bind(model, data, defaults)
 
 
 def test_a_guessed_night_is_still_warned_of():
-    defaults = stored(Problem(*CASES["nights_without_clock"]))
+    defaults = stored(bind(*CASES["nights_without_clock"]))
     defaults["night"] |= {"start": 3.0, "end": 11.0}
     with pytest.warns(lsdem.InputWarning, match="looked for around 3 to 11"):
-        Problem(*CASES["nights_without_clock"], defaults)
+        bind(*CASES["nights_without_clock"], defaults)
 
 
 @pytest.mark.parametrize(
@@ -163,6 +164,6 @@ def test_a_guessed_night_is_still_warned_of():
     ],
 )
 def test_defaults_that_do_not_fit_are_refused(change, message):
-    defaults = stored(Problem(*CASES["dual_ou"])) | change
+    defaults = stored(bind(*CASES["dual_ou"])) | change
     with pytest.raises(lsdem.InputError, match=message):
-        Problem(*CASES["dual_ou"], defaults)
+        bind(*CASES["dual_ou"], defaults)

@@ -11,8 +11,8 @@ import torch
 from tests.support.problems import CASES, panel, problem_of, table
 from tests.support.sampling import started
 from torchlsdem import OU, InputError, InputWarning, Model
-from torchlsdem.model.problem import Problem
-from torchlsdem.model.space import Space
+from torchlsdem.model.binding import bind
+from torchlsdem.model.space import ParameterSpace
 
 TWO = {"f": ["u"], "g": ["v"]}
 MISTAKES = [
@@ -69,7 +69,7 @@ MISTAKES = [
 
 
 def bound_model(dynamics="ou", indicators="uv", **options):
-    return Problem(Model(dynamics, **options), panel(indicators=indicators))
+    return bind(Model(dynamics, **options), panel(indicators=indicators))
 
 
 @pytest.mark.parametrize(("options", "message"), MISTAKES)
@@ -88,7 +88,7 @@ def test_mistakes_are_explained(options, message):
     ],
 )
 def test_the_advice_in_those_messages_works(options):
-    space = Space(bound_model(**options), torch.device("cpu"))
+    space = ParameterSpace(bound_model(**options), torch.device("cpu"))
     assert space.log_prior(space.guess()[0][None]).isfinite().all()
 
 
@@ -103,15 +103,15 @@ def test_fixed_takes_numbers_entries_and_terms():
     assert free(problem, "intercept") == free(problem, "rate") == []
     assert free(problem, "loading") == [("v", "")]
     assert free(problem, "level") == [("", "Intercept"), ("", "effort")]
-    np.testing.assert_equal(problem.blocks["loading"].constants.ravel(), [1, np.nan, 0.4])
-    np.testing.assert_equal(problem.blocks["level"].constants.ravel(), [np.nan, 2, np.nan])
-    assert problem.blocks["rate"].constants.item() == pytest.approx(np.log(3))
+    np.testing.assert_equal(problem.parameters["loading"].constants.ravel(), [1, np.nan, 0.4])
+    np.testing.assert_equal(problem.parameters["level"].constants.ravel(), [np.nan, 2, np.nan])
+    assert problem.parameters["rate"].constants.item() == pytest.approx(np.log(3))
 
 
 def test_a_table_may_mix_whole_entries_and_single_terms():
     fixed = {"noise_var": {"u": 0.5, "v": {"dose": 0}}}
     problem = bound_model(fixed=fixed, formulas={"noise_var": "dose"}, log=["noise_var"])
-    np.testing.assert_allclose(problem.blocks["noise_var"].constants, [[np.log(0.5), 0], [np.nan, 0]])
+    np.testing.assert_allclose(problem.parameters["noise_var"].constants, [[np.log(0.5), 0], [np.nan, 0]])
 
 
 def test_priors_reach_the_entries_and_terms_that_they_name():
@@ -120,7 +120,7 @@ def test_priors_reach_the_entries_and_terms_that_they_name():
         formulas={"level": "dose"}, priors={"level": {"dose": slope}, "noise_var": {"v": noise}}
     )
     for name, prior in (("level", slope), ("noise_var", noise)):
-        assert [coefficient.prior is prior for coefficient in problem.blocks[name].coefficients] == [
+        assert [coefficient.prior is prior for coefficient in problem.parameters[name].coefficients] == [
             False,
             True,
         ]
@@ -132,7 +132,9 @@ def test_a_description_gives_back_the_same_prior(case):
     description = json.loads(json.dumps(problem.model.describe()))
     model = Model.from_description(description, type(problem.model.dynamics))
     assert model.describe() == description
-    first, second = (Space(each, torch.device("cpu")) for each in (problem, Problem(model, problem.panel)))
+    first, second = (
+        ParameterSpace(each, torch.device("cpu")) for each in (problem, bind(model, problem.panel))
+    )
     theta = first.draw_prior(3, 0)
     assert torch.allclose(first.log_prior(theta), second.log_prior(theta))
 
@@ -148,10 +150,10 @@ def test_a_covariate_in_time_is_not_taken_for_a_constant_of_the_subject():
     frame["time"] = pd.Timestamp("2024-03-01") + pd.to_timedelta(
         24 * frame["time"] + frame.index // 3 * 5, "h"
     )
-    problem = Problem(Model(OU(), formulas={"level": "hour"}, random=["level"]), panel(frame))
+    problem = bind(Model(OU(), formulas={"level": "hour"}, random=["level"]), panel(frame))
     assert np.isnan(problem.subject_terms["level"][:, 1]).all()
 
 
 def test_data_without_nights_get_a_warning():
     with pytest.warns(InputWarning, match="night parameters are only their prior"):
-        Problem(Model({"name": "dual_ou", "daytime": "awake"}), panel(table().assign(awake=1)))
+        bind(Model({"name": "dual_ou", "daytime": "awake"}), panel(table().assign(awake=1)))

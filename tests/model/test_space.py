@@ -9,10 +9,10 @@ from scipy import stats
 from tests.support.problems import CASES, panel, problem_of
 from torchlsdem import Model
 from torchlsdem.engine import algebra
-from torchlsdem.model import covariance
-from torchlsdem.model.problem import Problem
-from torchlsdem.model.record import Record
-from torchlsdem.model.sites import Evaluator
+from torchlsdem.model.binding import bind
+from torchlsdem.model.draw_layout import DrawLayout
+from torchlsdem.model.evaluation import Evaluator
+from torchlsdem.model.parameters import covariance
 
 
 def evaluator_of(problem):
@@ -22,27 +22,27 @@ def evaluator_of(problem):
 @pytest.mark.parametrize("case", CASES)
 def test_a_recorded_draw_gives_back_its_theta(case):
     evaluator = evaluator_of(problem_of(case))
-    record, theta = Record(evaluator), evaluator.space.draw_prior(5, 0)
+    record, theta = DrawLayout(evaluator), evaluator.space.draw_prior(5, 0)
     assert record(theta).shape == (5, len(evaluator.problem.labels))
     assert torch.allclose(record.theta(record(theta)), theta)
 
 
 def test_a_recorded_intercept_is_the_value_where_the_covariates_are_zero():
-    problem = Problem(Model("ou", formulas={"level": "dose + effort"}), panel())
+    problem = bind(Model("ou", formulas={"level": "dose + effort"}), panel())
     evaluator, rows = evaluator_of(problem), problem.rows
-    assert problem.blocks["level"].centred
+    assert problem.parameters["level"].centred
     theta = evaluator.space.draw_prior(1, 0)
-    coefficients = Record(evaluator)(theta)[0].numpy()[problem.labels["parameter"] == "level"]
-    sites = evaluator.sites(["dynamics"], rows)
-    found = evaluator(theta).at(sites, "level").flatten().numpy()
+    coefficients = DrawLayout(evaluator)(theta)[0].numpy()[problem.labels["parameter"] == "level"]
+    design_points = evaluator.design_points(["dynamics"], rows)
+    found = evaluator(theta).at(design_points, "level").flatten().numpy()
     assert found == pytest.approx(coefficients[0] + rows[["dose", "effort"]].to_numpy() @ coefficients[1:])
 
 
 def assert_prior(model, log_density):
     """`log_density` is of the recorded draw, by label. The Jacobian is by differentiation of the record."""
-    problem = Problem(model, panel())
+    problem = bind(model, panel())
     evaluator = evaluator_of(problem)
-    record, guess = Record(evaluator), evaluator.space.guess()[0]
+    record, guess = DrawLayout(evaluator), evaluator.space.guess()[0]
     names = (problem.labels["parameter"] + " " + problem.labels["index"]).str.strip()
     differences = []
     for theta in guess + 0.3 * torch.randn(4, len(guess), generator=torch.Generator().manual_seed(0)):
@@ -89,7 +89,7 @@ def test_the_papers_priors():
 @pytest.mark.parametrize("size", [2, 3, 5])
 def test_correlations_have_the_lkj_prior(size):
     """As a density of the correlations, that is the determinant to the power of the concentration less 1."""
-    priors = [c.prior for c in covariance.correlation_block("effects", "population", size).coefficients]
+    priors = [c.prior for c in covariance.correlations_of("effects", "population", size).coefficients]
     rows, columns = torch.tril_indices(size, size, -1)
 
     def matrix(partials):
@@ -108,7 +108,7 @@ def test_correlations_have_the_lkj_prior(size):
 
 def test_walls_allow_exactly_the_coefficients_that_keep_every_subject_positive():
     priors = {"rate": {"Intercept": dist.Normal(0.5, 1.0), "dose": dist.Normal(0.0, 1.0)}}
-    problem = Problem(Model("ou", formulas={"rate": "dose"}, priors=priors), panel())
+    problem = bind(Model("ou", formulas={"rate": "dose"}, priors=priors), panel())
     space = evaluator_of(problem).space
     theta = space.guess()[0].repeat(500, 1)
     theta[:, :2] = torch.randn(500, 2, generator=torch.Generator().manual_seed(0))

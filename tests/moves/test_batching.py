@@ -10,7 +10,8 @@ from torch.utils._pytree import tree_leaves
 from tests.support.problems import CASES, TIMES, panel, problem_of, table
 from tests.support.sampling import started
 from torchlsdem.sampling import start
-from torchlsdem.sampling.sweep import Needs
+from torchlsdem.sampling.refinement import refined
+from torchlsdem.sampling.sweep import OptionalMoves
 
 
 class Counting(TorchDispatchMode):
@@ -37,10 +38,10 @@ class OneDevice(TorchDispatchMode):
 
 def two_resolutions(sampler):
     """Yields sweeps that between them run every move."""
-    sampler.begin(sampler.state, sampler.approximation, Needs(True, True))
+    sampler.begin(sampler.state, sampler.approximation, OptionalMoves(True, True))
     sampler.plan(0, 1)
     yield lambda: sampler.sweep(0) | sampler.sweep(1)
-    finer = sampler.refined()
+    finer = refined(sampler)
     finer.plan(0, 1)
     cross, coarse = finer.cross, sampler.state._replace(path=sampler.target.to_nodes(sampler.state.path))
     yield lambda: cross(finer.state, coarse, finer.rng) and finer.sweep(0)

@@ -4,18 +4,18 @@ import pytest
 import torch
 
 from tests.support.geweke import CHAINS, compare, draw_states, share_moved, statistics
-from tests.support.problems import CASES, SCHEMES, law_of, target_on
+from tests.support.problems import CASES, SCHEMES, node_model_of, target_on
 from torchlsdem.engine.randomness import Randomness
-from torchlsdem.model.problem import Problem
+from torchlsdem.model.binding import bind
 from torchlsdem.moves.cross_resolution import CrossResolutionMove
 
 
 @torch.no_grad()
 def outcome_of(case, scheme, step, alpha, device):
-    problem = Problem(*CASES[case].build())
+    problem = bind(*CASES[case].build())
     problem.measured = problem.measured & False
-    law = law_of(problem, step, scheme, device, compile=True)
-    coarse, fine = (target_on(law, resolution) for resolution in (1, 2))
+    node_model = node_model_of(problem, step, scheme, device, compile=True)
+    coarse, fine = (target_on(node_model, resolution) for resolution in (1, 2))
     move, rng = CrossResolutionMove(fine, alpha), Randomness.seeded(0, fine.space.device)
     start, other = (draw_states(fine, CHAINS, seed) for seed in (1, 2))
     state = start

@@ -3,14 +3,14 @@
 import pytest
 import torch
 
-from tests.support.geweke import geweke, move_of, new_law, shared_law
+from tests.support.geweke import geweke, move_of, new_node_model, shared_node_model
 from tests.support.problems import SCHEMES, target_on
-from torchlsdem.model.space import Space
+from torchlsdem.model.space import ParameterSpace
 from torchlsdem.moves.last_layer import Chart
+from torchlsdem.moves.night_ratio import NightRatio
 from torchlsdem.moves.nights import NightsMove
 from torchlsdem.paths import guided, lanes, surrogate
 from torchlsdem.paths.gaussian import Normal
-from torchlsdem.paths.night_ratio import NightRatio
 from torchlsdem.paths.population import Population
 from torchlsdem.paths.readings import Measurement
 from torchlsdem.sampling import sweep
@@ -37,6 +37,7 @@ GUIDED = [
     ("constrained", "linearized", ["short_path"]),
     ("coupled", "euler", ["short_path"]),
     ("partly_exact", "linearized", []),
+    ("exact", "euler", []),
     ("student", "euler", []),
     ("effects", "linearized", ["effects"]),
 ]
@@ -56,8 +57,8 @@ def short_blocks(monkeypatch):
     monkeypatch.setattr(sweep, "BLOCK", 3)
 
 
-def outcome_of(law, move, **keys):
-    return geweke(law, **{"name": move} | KEYS.get(move, {}) | keys)
+def outcome_of(node_model, move, **keys):
+    return geweke(node_model, **{"name": move} | KEYS.get(move, {}) | keys)
 
 
 # Tests of one law stand together, so that one process compiles its kernels.
@@ -71,9 +72,9 @@ def outcome_of(law, move, **keys):
     ],
 )
 def test_the_joint_law_is_kept(case, scheme, move, device):
-    law = shared_law(case, scheme, device)
-    outcome_of(law, move).check()
-    assert law.engine.name != "torch"
+    node_model = shared_node_model(case, scheme, device)
+    outcome_of(node_model, move).check()
+    assert node_model.engine.name != "torch"
 
 
 @pytest.mark.parametrize(
@@ -81,18 +82,18 @@ def test_the_joint_law_is_kept(case, scheme, move, device):
     [(case, scheme, move) for case, scheme, moves in GUIDED for move in ["whole_path", "whitened", *moves]],
 )
 def test_the_guided_surrogate_keeps_it_too(case, scheme, move, device):
-    outcome_of(shared_law(case, scheme, device), move, guided=True).check()
+    outcome_of(shared_node_model(case, scheme, device), move, guided=True).check()
 
 
-@pytest.mark.parametrize("move", ["whole_path", "whitened"])
-def test_a_dropped_term_of_the_guided_surrogate_is_noticed(move, monkeypatch):
+@pytest.mark.parametrize(("case", "move"), [("exact", "whole_path"), ("coupled", "whitened")])
+def test_a_dropped_term_of_the_guided_surrogate_is_noticed(case, move, monkeypatch):
     if move == "whitened":
         monkeypatch.setattr(guided, "log_jacobian", zero(guided.log_jacobian))
     else:
         monkeypatch.setattr(
             guided.GuidedSurrogate, "unwhiten", without_second(guided.GuidedSurrogate.unwhiten)
         )
-    outcome = outcome_of(new_law("coupled", "euler", "cpu"), move, guided=True)
+    outcome = outcome_of(new_node_model(case, "euler", "cpu"), move, guided=True)
     assert outcome.errors > outcome.bound
 
 
@@ -102,29 +103,32 @@ def test_every_move_of_the_sweep_is_tested():
 
 @pytest.mark.parametrize(("case", "colours"), [("constrained", 2), ("constrained_with_single_steps", 3)])
 def test_the_cases_cover_both_colourings(case, colours):
-    assert len(move_of(target_on(new_law(case, "euler", "cpu")), "rbbs_block").colours) == colours
+    assert len(move_of(target_on(new_node_model(case, "euler", "cpu")), "rbbs_block").colours) == colours
 
 
 @pytest.mark.parametrize("move", ["rbbs_step", "rbbs_block"])
 def test_bridges_without_regularization(move, device):
-    outcome_of(shared_law("coupled", "euler", device), move, alpha=0.0).check()
+    outcome_of(shared_node_model("coupled", "euler", device), move, alpha=0.0).check()
 
 
 @pytest.mark.parametrize("move", [*PATHS, "whitened", "effects"])
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_subjects_cut_into_several_lanes(scheme, move, device, monkeypatch):
     monkeypatch.setattr(lanes, "SHORTEST_FOR_FILLING", 3)
-    law = shared_law("effects", scheme, device)
-    assert target_on(law).is_cut
-    outcome_of(law, move).check()
+    node_model = shared_node_model("effects", scheme, device)
+    assert target_on(node_model).is_cut
+    outcome_of(node_model, move).check()
 
 
-def without_jacobian(space, theta, log_prior=Space.log_prior_inside):
+def without_jacobian(space, theta, log_prior=ParameterSpace.log_prior_inside):
     return log_prior(space, theta) - (theta * space._one_sided).sum(1)
 
 
 def without_normalizer(move, theta, lattice, ratios, log_weights=NightsMove._log_weights):
-    return log_weights(move, theta, lattice, ratios) + move.windows.population(theta)[1][..., :1].log()
+    return (
+        log_weights(move, theta, lattice, ratios)
+        + move.nights.population(move.target.tables(theta))[1][..., :1].log()
+    )
 
 
 def without_weight(stand_in, noise, unwhiten=surrogate.Surrogate.unwhiten):
@@ -164,7 +168,13 @@ FAULTS = {
     "the proposal of a node": fault("constrained", "rbbs_step", Normal, "log_density", zero),
     "the proposal of a block": fault("constrained", "rbbs_block", Normal, "log_density", zero),
     "the weight of a path": ("exact", "whole_path", surrogate.Surrogate, "unwhiten", without_weight),
-    "the Jacobian of a logarithm": ("stationary", "scales", Space, "log_prior_inside", without_jacobian),
+    "the Jacobian of a logarithm": (
+        "stationary",
+        "scales",
+        ParameterSpace,
+        "log_prior_inside",
+        without_jacobian,
+    ),
     "the Jacobian of whitening": fault("stationary", "whitened", surrogate, "log_jacobian", zero),
     "a subject's Jacobian": fault("effects", "effects", surrogate, "log_jacobian", zero),
     "the Jacobian of centring": fault(
@@ -180,7 +190,7 @@ FAULTS = {
         "tight_nights", "night_ends_together", NightRatio, "running", zero
     ),
     "the prior of nights that move together": fault(
-        "tight_nights", "night_starts_together", Space, "log_prior", zero
+        "tight_nights", "night_starts_together", ParameterSpace, "log_prior", zero
     ),
     "the nights' normalizer": ("nights", "night_starts", NightsMove, "_log_weights", without_normalizer),
 }
@@ -190,5 +200,5 @@ FAULTS = {
 def test_a_dropped_term_is_noticed(name, device, monkeypatch):
     case, move, *patch = FAULTS[name]
     monkeypatch.setattr(*patch)
-    outcome = outcome_of(new_law(case, "linearized", device), move)
+    outcome = outcome_of(new_node_model(case, "linearized", device), move)
     assert outcome.errors > outcome.bound

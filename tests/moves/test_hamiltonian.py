@@ -7,8 +7,8 @@ import torch
 
 from tests.support.geweke import compare
 from torchlsdem.engine.randomness import Randomness
-from torchlsdem.moves.base import metropolis
 from torchlsdem.moves.hamiltonian import Integrator, Point, hamiltonian, reflecting
+from torchlsdem.moves.move import metropolis
 
 
 def sliding(normals, offsets, position, momentum, root, time):

@@ -8,7 +8,7 @@ from tests.support.geweke import draw_states
 from tests.support.problems import CASES, SCHEMES, panel, problem_of, target_of
 from torchlsdem import Model
 from torchlsdem.engine.randomness import Randomness
-from torchlsdem.model.problem import Problem
+from torchlsdem.model.binding import bind
 from torchlsdem.paths.bridge import aiming, arriving
 from torchlsdem.paths.lanes import Placement, cut
 from torchlsdem.paths.surrogate import Reference, Surrogate
@@ -79,10 +79,10 @@ def test_acceptance_of_whole_bridges(time, end, alpha, expected):
     """
     model = Model("cox_ingersoll_ross", fixed={"rate": 0.7, "level": 0, "diffusion_var": 0.9, "noise_var": 0})
     frame = pd.DataFrame({"id": "a", "time": [0, time], "u": [50.0, end]})
-    target = target_of(Problem(model, panel(frame, "u")), time / 50)
+    target = target_of(bind(model, panel(frame, "u")), time / 50)
     rng = Randomness.seeded(0, torch.device("cpu"))
     state = target.new_subjects(target.space.guess()[0][None], rng)
-    node = target.law.at(Lanes(target, target.lanes.placement.rows(slice(1, 2))).given(state))
+    node = target.node_model.at(Lanes(target, target.lanes.placement.rows(slice(1, 2))).given(state))
     x, finish = (torch.full((40_000, 1, 1, 1), value, dtype=torch.float64) for value in (50, end))
     log_weight = 0
     for left in range(49, 0, -1):

@@ -9,9 +9,9 @@ from scipy.linalg import solve_continuous_lyapunov
 from tests.support.geweke import draw_states
 from tests.support.problems import SCHEMES, coupled, problem_of, table, target_of
 from torchlsdem import OU
-from torchlsdem.model.dynamics import Named
-from torchlsdem.model.problem import Problem
-from torchlsdem.model.record import Record
+from torchlsdem.model.binding import bind
+from torchlsdem.model.draw_layout import DrawLayout
+from torchlsdem.model.dynamics.sde import Named
 from torchlsdem.paths import lanes
 
 
@@ -20,7 +20,7 @@ def drawn(target):
     state = draw_states(target, 1, 0)
     labels = target.problem.labels[["parameter", "index", "term"]].replace("Intercept", "")
     names = [" ".join(filter(None, row)) for row in labels.to_numpy()]
-    values = dict(zip(names, Record(target.evaluator)(state.theta)[0].tolist(), strict=True))
+    values = dict(zip(names, DrawLayout(target.evaluator)(state.theta)[0].tolist(), strict=True))
     return state, values, float(target.log_density(state).sum())
 
 
@@ -72,7 +72,7 @@ def test_the_dual_ou_with_covariates():
 
 
 def test_full_noise_a_drift_in_time_and_student_readings():
-    target = target_of(Problem(*coupled(noise="student_t")))
+    target = target_of(bind(*coupled(noise="student_t")))
     state, v, found = drawn(target)
 
     def transition(x, row, time):

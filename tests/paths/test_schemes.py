@@ -8,11 +8,11 @@ from scipy import linalg, stats
 
 from tests.support import kalman
 from tests.support.linear import LINEAR_CASES, STEP, as_draws, linear_problem, nodes_of, readings
-from tests.support.problems import CASES, Oscillator, law_of, panel, problem_of, target_on
+from tests.support.problems import CASES, Oscillator, node_model_of, panel, problem_of, target_on
 from torchlsdem import OU, DualOU, InputError, Model
 from torchlsdem.engine.randomness import Randomness
-from torchlsdem.model.problem import Problem
-from torchlsdem.model.record import Record
+from torchlsdem.model.binding import bind
+from torchlsdem.model.draw_layout import DrawLayout
 from torchlsdem.paths.schemes import choose_scheme
 from torchlsdem.paths.target import Lanes
 
@@ -21,7 +21,7 @@ RNG = Randomness.seeded(0, torch.device("cpu"))
 
 def log_likelihood(target, values, mode):
     """By Chib's identity at the posterior mean, from the package's own joint density, which is Gaussian."""
-    theta = Record(target.evaluator).theta(torch.as_tensor(values))
+    theta = DrawLayout(target.evaluator).theta(torch.as_tensor(values))
     state, mode = target.new_subjects(theta, RNG), torch.as_tensor(mode)
 
     def log_density(nodes):
@@ -37,7 +37,7 @@ def log_likelihood(target, values, mode):
 def test_a_linear_model_has_the_kalman_likelihood(name, scheme, resolution):
     problem, values = linear_problem(name), LINEAR_CASES[name].typical()
     model = LINEAR_CASES[name].under(scheme, values)
-    target = target_on(law_of(problem, STEP, scheme), resolution)
+    target = target_on(node_model_of(problem, STEP, scheme), resolution)
     found = log_likelihood(target, as_draws(problem, values), kalman.smooth(model, nodes_of(resolution))[0])
     subjects = nodes_of(resolution) if scheme == "euler" else kalman.subjects_of(readings(), "uv", np.inf)
     assert found == pytest.approx(kalman.log_likelihood(model, subjects)[0], abs=1e-6)
@@ -47,12 +47,12 @@ def test_a_linear_model_has_the_kalman_likelihood(name, scheme, resolution):
 def test_an_oscillator_with_a_noiseless_equation_has_the_kalman_likelihood(stiffness):
     fixed = {"initial_mean": 0.2, "initial_var": [[1.0, 0], [0, 2.0]], "noise_var": 0.3}
     model = Model(Oscillator(), factors={"position": ["u"], "velocity": []}, fixed=fixed)
-    problem = Problem(model, panel(readings(), "u"))
+    problem = bind(model, panel(readings(), "u"))
     scheme = choose_scheme(problem, "linearized")
     parts = [[0, -1], [stiffness, 0.5]], [0, 0], [[0, 0], [0, 1.2**2]], [0], [[1, 0]], [0.3], [0.2, 0.2]
     exact = kalman.Linear(*(np.array([part], float) for part in (*parts, fixed["initial_var"])), exact=True)
     subjects = kalman.subjects_of(readings(), "u", scheme.step)
-    target = target_on(law_of(problem, None, "linearized"))
+    target = target_on(node_model_of(problem, None, "linearized"))
     found = log_likelihood(target, np.array([[stiffness, 0.5, 1.2]]), kalman.smooth(exact, subjects)[0])
     assert scheme.exact and target.grid.opens_gap.all()
     assert found == pytest.approx(kalman.log_likelihood(exact, subjects)[0], abs=1e-5)
@@ -65,9 +65,9 @@ def test_a_state_that_no_noise_reaches_is_refused():
 
     model, data = CASES["oscillator"].build()
     with pytest.raises(InputError, match='Use scheme = "linearized"'):
-        choose_scheme(Problem(model, data), "euler").check_noise()
+        choose_scheme(bind(model, data), "euler").check_noise()
     with pytest.raises(InputError, match="carries none to it"):
-        choose_scheme(Problem(Model(Apart(), factors=model.factors), data), "linearized").check_noise()
+        choose_scheme(bind(Model(Apart(), factors=model.factors), data), "linearized").check_noise()
 
 
 def test_only_a_linear_equation_that_holds_still_is_called_exact():
@@ -76,7 +76,7 @@ def test_only_a_linear_equation_that_holds_still_is_called_exact():
             return super().drift(x, p, inputs).tanh()
 
     models = [Model("ou"), Model("ou", formulas={"level": "t"}), Model(Bent()), Model("double_well")]
-    assert [choose_scheme(Problem(m, panel()), "linearized").exact for m in models] == [True] + [False] * 3
+    assert [choose_scheme(bind(m, panel()), "linearized").exact for m in models] == [True] + [False] * 3
     assert not Bent().smooths
     assert not choose_scheme(problem_of("exact"), "linearized").exact
 
@@ -117,11 +117,11 @@ def continuous_law(coefficients, lattice, start):
     return linalg.expm(generator - np.diag(generator.sum(1)))[start]
 
 
-def stepped_law(law, resolution, lattice, start):
+def stepped_law(node_model, resolution, lattice, start):
     """The same from the steps of the package's grid at this resolution."""
-    target = target_on(law, resolution)
+    target = target_on(node_model, resolution)
     state = target.new_subjects(target.space.guess()[0][None], RNG)
-    node = law.at(Lanes(target, target.lanes.placement.rows(slice(1, 2))).given(state))
+    node = node_model.at(Lanes(target, target.lanes.placement.rows(slice(1, 2))).given(state))
     step = node.step(torch.as_tensor(lattice).view(-1, 1, 1, 1))
     matrix = stats.norm.pdf(lattice, step.mean.view(-1, 1), step.covariance.view(-1, 1).sqrt())
     return np.linalg.matrix_power(matrix * (lattice[1] - lattice[0]), target.grid.steps)[start]
@@ -141,10 +141,12 @@ def test_each_resolution_divides_the_error_by_two_to_the_order(name, scheme, ord
     """A grid that was never refined would show an order of 0."""
     dynamics, fixed, coefficients, (low, high, first) = EQUATIONS[name]
     frame = pd.DataFrame({"id": "a", "time": [0.0, 1.0], "u": [1.0, 2.0], "awake": 1})
-    law = law_of(Problem(Model(dynamics, fixed=fixed), panel(frame, "u")), 1 / 8, scheme)
+    node_model = node_model_of(bind(Model(dynamics, fixed=fixed), panel(frame, "u")), 1 / 8, scheme)
     lattice = np.linspace(low, high, 1041)
     start = np.abs(lattice - first).argmin()
     exact = continuous_law(coefficients, lattice, start)
-    errors = [np.abs(stepped_law(law, resolution, lattice, start) - exact).sum() for resolution in (1, 2, 3)]
-    assert law.scheme.order == order
+    errors = [
+        np.abs(stepped_law(node_model, resolution, lattice, start) - exact).sum() for resolution in (1, 2, 3)
+    ]
+    assert node_model.scheme.order == order
     assert -np.diff(np.log2(errors)) == pytest.approx([order, order], abs=0.3)

@@ -1,7 +1,5 @@
 """The tables of findings against arithmetic done here on the same draws."""
 
-import copy
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -103,13 +101,12 @@ def test_coupled_factors_have_a_half_life_for_each_eigenvalue_and_no_dip():
     assert linear.dips() is None and linear.powers() is None
 
 
-def test_marks_follow_the_false_discovery_rate(fit):
-    edited = copy.copy(fit)
+def test_marks_follow_the_false_discovery_rate(fit, monkeypatch):
     table = fit.summary()
     effects = table["bh_q"].notna()
     table.loc[effects, "bh_q"] = [0.05, 0.10, 0.11]
-    edited.summary = lambda: table
-    marks = edited.coefficients().set_index("term")["mark"]
+    monkeypatch.setattr(findings, "summary_of", lambda _: table)
+    marks = fit.coefficients().set_index("term")["mark"]
     assert marks.drop("Intercept").tolist() == ["**", "*", ""] and set(marks["Intercept"]) == {""}
 
 

@@ -8,16 +8,16 @@ from scipy import special, stats
 from tests.support import kalman, linear, problems
 from tests.support.fits import case_fit, pinned_fit, quick_fit
 from torchlsdem import Model
-from torchlsdem.model.record import Record
+from torchlsdem.model.draw_layout import DrawLayout
 from torchlsdem.paths.simulation import draw_paths
+from torchlsdem.posterior.fitted import FittedModel, randomness
 from torchlsdem.posterior.marginal import marginal_likelihoods
-from torchlsdem.posterior.replay import Replay, randomness
 
 
 def estimate(fit, draw, repeats, particles=16):
-    replay = Replay(fit)
-    theta = Record(replay.evaluator).theta(torch.tensor(draw[None])).expand(repeats, -1)
-    return marginal_likelihoods(replay, theta, particles, randomness(0))
+    fitted = FittedModel(fit)
+    theta = DrawLayout(fitted.evaluator).theta(torch.tensor(draw[None])).expand(repeats, -1)
+    return marginal_likelihoods(fitted, theta, particles, randomness(0))
 
 
 def log_mean(logs):
@@ -91,11 +91,11 @@ def test_exact_readings_with_state_dependent_noise_match_quadrature():
 @pytest.mark.parametrize("name", ["constrained", "coupled", "effects", "student", "network", "nights"])
 def test_the_filter_agrees_with_blind_simulation(name):
     fit, count = case_fit(name), 40_000
-    replay, rng = Replay(fit), randomness(1)
-    target = replay.target()
-    state = target.new_subjects(replay.theta(np.zeros(1, int)).expand(count, -1), rng)
+    fitted, rng = FittedModel(fit), randomness(1)
+    target = fitted.target()
+    state = target.new_subjects(fitted.theta(np.zeros(1, int)).expand(count, -1), rng)
     x = draw_paths(target, state, rng)[:, 1:]
-    terms = target.domain.confine(target.law.at(target.lanes.given(state)).log_readings(x), x)
+    terms = target.domain.confine(target.node_model.at(target.lanes.given(state)).log_readings(x), x)
     blind, blind_error = log_mean(target.lanes.by_subject(terms.sum(1, keepdim=True)).numpy())
     mean, error = log_mean(estimate(fit, fit.draws[0, 0], 1000)[0])
     error = np.hypot(error, blind_error)
@@ -105,8 +105,8 @@ def test_the_filter_agrees_with_blind_simulation(name):
 
 def test_batches_do_not_change_the_answer(monkeypatch):
     fit = case_fit("stationary")
-    replay = Replay(fit)
-    theta = replay.theta(np.arange(5))
-    whole, _ = marginal_likelihoods(replay, theta, 4, randomness(0))
-    monkeypatch.setattr("torchlsdem.posterior.replay.BATCH_NUMBERS", 100)
-    np.testing.assert_allclose(marginal_likelihoods(replay, theta, 4, randomness(0))[0], whole, atol=1e-8)
+    fitted = FittedModel(fit)
+    theta = fitted.theta(np.arange(5))
+    whole, _ = marginal_likelihoods(fitted, theta, 4, randomness(0))
+    monkeypatch.setattr("torchlsdem.posterior.fitted.BATCH_NUMBERS", 100)
+    np.testing.assert_allclose(marginal_likelihoods(fitted, theta, 4, randomness(0))[0], whole, atol=1e-8)

@@ -9,7 +9,7 @@ import torchlsdem as lsdem
 from tests.support import problems
 from tests.support.fits import case_fit, quick_fit
 from torchlsdem import InputError, Model
-from torchlsdem.model.problem import Problem
+from torchlsdem.model.binding import bind
 from torchlsdem.posterior.checks import COLUMNS, checks
 from torchlsdem.posterior.compare import compare, leave_one_out
 from torchlsdem.posterior.sensitivity import prior_sensitivity, variant
@@ -90,7 +90,7 @@ def test_standardized_and_raw_fits_compare():
 def test_variants_centre_the_normal_priors_on_multiples_of_the_estimates():
     fit = case_fit("effects")
     estimates, changed = fit.summary().set_index(["parameter", "index", "term"])["mean"], []
-    for name, block in Problem(variant(fit, 2.0, 10.0), fit.panel).blocks.items():
+    for name, block in bind(variant(fit, 2.0, 10.0), fit.panel).parameters.items():
         for coefficient in block.coefficients:
             if "." not in name and np.isclose(float(coefficient.prior.variance), 10):
                 assert float(coefficient.prior.mean) == pytest.approx(2 * estimates[block.label(coefficient)])

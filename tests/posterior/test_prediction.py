@@ -8,10 +8,11 @@ import torchlsdem as lsdem
 from tests.support import kalman, linear, problems
 from tests.support.fits import case_fit, pinned_fit, quick_fit
 from torchlsdem import InputError, InputWarning
+from torchlsdem.model.families.student_t import _widening
 from torchlsdem.posterior.checks import checks
 from torchlsdem.posterior.compare import leave_one_out
 from torchlsdem.posterior.prediction import drift, simulate
-from torchlsdem.posterior.trajectories import _widening, forecast, paths
+from torchlsdem.posterior.trajectories import forecast, paths
 
 Z = stats.norm.ppf(0.975)
 

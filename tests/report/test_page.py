@@ -9,11 +9,12 @@ import pytest
 import torchlsdem as lsdem
 from tests.support import dipping
 from tests.support.dipping import IDS, PRESSURE, PULSE
-from torchlsdem import results
+from torchlsdem import api
 from torchlsdem.cli.app import main
 from torchlsdem.paths import grid
 from torchlsdem.posterior import trajectories
 from torchlsdem.report import contents, page, trust
+from torchlsdem.runs.job import Job
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlsdem.InputWarning")
 
@@ -107,7 +108,7 @@ def test_a_failing_table_or_report_does_not_fail_the_fit(tmp_path, monkeypatch):
         raise ZeroDivisionError("broken")
 
     monkeypatch.setattr(contents, "build", fail)
-    monkeypatch.setitem(results.TABLES, "subjects.csv", fail)
+    monkeypatch.setitem(api.FINDINGS, "subjects.csv", fail)
     with pytest.warns(lsdem.InputWarning) as caught:
         fit = dipping.fit(lsdem.Model("ou"), out=tmp_path, report=True, **BRIEF)
     failures = [str(each.message).split()[0] for each in caught if "broken" in str(each.message)]
@@ -163,7 +164,7 @@ def test_the_banner_follows_the_worst_point_and_sensitivity_is_judged_beyond_its
 
 def test_a_run_too_large_for_one_process_keeps_all_but_its_checks(tmp_path, monkeypatch):
     """Each of several ranks is within the limit, which the whole panel meets only once sampling is over."""
-    sample, before = results.sample, {}
+    sample, before = Job.sample, {}
 
     def sample_in_shards(*arguments, **keys):
         core = sample(*arguments, **keys)
@@ -171,7 +172,7 @@ def test_a_run_too_large_for_one_process_keeps_all_but_its_checks(tmp_path, monk
         monkeypatch.setattr(grid, "MAX_STEPS", core.run["levels"][-1]["steps"] - 1)
         return core
 
-    monkeypatch.setattr(results, "sample", sample_in_shards)
+    monkeypatch.setattr(Job, "sample", sample_in_shards)
     with pytest.warns(lsdem.InputWarning) as caught:
         dipping.fit(lsdem.Model("ou"), out=tmp_path, report=True, resolutions=2, **BRIEF | LONGER)
     (omission,) = [str(each.message) for each in caught if "incomplete" in str(each.message)]

@@ -8,8 +8,9 @@ import json
 import warnings
 from pathlib import Path
 
-from tests.support.prior_cases import cases
 from torchlsdem.model.priors import describe_prior
+
+from tests.support.prior_cases import cases
 from torchlsdem.model.problem import Problem
 
 

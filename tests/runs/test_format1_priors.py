@@ -10,7 +10,7 @@ import torch
 from tests.support.other_defaults import change_default_rules
 from tests.support.prior_cases import cases
 from torchlsdem.data import Panel
-from torchlsdem.model.problem import Problem
+from torchlsdem.model.binding import bind
 from torchlsdem.runs.format1_priors import defaults_of, digest
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlsdem.InputWarning")
@@ -43,15 +43,15 @@ def test_release_1s_defaults_outlast_a_change_of_the_rules(name, monkeypatch):
     change_default_rules(monkeypatch)
     defaults = json.loads(json.dumps(defaults_of(*CASES[name]), allow_nan=False))
     assert_golden(defaults, GOLDEN[name])
-    assert_golden(Problem(*CASES[name], defaults).defaults(), GOLDEN[name])
+    assert_golden(bind(*CASES[name], defaults).defaults(), GOLDEN[name])
     with pytest.raises(AssertionError):
-        assert_golden(Problem(*CASES[name]).defaults(), GOLDEN[name])
+        assert_golden(bind(*CASES[name]).defaults(), GOLDEN[name])
 
 
 @pytest.mark.parametrize("name", GOLDEN)
 def test_the_digest_is_release_1s(name, monkeypatch):
     monkeypatch.setattr(Panel, "fingerprint", lambda panel: "another")
-    assert digest(Problem(*CASES[name]).panel) == GOLDEN[name]["digest"]
+    assert digest(bind(*CASES[name]).panel) == GOLDEN[name]["digest"]
 
 
 def test_the_global_generator_is_left_alone():

@@ -4,9 +4,9 @@ import pytest
 import torch
 
 from torchlsdem.engine.randomness import Randomness
-from torchlsdem.moves.base import Progress
 from torchlsdem.moves.hamiltonian import Point, hamiltonian
-from torchlsdem.moves.metric import Aims, adapted, first_tuning
+from torchlsdem.moves.metric import TuningGoals, adapted, first_tuning
+from torchlsdem.moves.move import Progress
 
 SDS = torch.tensor([0.002, 1.0, 30.0], dtype=torch.float64)
 CHAINS, RUNS = 4, 60
@@ -14,14 +14,17 @@ CHAINS, RUNS = 4, 60
 
 def learned_sds(first_guess, diverges_at=None):
     rng = Randomness.seeded(0, SDS.device)
-    tuning, x = first_tuning(first_guess.expand(CHAINS, -1), Aims()), SDS * rng.normal(SDS.expand(CHAINS, -1))
+    tuning, x = (
+        first_tuning(first_guess.expand(CHAINS, -1), TuningGoals()),
+        SDS * rng.normal(SDS.expand(CHAINS, -1)),
+    )
     for count in range(1, RUNS + 1):
         x, _, report = hamiltonian(
             x, lambda x, _: Point(-0.5 * (x / SDS).square().sum(1), -x / SDS**2), tuning.integrator, rng
         )
         if count == diverges_at:
             report.forces[0, -1, 1] = 1e9
-        tuning = adapted(tuning, report, Progress(count, count / RUNS), Aims())
+        tuning = adapted(tuning, report, Progress(count, count / RUNS), TuningGoals())
     return tuning.integrator.root.norm(dim=2)
 
 

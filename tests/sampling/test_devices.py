@@ -12,8 +12,9 @@ from torchlsdem.engine.devices import choose_device
 from torchlsdem.engine.ranks import Shard
 from torchlsdem.errors import InputError
 from torchlsdem.runs.checkpoint import read_checkpoint
-from torchlsdem.sampling.sampler import Sampler, law_for
 from torchlsdem.sampling.settings import Settings
+from torchlsdem.sampling.shares import node_model_for
+from torchlsdem.sampling.snapshots import restored
 
 
 @pytest.mark.parametrize("method", ["auto", "paper"])
@@ -22,7 +23,7 @@ def test_a_checkpoint_opens_on_another_device(method, tmp_path):
     fit = quick_fit(*effects(), out=tmp_path, **keys)
     saved = read_checkpoint(tmp_path)["state"]["sampler"]
     settings = Settings(device="meta", compile=False, **keys)
-    sampler = Sampler.restore(law_for(fit.scheme, settings), settings, saved)
+    sampler = restored(node_model_for(fit.scheme, settings), settings, saved)
     held = sampler.state, sampler.tunings, sampler.source.states, sampler.source.taken
     assert all(leaf.is_meta for leaf in tree_leaves(held) if isinstance(leaf, Tensor))
     with OneDevice():

@@ -10,12 +10,13 @@ from tests.support.problems import problem_of
 from tests.support.sampling import started
 from torchlsdem.paths.target import State, Target
 from torchlsdem.sampling.recorders import EVERY, DiscrepancyRecorder, EndingRecorder, PathRecorder
-from torchlsdem.sampling.sampler import law_for
+from torchlsdem.sampling.refinement import refined
+from torchlsdem.sampling.shares import node_model_for
 
 
 @pytest.fixture(scope="module")
 def sampler():
-    return started(problem_of("effects"), step=0.25, chains=3).refined()
+    return refined(started(problem_of("effects"), step=0.25, chains=3))
 
 
 def saved(recorder):
@@ -68,10 +69,10 @@ def test_shards_of_the_subjects_add_up_to_the_whole(sampler, kind):
     for subjects in (range(2), range(2, 4)):
         shard = copy.copy(sampler)
         shard.problem = sampler.problem.of_subjects(subjects)
-        law = law_for(replace(sampler.scheme, problem=shard.problem), sampler.settings)
-        shard.target = Target(law, law.scheme.gaps().grid(2))
+        node_model = node_model_for(replace(sampler.scheme, problem=shard.problem), sampler.settings)
+        shard.target = Target(node_model, node_model.scheme.gaps().grid(2))
         path = shard.target.from_nodes(nodes[:, np.isin(owner, subjects)])
-        shard.state = State(state.theta, state.effects[:, subjects], path, state.nights[:, subjects])
+        shard.state = State(state.theta, state.effects[:, subjects], path, state.latent[:, subjects])
         parts.append(feed(kind(), shard, range(3)).arrays())
     merged, whole = kind().merge(parts), feed(kind(), sampler, range(3)).arrays()
     for key, expected in whole.items():

@@ -23,7 +23,6 @@ from torchlsdem.engine.ranks import Shard
 from torchlsdem.errors import InputError
 from torchlsdem.moves.coordinates import ThetaMove
 from torchlsdem.moves.hamiltonian import Integrator
-from torchlsdem.posterior.fitting import Reader, sample
 from torchlsdem.runs import checkpoint
 from torchlsdem.sampling import start
 from torchlsdem.sampling.resolution import ResolutionDraws
@@ -135,7 +134,7 @@ def let_go(folder):
 
     model = lsdem.Model("ou", formulas={"level": "dose"}, random=["level"])
     keys = {"warmup": 2, "draws": 4, "compile": False, "progress": False}
-    fit = sample(model, Reader(reader), out=folder / "let_go", monitors=[Witness()], **keys)
+    fit = lsdem.fit(model, reader, report=False, out=folder / "let_go", monitors=[Witness()], **keys)
     assert (fit.panel.ids == whole.ids) == Shard.join().leads
 
 

@@ -15,17 +15,18 @@ from tests.triggers import At
 from torchlsdem.engine.kernels import Engine
 from torchlsdem.engine.ranks import ALONE
 from torchlsdem.errors import InputError
-from torchlsdem.posterior.verdict import verdict
 from torchlsdem.runs.board import TensorBoard
 from torchlsdem.runs.checkpoint import Checkpoints, read_checkpoint
+from torchlsdem.runs.driving import drive
 from torchlsdem.runs.events import event_files
+from torchlsdem.runs.monitors import Monitor
 from torchlsdem.runs.progress import ProgressBar
 from torchlsdem.sampling import scheduler as scheduling
 from torchlsdem.sampling.diagnostics import unconverged
-from torchlsdem.sampling.monitors import Monitor
 from torchlsdem.sampling.recorders import EffectsRecorder
 from torchlsdem.sampling.scheduler import Scheduler
 from torchlsdem.sampling.settings import Settings
+from torchlsdem.sampling.verdict import verdict
 
 PROBLEM = SimpleNamespace(
     labels=pd.DataFrame(
@@ -34,7 +35,6 @@ PROBLEM = SimpleNamespace(
     ),
     effects=[SimpleNamespace(label="level")],
     panel=SimpleNamespace(ids=["first"]),
-    calendar=None,
 )
 
 
@@ -59,9 +59,6 @@ class Autoregression:
 
     def plan(self, warmup, draws):
         self.calls.append(("plan", warmup, draws))
-
-    def needs(self):
-        return None
 
     def refined(self, needs):
         if self.resolution == self.finest:
@@ -119,8 +116,11 @@ class Autoregression:
 
 @pytest.fixture(autouse=True)
 def no_path_recorders(monkeypatch):
-    """The stand-in has no paths."""
+    """The stand-in has no paths, and does its own warming, refining and saving."""
     monkeypatch.setattr(scheduling, "recorders_for", lambda problem: [EffectsRecorder()])
+    monkeypatch.setattr(scheduling, "moves_needed", lambda sampler: None)
+    for name, method in {"warm": "warm", "refined": "refined", "snapshot": "state_dict"}.items():
+        monkeypatch.setattr(scheduling, name, getattr(Autoregression, method))
 
 
 def run(sampler=None, monitors=(), checkpoints=None, state=None, **keys):
@@ -129,7 +129,7 @@ def run(sampler=None, monitors=(), checkpoints=None, state=None, **keys):
     if state:
         sampler, coarser = (state[key] and sampler.restored(state[key]) for key in ("sampler", "coarser"))
     scheduler = Scheduler(sampler, state, coarser)
-    checkpoints.guard(scheduler, monitors) if checkpoints else scheduler.run(monitors)
+    drive(scheduler, monitors, checkpoints)
     return scheduler
 
 

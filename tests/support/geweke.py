@@ -10,15 +10,15 @@ from functools import cache
 import torch
 from scipy.stats import norm
 
-from tests.support.problems import CASES, law_of, target_on
+from tests.support.problems import CASES, node_model_of, target_on
 from torchlsdem.engine import algebra
 from torchlsdem.engine.randomness import Randomness
-from torchlsdem.model.problem import Problem
+from torchlsdem.model.binding import bind
 from torchlsdem.model.traits import examine
 from torchlsdem.moves.alpha import AlphaTuning
-from torchlsdem.moves.base import Approximation
 from torchlsdem.moves.hamiltonian import Integrator
 from torchlsdem.moves.metric import HamiltonianTuning
+from torchlsdem.moves.move import Approximation
 from torchlsdem.moves.path import PathTuning
 from torchlsdem.paths.lanes import Placement
 from torchlsdem.paths.population import EffectsLikelihood
@@ -26,7 +26,7 @@ from torchlsdem.paths.simulation import draw_paths, draw_readings
 from torchlsdem.paths.surrogate import Reference
 from torchlsdem.paths.target import Lanes, State
 from torchlsdem.sampling.settings import Settings
-from torchlsdem.sampling.sweep import SWEEP, Needs, Situation
+from torchlsdem.sampling.sweep import SWEEP, OptionalMoves, SweepContext
 
 CHAINS = 2000
 FALSE_ALARM = 1e-4  # the chance that a right sampler fails one comparison of many statistics
@@ -47,21 +47,23 @@ def draw_states(target, chains, seed):
     return State(*(torch.cat(parts)[:chains] for parts in zip(*kept, strict=True)))
 
 
-def new_law(case, scheme, device, compile=True):
+def new_node_model(case, scheme, device, compile=True):
     """With a problem of its own, since the test replaces its readings."""
-    return law_of(Problem(*CASES[case].build()), CASES[case].step, scheme, device, compile=compile)
+    return node_model_of(bind(*CASES[case].build()), CASES[case].step, scheme, device, compile=compile)
 
 
-shared_law = cache(new_law)
+shared_node_model = cache(new_node_model)
 
 
 def move_of(target, name, method=None, guided=False):
     """From the sweep's own table, with every optional move switched on."""
     for each in [method] if method else ["auto", "paper"]:
-        situation = Situation(target, Settings(method=each), examine(target.problem), Needs(True, 1, guided))
+        context = SweepContext(
+            target, Settings(method=each), examine(target.problem), OptionalMoves(True, 1, guided)
+        )
         for entry in SWEEP:
-            if entry.name == name and entry.applies(situation):
-                return entry.build(situation)
+            if entry.name == name and entry.applies(context):
+                return entry.build(context)
     raise LookupError(name)
 
 
@@ -105,10 +107,10 @@ def _standardized(values, like):
 def statistics(target, state, other):
     """By name, each [chain, statistic]. They are bounded, so that their means are close to normal."""
     lanes = Lanes(target, Placement.of_runs(*target.grid.subjects(), pad=False))
-    path, node = lanes.take(state.path), target.law.at(lanes.given(state))
+    path, node = lanes.take(state.path), target.node_model.at(lanes.given(state))
     step, x = node.arrival(path[:, :-1]), path[:, 1:]
     noise = algebra.matvec(algebra.invert_root(step.root), x - step.mean)
-    residuals = (node.readings.y - node.measurement.mean(x)) / node.measurement.variance.sqrt()
+    residuals = (node.readings.y - node.measurement.mean(x)) / node.measurement.p.noise_var.sqrt()
     first, is_read = lanes.data.first[0], (node.readings.seen[0] > 0).flatten(2).any(2)
     steps = lanes.data.real[0] & ~first
     groups = {
@@ -121,9 +123,9 @@ def statistics(target, state, other):
         "theta": _standardized(state.theta, other.theta),
         "nodes": _standardized(*(target.to_nodes(s.path).flatten(1) for s in (state, other))),
     }
-    if target.windows:
-        centre, spread = target.windows.population(state.theta)
-        groups["nights"] = (state.nights - centre) / spread
+    if target.problem.input.is_latent:
+        centre, spread = target.problem.input.population(target.tables(state.theta))
+        groups["nights"] = (state.latent - centre) / spread
     theta, found = (groups["theta"] / 2).tanh(), {}
     for name, z in ((name, z.flatten(1)) for name, z in groups.items() if z.numel()):
         for moment, each in (("mean", (z / 2).tanh()), ("square", (z.square() / 4).tanh() - 0.2)):
@@ -169,13 +171,13 @@ def share_moved(start, end):
 
 
 @torch.no_grad()
-def geweke(law, name, method=None, rounds=4, guided=False, **tuning):
-    target, rng = target_on(law), Randomness.seeded(3, law.evaluator.device)
+def geweke(node_model, name, method=None, rounds=4, guided=False, **tuning):
+    target, rng = target_on(node_model), Randomness.seeded(3, node_model.evaluator.device)
     start, other = (draw_states(target, CHAINS, seed) for seed in (1, 2))
     state, approximation = start, approximation_from(other)
     for count in range(rounds):
         target.problem.replicates = draw_readings(target, state, rng).cpu().numpy()
-        target = target_on(law)
+        target = target_on(node_model)
         if count == 0:
             before = statistics(target, state, other)
         move = move_of(target, name, method, guided)

@@ -10,7 +10,7 @@ from scipy import stats
 from tests.support import kalman
 from tests.support.problems import panel
 from torchlsdem import Model
-from torchlsdem.model.problem import Problem
+from torchlsdem.model.binding import bind
 
 STEP = 0.4
 TIMES = [[0, 0.6, 0.6, 1.0, 2.2, 2.9, 3.5], [0], [0, 0.3, 1.0, 1.8, 2.5], [0, 0.8, 1.5, 2.0, 3.1]]
@@ -160,7 +160,7 @@ def readings():
 
 @cache
 def linear_problem(name):
-    return Problem(LINEAR_CASES[name].model(), panel(readings()))
+    return bind(LINEAR_CASES[name].model(), panel(readings()))
 
 
 def nodes_of(resolution=1):

@@ -11,9 +11,9 @@ from torch.distributions import constraints
 
 from torchlsdem import DualOU, Dynamics, Model, Neural, Parameter, read
 from torchlsdem.engine.kernels import Engine
-from torchlsdem.model.problem import Problem
-from torchlsdem.model.sites import Evaluator
-from torchlsdem.paths.law import Law
+from torchlsdem.model.binding import bind
+from torchlsdem.model.evaluation import Evaluator
+from torchlsdem.paths.node_model import NodeModel
 from torchlsdem.paths.schemes import choose_scheme
 from torchlsdem.paths.target import Target
 
@@ -205,17 +205,17 @@ CASES = {
 
 @cache
 def problem_of(name):
-    return Problem(*CASES[name].build())
+    return bind(*CASES[name].build())
 
 
-def law_of(problem, step=0.25, scheme="euler", device="cpu", dtype=torch.float64, compile=False):
+def node_model_of(problem, step=0.25, scheme="euler", device="cpu", dtype=torch.float64, compile=False):
     evaluator = Evaluator(problem, torch.device(device), dtype)
-    return Law(evaluator, choose_scheme(problem, scheme, step), Engine(evaluator.device, compile))
+    return NodeModel(evaluator, choose_scheme(problem, scheme, step), Engine(evaluator.device, compile))
 
 
-def target_on(law, resolution=1):
-    return Target(law, law.scheme.gaps().grid(resolution))
+def target_on(node_model, resolution=1):
+    return Target(node_model, node_model.scheme.gaps().grid(resolution))
 
 
 def target_of(problem, step=0.25, resolution=1, **keys):
-    return target_on(law_of(problem, step, **keys), resolution)
+    return target_on(node_model_of(problem, step, **keys), resolution)

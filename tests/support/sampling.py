@@ -2,23 +2,25 @@
 
 import torch
 
+from torchlsdem.model.binding import bind
 from torchlsdem.model.problem import Problem
 from torchlsdem.paths.schemes import choose_scheme
-from torchlsdem.sampling.sampler import Sampler
 from torchlsdem.sampling.settings import Settings
+from torchlsdem.sampling.start import first_sampler
+from torchlsdem.sampling.warmup import warm
 
 
 def started(problem, **settings):
-    problem = problem if isinstance(problem, Problem) else Problem(*problem)
+    problem = problem if isinstance(problem, Problem) else bind(*problem)
     settings = Settings(**{"compile": False, "device": "cpu", "chains": 2} | settings)
-    return Sampler.start(choose_scheme(problem, settings.scheme, settings.step), settings)
+    return first_sampler(choose_scheme(problem, settings.scheme, settings.step), settings)
 
 
 def run(sampler, warmup, draws):
     """[draw, chain, label]."""
     sampler.plan(warmup, draws)
     for iteration in range(warmup):
-        sampler.warm(iteration)
+        warm(sampler, iteration)
     kept = []
     for iteration in range(draws):
         sampler.sweep(iteration)

@@ -82,12 +82,12 @@ def inspect(study: StudyFile, data: DataFile = None) -> None:
     """Print what a study reads, keeps and drops, and the grid and memory it needs. Samples nothing."""
     from torchlsdem.cli.describe import describe
     from torchlsdem.cli.study import Study
-    from torchlsdem.model.problem import Problem
+    from torchlsdem.model.binding import bind
     from torchlsdem.sampling.settings import Settings
 
     loaded = Study.load(study, data)
     settings = Settings(**loaded.sampler_keys({}))
-    print(describe(Problem(loaded.model(), loaded.panel()), settings).rstrip("\n"))
+    print(describe(bind(loaded.model(), loaded.panel()), settings).rstrip("\n"))
 
 
 @app.command()
@@ -102,16 +102,14 @@ def fit(
     **options: str | None,
 ) -> None:
     """Fit a study's model to its data, save the run, and print the estimates."""
+    from torchlsdem.api import REPORT
+    from torchlsdem.cli.printing import estimates_text
     from torchlsdem.cli.study import Study
-    from torchlsdem.cli.tables import estimates_text
-    from torchlsdem.posterior.fitting import Reader
-    from torchlsdem.results import REPORT
 
     loaded = Study.load(study, data)
     keys = loaded.sampler_keys(sampler_overrides(options))
-    data_once: Any = Reader(loaded.panel)
     result = torchlsdem.fit(
-        loaded.model(), data_once, out=out, resume=resume, overwrite=overwrite, report=report, **keys
+        loaded.model(), loaded.panel, out=out, resume=resume, overwrite=overwrite, report=report, **keys
     )
     if os.environ.get("RANK", "0") == "0":  # under torchrun, one process speaks for all
         print(estimates_text(result.summary()))
@@ -150,7 +148,13 @@ def simulate(
     folder: RunFolder,
     out: Annotated[Path, typer.Option(metavar="FILE", help="The CSV file to write.")],
     subjects: Annotated[
-        int | None, typer.Option(metavar="N", help="How many new subjects; by default the fitted design.")
+        int | None,
+        typer.Option(
+            "--n-subjects",
+            "--subjects",
+            metavar="N",
+            help="How many new subjects; by default the fitted design.",
+        ),
     ] = None,
     covariate: Annotated[
         list[str] | None, typer.Option(metavar="NAME=VALUE", help="Give every subject this. May be repeated.")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import torchlsdem as lsdem
-from torchlsdem.cli.tables import estimates_text
+from torchlsdem.cli.printing import estimates_text
 
 SUBJECTS = 40
 INDICATORS = ["sbp", "dbp", "hr"]

@@ -7,28 +7,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchlsdem import results
+from torchlsdem import api
 from torchlsdem.cli.user_dynamics import import_dynamics
 from torchlsdem.data.cells import read_numbers
 from torchlsdem.data.names import matching
 from torchlsdem.errors import InputError
-from torchlsdem.posterior import fit as plain
 from torchlsdem.posterior.compare import compare
-from torchlsdem.posterior.spreadsheet import write_csv
 from torchlsdem.report import words
 from torchlsdem.runs.folder import locked
+from torchlsdem.runs.spreadsheet import write_csv
 from torchlsdem.sampling.diagnostics import scalar_names
 
 
-def open_runs(folders: Sequence[Path], dynamics: Sequence[str]) -> list[results.Fit]:
+def open_runs(folders: Sequence[Path], dynamics: Sequence[str]) -> list[api.Fit]:
     """Each run gets the class among `dynamics` that has the name it recorded, or the only one given."""
     classes = {kind.__name__: kind for kind in (import_dynamics(name, Path.cwd()) for name in dynamics)}
     only = next(iter(classes.values())) if len(classes) == 1 else None
     fits = []
     for folder in folders:
-        fit = results.load(folder)
+        fit = api.load(folder)
         if name := _own_class(fit.run["model"]["dynamics"]):
-            fit = results.load(folder, classes.get(name, only))
+            fit = api.load(folder, classes.get(name, only))
         fits.append(fit)
     return fits
 
@@ -38,19 +37,20 @@ def _own_class(description: Mapping[str, Any]) -> str | None:
     return description.get("class") or (_own_class(base) if isinstance(base, Mapping) else None)
 
 
-def rebuild(fit: results.Fit, others: Sequence[results.Fit], prior_sensitivity: bool) -> Path:
+def rebuild(fit: api.Fit, others: Sequence[api.Fit], prior_sensitivity: bool) -> Path:
     assert fit.folder is not None
     comparison = compare([fit, *others]) if others else None
     sensitivity = fit.prior_sensitivity() if prior_sensitivity else None
     twins = [other for other in others if scalar_names(other.labels) == scalar_names(fit.labels)]
     with locked(fit.folder):
-        plain.write_tables(fit, fit.folder)
+        for name, build in api.ESTIMATES.items():
+            write_csv(build(fit), fit.folder / name)
         if _has_equations(fit):
-            results.write_tables(fit, fit.folder)
+            api.write_findings(fit)
         return fit.report(comparison=comparison, sensitivity=sensitivity, other=next(iter(twins), None))
 
 
-def _has_equations(fit: results.Fit) -> bool:
+def _has_equations(fit: api.Fit) -> bool:
     """Without them the tables that are there stay as they are, and the report says what it lacks."""
     try:
         return fit.problem is not None
@@ -64,7 +64,7 @@ def ranking_text(table: pd.DataFrame) -> str:
 
 
 def write_cohort(
-    fit: results.Fit, out: Path, subjects: int | None, settings: Sequence[str], seed: int, overwrite: bool
+    fit: api.Fit, out: Path, subjects: int | None, settings: Sequence[str], seed: int, overwrite: bool
 ) -> pd.DataFrame:
     if out.suffix.lower() != ".csv":
         raise InputError(f"The cohort is written as CSV, so --out should end in .csv, unlike {out}.")

@@ -15,9 +15,8 @@ from typing import Any
 
 from torchlsdem.cli.user_dynamics import build_dynamics
 from torchlsdem.data import Panel, read
-from torchlsdem.errors import InputError
+from torchlsdem.errors import InputError, unknown
 from torchlsdem.model.model import Model
-from torchlsdem.model.names import unknown
 from torchlsdem.sampling.settings import Settings
 
 LARGEST_STUDY_FILE = 2**20  # bytes
@@ -49,7 +48,7 @@ class Study:
             if not isinstance(table, dict):
                 raise InputError(f"{path}: {name} must be a table, which starts with the line [{name}].")
         tables = {name: document.get(name, {}) for name in KEYS}
-        for key in tables["data"].keys() & {"file", "subjects"}:
+        for key in tables["data"].keys() & {"file", "subject_table", "subjects"}:
             if not isinstance(tables["data"][key], str):
                 raise InputError(f'{path}: [data] {key} must be a path in quotes, such as "table.csv".')
             tables["data"][key] = path.parent / Path(tables["data"][key]).expanduser()

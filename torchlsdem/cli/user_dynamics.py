@@ -8,8 +8,8 @@ from types import ModuleType
 from typing import Any
 
 from torchlsdem.errors import InputError
-from torchlsdem.model.builtin import make_dynamics
-from torchlsdem.model.dynamics import Dynamics
+from torchlsdem.model.dynamics.catalogue import make_dynamics
+from torchlsdem.model.dynamics.sde import Dynamics
 
 
 def build_dynamics(value: Any, folder: Path) -> Any:

@@ -1,6 +1,7 @@
 """The panel: every subject's readings as flat, sorted rows."""
 
 import hashlib
+import html
 import json
 import math
 import os
@@ -52,10 +53,21 @@ class Panel:
             f"{listing(self.indicators)}; other columns: {listing(self.columns) or 'none'})"
         )
 
+    def _repr_html_(self) -> str:
+        moments = pd.DataFrame(self.values, columns=list(self.indicators)).describe().T
+        table = moments[["count", "mean", "std", "min", "max"]].to_html(float_format="{:.6g}".format)
+        gap = self.duration_text(self.median_gap)
+        return f"<p>{html.escape(repr(self))}. The median gap is {gap}.</p>{table}"
+
     @property
     def has_reading(self) -> np.ndarray:
         """[row] whether any indicator was measured."""
         return ~np.isnan(self.values).all(axis=1)
+
+    @property
+    def first_rows(self) -> np.ndarray:
+        """[subject]."""
+        return np.flatnonzero(np.diff(self.subject, prepend=-1))
 
     @property
     def gaps(self) -> np.ndarray:
@@ -66,6 +78,21 @@ class Panel:
     def median_gap(self) -> float:
         gaps = self.gaps
         return float(np.median(gaps[gaps > 0])) if gaps.any() else 1.0
+
+    def frame(self, row: np.ndarray, time: np.ndarray | None = None) -> pd.DataFrame:
+        """What formulas see at these rows, or at later times while their columns still hold."""
+        time = self.time[row] if time is None else time
+        frame = self.columns.iloc[row].reset_index(drop=True).assign(t=time)
+        if self.clock is not None and self.time_unit is not None:
+            frame["hour"] = (self.clock[row] + (time - self.time[row]) * self.time_unit / 3600) % 24
+        return frame
+
+    def check_numbers(self, names: Sequence[str]) -> None:
+        for name in [name for name in names if not pd.api.types.is_numeric_dtype(self.columns[name])]:
+            raise InputError(
+                f"The dynamics needs numbers or yes/no flags in {name!r}, but it holds text such as "
+                f"{self.columns[name].iloc[0]!r}."
+            )
 
     def take(self, rows: np.ndarray) -> "Panel":
         """These rows (a mask, or positions in sorted order). Time starts anew, and empty subjects go."""

@@ -15,12 +15,13 @@ from torchlsdem.data.names import find_column, listing, name_key, natural_key, w
 from torchlsdem.data.panel import Panel
 from torchlsdem.data.tables import Source, Table, load_table
 from torchlsdem.data.times import TimeOptions, read_timeline
-from torchlsdem.errors import InputError
+from torchlsdem.errors import InputError, either
 
 
 def read(
     source: Source,
     *,
+    subject_table: Source | None = None,
     subjects: Source | None = None,
     id: str | Sequence[str] | None = None,
     time: str | Sequence[str],
@@ -42,7 +43,7 @@ def read(
 
     Args:
         source: A CSV, TSV, Excel or Parquet file, or a DataFrame.
-        subjects: A table with a row for each subject, joined on `id`.
+        subject_table, subjects: Two names for a table with a row for each subject, joined on `id`.
         id: The column or columns that name the subject. None for one series.
         time: A number, date-time or clock column, or a date column and a clock column.
         time_unit: What one unit of model time is. "1h" unless time is a plain number.
@@ -56,10 +57,11 @@ def read(
         decimal: The decimal mark, "." or ",". Needed only if the file does not settle it.
         encoding: The encoding of text files that have no byte-order mark.
         sheet: The workbook's sheet. By default, the one that has the named columns.
-        subjects_sheet: The same for `subjects`.
+        subjects_sheet: The same for the subject table.
         max_gap: The longest gap within a subject that is not a mistyped date: a duration or model time.
         max_file_size: The largest file to read, in MiB once unpacked.
     """
+    subjects = either(subject_table=subject_table, subjects=subjects)
     id_names = [] if id is None else _names(id, "id")
     time_names, indicator_names = _names(time, "time"), _names(indicators, "indicators")
     named = [*id_names, *time_names, *indicator_names]

@@ -10,10 +10,10 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from torchlsdem.data import delimited
 from torchlsdem.data.cells import Numbers, as_text, decimal_marks, read_numbers, tidy
 from torchlsdem.data.delimited import Row
-from torchlsdem.data.files import FileOptions, read_content, read_parquet, read_sheet
+from torchlsdem.data.files import FileOptions, read_content
+from torchlsdem.data.formats.format import File, Sheet, read_file
 from torchlsdem.data.headers import body_rows, find_header, fit_header
 from torchlsdem.data.names import find_column, listing, warn
 from torchlsdem.errors import InputError
@@ -86,14 +86,10 @@ def load_table(source: Source, wanted: Sequence[str], options: FileOptions, role
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"Give {role} as a file's path or a pandas DataFrame, not {type(source).__name__}.")
     path = Path(source).expanduser()
-    content = read_content(path, options)
-    if content.startswith(b"PAR1"):
-        return _from_frame(read_parquet(content, path.name, options), path.name, options, first_row=1)
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return _from_rows(read_sheet(content, path.name, wanted, options), path.name, wanted, options, None)
-    text = delimited.decode(content, path.name, options.encoding, wanted)
-    rows, delimiter = delimited.split(text, path.name, wanted)
-    return _from_rows(rows, path.name, wanted, options, delimiter)
+    found = read_file(File(path.name, read_content(path, options), wanted, options))
+    if isinstance(found, Sheet):
+        return _from_rows(found.rows, path.name, wanted, options, found.delimiter)
+    return _from_frame(found, path.name, options, first_row=1)
 
 
 def _from_frame(frame: pd.DataFrame, name: str, options: FileOptions, first_row: int) -> Table:

@@ -6,7 +6,8 @@ density, which is how resuming notices it. A prior that the user's class compute
 too, and is computed from the stored scales.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,12 +16,11 @@ import torch
 from torch.distributions import Distribution
 
 from torchlsdem.errors import InputError
-from torchlsdem.model.blocks import Block, Coefficient, with_prior
-from torchlsdem.model.builtin import BUILT_IN
-from torchlsdem.model.dynamics import Dynamics, Parameter, Scales
-from torchlsdem.model.nights import ESTIMATED, ExpectedNight
-from torchlsdem.model.priors import describe_prior, restore_prior
-from torchlsdem.model.weights import Weight
+from torchlsdem.model.dynamics.catalogue import BUILT_IN
+from torchlsdem.model.dynamics.sde import Dynamics, Parameter, Scales
+from torchlsdem.model.parameters.coefficients import BoundParameter, Coefficient, with_prior
+from torchlsdem.model.parameters.priors import describe_prior, restore_prior
+from torchlsdem.model.parameters.weights import Weight
 
 # What becomes of the first state's normal law on a bounded domain. "cut": it is cut off there, and is not
 # renormalized.
@@ -36,7 +36,7 @@ class Defaults:
     centre: np.ndarray  # [indicator]: the model sees (reading − centre) / scale
     scale: np.ndarray
     scales: Scales
-    night: ExpectedNight | None
+    input: Mapping[str, float] | None  # from `Input.describe`
     centred: Mapping[str, bool]  # for each parameter with a formula
     priors: Priors  # the package's own
     given_priors: Priors  # the user's and the paper's
@@ -54,7 +54,7 @@ class Defaults:
                 "rate": scales.rate,
                 "columns": {name: list(moments) for name, moments in scales.columns.items()},
             },
-            "night": self.night._asdict() if self.night else None,
+            "night": self.input,
             "centred": dict(self.centred),
             "relative": list(self.relative),
             "knees": dict(self.knees),
@@ -65,8 +65,8 @@ class Defaults:
     @classmethod
     def from_description(cls, description: Mapping[str, Any]) -> "Defaults":
         """The inverse of `describe`."""
-        try:
-            scales, night = description["scales"], description["night"]
+        with reading_defaults():
+            scales, of_input = description["scales"], description["night"]
             centre, spread = (torch.tensor(scales[key], dtype=torch.float64) for key in ("centre", "spread"))
             columns = {name: (float(mean), float(sd)) for name, (mean, sd) in scales["columns"].items()}
             saved = cls(
@@ -74,18 +74,13 @@ class Defaults:
                 np.array(description["standardization"]["centre"], dtype=np.float64),
                 np.array(description["standardization"]["scale"], dtype=np.float64),
                 Scales(centre, spread, float(scales["rate"]), columns),
-                None if night is None else ExpectedNight(*(float(night[k]) for k in ExpectedNight._fields)),
+                None if of_input is None else {key: float(value) for key, value in of_input.items()},
                 dict(description["centred"]),
                 dict(description["priors"]),
                 dict(description["given_priors"]),
                 list(description["relative"]),
                 {name: float(knee) for name, knee in description["knees"].items()},
             )
-        except (AttributeError, KeyError, TypeError, ValueError) as error:
-            raise InputError(
-                f"The run's saved defaults are damaged ({type(error).__name__}: {error}). Restore the run "
-                "from a copy, or fit again."
-            ) from error
         if saved.first_state not in FIRST_STATES:
             raise InputError(
                 f"The run has first_state = {saved.first_state!r}, and this torchlsdem knows only "
@@ -95,28 +90,29 @@ class Defaults:
 
     def check_suits(self, indicators: Sequence[str], factors: Sequence[str], dynamics: Dynamics) -> None:
         if not self.centre.shape == self.scale.shape == (len(indicators),):
-            raise _differs("the number of indicators")
+            raise differs_from_run("the number of indicators")
         if not self.scales.centre.shape == self.scales.spread.shape == (len(factors),):
-            raise _differs("the number of factors")
+            raise differs_from_run("the number of factors")
         if set(self.scales.columns) != set(dynamics.columns):
-            raise _differs("the columns that the dynamics uses")
-        if (self.night is not None) != (dynamics.daytime == ESTIMATED):
-            raise _differs("whether nights are estimated")
+            raise differs_from_run("the columns that the dynamics uses")
 
-    def restore_block(self, block: Block) -> Block:
-        if block.design and block.name not in self.centred:
-            raise _differs(f"the formula of {block.name}")
+    def restore_parameter(self, parameter: BoundParameter) -> BoundParameter:
+        if parameter.design and parameter.name not in self.centred:
+            raise differs_from_run(f"the formula of {parameter.name}")
         coefficients = [
-            with_prior(block, cell, self._prior(label(block, cell), cell.prior))
+            with_prior(parameter, cell, self._prior(label(parameter, cell), cell.prior))
             if cell.source == "default"
             else cell
-            for cell in block.coefficients
+            for cell in parameter.coefficients
         ]
-        coefficients = [replace(cell, knee=self.knees.get(label(block, cell))) for cell in coefficients]
-        centred, relative = self.centred.get(block.name, block.centred), block.name in self.relative
-        if relative and not block.relative:
-            raise _differs(f"the priors or fixed values of {block.name}")
-        return replace(block, coefficients=coefficients, centred=centred, relative=relative)
+        coefficients = [replace(cell, knee=self.knees.get(label(parameter, cell))) for cell in coefficients]
+        centred, relative = (
+            self.centred.get(parameter.name, parameter.centred),
+            parameter.name in self.relative,
+        )
+        if relative and not parameter.relative:
+            raise differs_from_run(f"the priors or fixed values of {parameter.name}")
+        return replace(parameter, coefficients=coefficients, centred=centred, relative=relative)
 
     def restore_weight(self, weight: Weight) -> Weight:
         if weight.source != "default":
@@ -125,7 +121,7 @@ class Defaults:
 
     def _prior(self, name: str, by_rule: Distribution) -> Distribution:
         if name not in self.priors:
-            raise _differs(f"{name}, for which the run has no default prior")
+            raise differs_from_run(f"{name}, for which the run has no default prior")
         if isinstance(saved := self.priors[name], str):
             return restore_prior(saved)
         # Text could not spell it, but its record shows whether the rule still gives the same.
@@ -137,23 +133,36 @@ class Defaults:
         return by_rule
 
 
-def _differs(what: str) -> InputError:
+@contextmanager
+def reading_defaults() -> Iterator[None]:
+    try:
+        yield
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise InputError(
+            f"The run's saved defaults are damaged ({type(error).__name__}: {error}). Restore the run "
+            "from a copy, or fit again."
+        ) from error
+
+
+def differs_from_run(what: str) -> InputError:
     return InputError(
         f"The model or the data differ from those of the saved run in {what}. Give them as they were when "
         "the run began, or start a new run."
     )
 
 
-def label(block: Block, coefficient: Coefficient) -> str:
+def label(parameter: BoundParameter, coefficient: Coefficient) -> str:
     """Such as "rate[a,b, Intercept]". Saved runs find their priors by it, so it is part of their format."""
-    name, *parts = block.label(coefficient)
+    name, *parts = parameter.label(coefficient)
     return f"{name}[{', '.join(filter(None, parts))}]" if any(parts) else name
 
 
-def list_priors(blocks: Iterable[Block], weights: Iterable[Weight]) -> tuple[Priors, Priors]:
+def list_priors(parameters: Iterable[BoundParameter], weights: Iterable[Weight]) -> tuple[Priors, Priors]:
     """Those that the package chose, and the others."""
     holders: dict[str, Coefficient | Weight] = {
-        label(block, coefficient): coefficient for block in blocks for coefficient in block.coefficients
+        label(parameter, coefficient): coefficient
+        for parameter in parameters
+        for coefficient in parameter.coefficients
     }
     holders |= {weight.name: weight for weight in weights}
     chosen: Priors = {}

@@ -1,30 +1,21 @@
 """States that are given: by an indicator with no noise, or as a first factor score."""
 
-from typing import TYPE_CHECKING, NamedTuple
-
 import numpy as np
 import pandas as pd
 
 from torchlsdem.errors import InputError
-from torchlsdem.model.measurement import bartlett_scores
-
-if TYPE_CHECKING:
-    from torchlsdem.model.problem import Problem
-
-
-class Exact(NamedTuple):
-    """An indicator whose noise is fixed at zero: its factor is (reading − intercept) / loading."""
-
-    factor: int
-    intercept: float  # 0 if it floats
-    loading: float
-    floats: bool  # whether the intercept is estimated, random or has a formula
+from torchlsdem.model.factor_scores import bartlett_scores
+from torchlsdem.model.measurement import Exact
+from torchlsdem.model.problem import Problem
 
 
-def find_exact(problem: "Problem") -> dict[int, Exact]:
+def find_exact(problem: Problem) -> dict[int, Exact]:
     """By indicator."""
-    structure, blocks, found = problem.structure, problem.blocks, {}
-    loadings, noise = blocks["loading"].constants.reshape(*structure.pattern.shape, -1), blocks["noise_var"]
+    structure, parameters, found = problem.structure, problem.parameters, {}
+    loadings, noise = (
+        parameters["loading"].constants.reshape(*structure.pattern.shape, -1),
+        parameters["noise_var"],
+    )
     random = {(effect.parameter, effect.entry) for effect in problem.effects}
     for row in np.flatnonzero((noise.constants == 0).all(1) & (not noise.log)).tolist():
         factor, *others = np.flatnonzero(loadings[row, :, 0] != 0).tolist() or [0, 0]
@@ -35,7 +26,7 @@ def find_exact(problem: "Problem") -> dict[int, Exact]:
                 "then load on one factor, with a fixed loading. Give it a factor of its own in `factors`, "
                 "or let its noise_var be estimated."
             )
-        intercept = blocks["intercept"].constants[row]
+        intercept = parameters["intercept"].constants[row]
         floats = not _is_constant(intercept) or ("intercept", row) in random
         if floats and problem.model.initial == "factor_score":
             raise InputError(
@@ -54,12 +45,12 @@ def _is_constant(terms: np.ndarray) -> bool:
     return bool(np.isfinite(terms[0]) and (terms[1:] == 0).all())
 
 
-def known_states(problem: "Problem") -> tuple[np.ndarray, np.ndarray]:
+def known_states(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     """Given states, [row, factor] with NaN elsewhere, and which readings are noisy, [row, indicator]."""
     panel, first_rows = problem.panel, problem.first_rows
     known, measured = np.full((len(panel.time), len(problem.factors)), np.nan), ~np.isnan(problem.y)
     if problem.model.initial == "factor_score":
-        scores = bartlett_scores(problem.structure, problem.blocks, problem.y)[first_rows]
+        scores = bartlett_scores(problem.structure, problem.parameters, problem.y)[first_rows]
         for row in first_rows[np.isnan(scores).any(1)][:1]:
             raise InputError(
                 "initial = 'factor_score' needs an indicator of every factor in "

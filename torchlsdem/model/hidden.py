@@ -11,9 +11,9 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from torchlsdem.model.dynamics import Scales, secants
+from torchlsdem.model.dynamics.sde import Scales, secants
+from torchlsdem.model.evaluation import Evaluator
 from torchlsdem.model.problem import Problem
-from torchlsdem.model.sites import Evaluator
 from torchlsdem.model.traits import examine
 
 
@@ -51,7 +51,9 @@ def _fixed_couplings(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     guess, widths = evaluator.space.guess()
     theta = torch.stack([guess, guess + widths * torch.linspace(0.1, 0.2, len(guess))])
     theta[:, len(evaluator.space.cells) :] = 0
-    equation = evaluator(theta).equation(evaluator.sites(["dynamics"], problem.frame(problem.first_rows[:1])))
+    equation = evaluator(theta).equation(
+        evaluator.design_points(["dynamics"], problem.panel.frame(problem.first_rows[:1]))
+    )
     x = problem.scales.centre.expand(2, 1, 1, -1)
     found = secants(
         equation.drift, x, equation.domain.within_reach(x, 1e-3 * problem.scales.spread.expand_as(x))

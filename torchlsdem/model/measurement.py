@@ -2,17 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pyro.distributions as dist
 import torch
 
-from torchlsdem.errors import InputError
-from torchlsdem.model.blocks import Block, Declaration
-from torchlsdem.model.builtin import VAGUE, around, level_prior
-from torchlsdem.model.dynamics import Dynamics, Scales
+from torchlsdem.errors import InputError, unknown
+from torchlsdem.model.dynamics.sde import Dynamics, Scales
+from torchlsdem.model.dynamics.usual_priors import VAGUE, around, level_prior
 from torchlsdem.model.model import Model
-from torchlsdem.model.names import unknown
+from torchlsdem.model.parameters.coefficients import BoundParameter, Declaration
 
 
 @dataclass(frozen=True)
@@ -64,6 +64,15 @@ class Structure:
         return [f"{a},{b}" for a in self.factors for b in self.factors] if len(self.factors) > 1 else [""]
 
 
+class Exact(NamedTuple):
+    """An indicator whose noise is fixed at zero: its factor is (reading − intercept) / loading."""
+
+    factor: int
+    intercept: float  # 0 if it floats
+    loading: float
+    floats: bool  # whether the intercept is estimated, random or has a formula
+
+
 def declare_measurement(
     model: Model, structure: Structure, y: np.ndarray, scales: Scales
 ) -> list[Declaration]:
@@ -73,7 +82,7 @@ def declare_measurement(
     labels = np.array(
         [[f"{name},{factor}" if q > 1 else name for factor in structure.factors] for name in names]
     )
-    guess = torch.as_tensor(_loading_guess(structure, y))
+    guess = torch.as_tensor(loading_guess(structure, y))
     units = spread[:, None] / scales.spread
     shift = (units * scales.centre.abs() * torch.as_tensor(structure.pattern)).sum(1)
     anchored = "intercept" not in model.formulas and "intercept" not in model.random
@@ -97,13 +106,8 @@ def declare_measurement(
             preset={str(labels[row, factor]): 1.0 for factor, row in structure.markers.items()},
             absent=labels[~structure.pattern].tolist(),
         ),
-        Declaration(
-            "noise_var", "measurement", (p,), names, around(0.25 * spread**2), dist.InverseGamma(3.0, 1.0)
-        ),
     ]
-    if model.noise == "student_t":
-        declarations.append(Declaration("noise_df", "measurement", (p,), names, around(8.0, 0.8)))
-    return declarations
+    return declarations + model.family.declare(names, spread)
 
 
 def declare_initial(structure: Structure, scales: Scales) -> tuple[Declaration, Declaration]:
@@ -116,7 +120,7 @@ def declare_initial(structure: Structure, scales: Scales) -> tuple[Declaration, 
     )
 
 
-def _loading_guess(structure: Structure, y: np.ndarray) -> np.ndarray:
+def loading_guess(structure: Structure, y: np.ndarray) -> np.ndarray:
     """Each indicator's slope on its factors' markers, shared among its factors."""
     centred = np.nan_to_num(y - np.nanmean(y, 0))
     guess = np.zeros(structure.pattern.shape)
@@ -127,12 +131,14 @@ def _loading_guess(structure: Structure, y: np.ndarray) -> np.ndarray:
     return guess * structure.pattern / structure.pattern.sum(1, keepdims=True)
 
 
-def check_identified(structure: Structure, dynamics: Dynamics, blocks: Mapping[str, Block]) -> None:
+def check_identified(
+    structure: Structure, dynamics: Dynamics, parameters: Mapping[str, BoundParameter]
+) -> None:
     """Refuse a model in which the states could be shifted, scaled or mixed without changing the fit."""
     if not dynamics.scale_free:
         return
     observed = list(structure.markers)
-    loadings = blocks["loading"].constants[:, 0].reshape(structure.pattern.shape)[:, observed]
+    loadings = parameters["loading"].constants[:, 0].reshape(structure.pattern.shape)[:, observed]
     generic = np.where(np.isnan(loadings), np.random.default_rng(0).uniform(1, 2, loadings.shape), loadings)
     for column, factor in enumerate(observed):
         if np.linalg.matrix_rank(generic[~np.isnan(loadings[:, column])]) < len(observed):
@@ -142,16 +148,16 @@ def check_identified(structure: Structure, dynamics: Dynamics, blocks: Mapping[s
                 "no other, or fix cross-loadings in `fixed`."
             )
     for factor, name in enumerate(structure.factors):
-        levels = [blocks[level].constants[factor, 0] for level in dynamics.levels]
+        levels = [parameters[level].constants[factor, 0] for level in dynamics.levels]
         if factor in structure.markers:
-            intercepts = blocks["intercept"].constants[structure.pattern[:, factor], 0]
+            intercepts = parameters["intercept"].constants[structure.pattern[:, factor], 0]
             if np.isnan([*levels, *intercepts]).all():
                 level = dynamics.levels[0] if dynamics.levels else "intercept"
                 raise InputError(
                     f"The level of the factor {name!r} is not identified: `intercept` has a formula or is "
                     f"random, so it can stand in for it. Add fixed = {{ {level} = {{ Intercept = 0 }} }}."
                 )
-        elif "rate" in blocks and not _has_unit(factor, blocks["rate"], len(structure.factors)):
+        elif "rate" in parameters and not _has_unit(factor, parameters["rate"], len(structure.factors)):
             raise InputError(
                 f"The factor {name!r} has no indicator, so nothing gives it a unit. Fix its effect on "
                 "another "
@@ -160,37 +166,6 @@ def check_identified(structure: Structure, dynamics: Dynamics, blocks: Mapping[s
             )
 
 
-def _has_unit(factor: int, rate: Block, q: int) -> bool:
+def _has_unit(factor: int, rate: BoundParameter, q: int) -> bool:
     fixed = np.nan_to_num(rate.constants[:, 0]).reshape(q, q) * (1 - np.eye(q))
     return bool(fixed[factor].any() or fixed[:, factor].any())
-
-
-def bartlett_scores(structure: Structure, blocks: Mapping[str, Block], y: np.ndarray) -> np.ndarray:
-    """[row, factor], from a maximum-likelihood factor analysis (EM) of all readings. NaN if undetermined."""
-    seen, (p, q) = ~np.isnan(y), structure.pattern.shape
-    mean = np.nanmean(y, 0)
-    centred = np.where(seen, y - mean, 0)
-    covariance = centred.T @ centred / np.maximum(seen.T.astype(float) @ seen, 1)
-    fixed = blocks["loading"].constants[:, 0].reshape(p, q)
-    loading = np.where(np.isnan(fixed), _loading_guess(structure, y), fixed)
-    noise, variance = np.diag(covariance) / 2, np.eye(q) * np.diag(covariance).mean() / 2
-    for _ in range(500):
-        gain = variance @ loading.T @ np.linalg.inv(loading @ variance @ loading.T + np.diag(noise))
-        cross, variance = (
-            covariance @ gain.T,
-            variance - gain @ loading @ variance + gain @ covariance @ gain.T,
-        )
-        for row, free in enumerate(np.isnan(fixed)):
-            rest = cross[row, free] - variance[np.ix_(free, ~free)] @ loading[row, ~free]
-            loading[row, free] = np.linalg.solve(variance[np.ix_(free, free)], rest)
-        noise = np.diag(covariance - 2 * loading @ cross.T + loading @ variance @ loading.T)
-        noise = np.maximum(noise, 1e-4 * np.diag(covariance))
-    weighted = seen[:, :, None] * loading / noise[:, None]
-    information = loading.T @ weighted
-    scores = (np.linalg.pinv(information) @ (centred[:, None] @ weighted).swapaxes(1, 2))[..., 0]
-    scores[np.linalg.matrix_rank(information) < q] = np.nan
-    for factor, row in structure.markers.items():
-        scores[:, factor] += (mean[row] - np.nan_to_num(blocks["intercept"].constants[row, 0])) / loading[
-            row, factor
-        ]
-    return scores

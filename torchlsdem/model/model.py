@@ -1,23 +1,25 @@
 """The description of a model, before it meets data."""
 
+import html
 import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchlsdem.errors import InputError
-from torchlsdem.model.builtin import BUILT_IN, make_dynamics
-from torchlsdem.model.dynamics import Dynamics
-from torchlsdem.model.names import unknown
-from torchlsdem.model.priors import describe_prior, parse_prior, restore_prior
+from torchlsdem.errors import InputError, unknown
+from torchlsdem.model.dynamics.catalogue import BUILT_IN, make_dynamics
+from torchlsdem.model.dynamics.sde import Dynamics
+from torchlsdem.model.families.family import FAMILIES, Family
+from torchlsdem.model.parameters.priors import describe_prior, parse_prior, restore_prior
 
-CHOICES = {
+CHOICES: dict[str, Collection[str]] = {
     "initial": ("estimated", "factor_score", "stationary"),
     "prior_set": ("default", "paper"),
-    "noise": ("normal", "student_t"),
+    "noise": FAMILIES,
 }
 
 
@@ -57,7 +59,7 @@ class Model:
         self.factors = {k: _names(f"factors.{k}", v) for k, v in _table("factors", factors).items()} or None
         self.initial, self.prior_set, self.noise = initial, prior_set, noise
         for key, choices in CHOICES.items():
-            if getattr(self, key) not in choices:
+            if getattr(self, key) not in list(choices):
                 raise unknown(f"`{key}`", getattr(self, key), choices)
         self.random, self.log = _names("random", random), _names("log", log)
         if not isinstance(correlated, bool):
@@ -69,6 +71,26 @@ class Model:
             if not isinstance(formula, str):
                 raise InputError(f"The formula of {name} must be text, such as 'age + sex', not {formula!r}.")
         self.priors = {name: _priors(name, prior) for name, prior in _table("priors", priors).items()}
+
+    @property
+    def family(self) -> Family:
+        return FAMILIES[self.noise]
+
+    def __repr__(self) -> str:
+        return f"Model({', '.join(f'{key}={text}' for key, text in self._shown().items())})"
+
+    def _repr_html_(self) -> str:
+        equation = (type(self.dynamics).__doc__ or "").strip().partition("\n\n")[0]
+        table = pd.Series(self._shown(), name="Model").to_frame()
+        with pd.option_context("display.max_colwidth", None):
+            return f"{table.to_html()}<p>{html.escape(equation)}</p>"
+
+    def _shown(self) -> dict[str, str]:
+        """The dynamics, and the options that are not at their defaults."""
+        described, usual = self.describe(), Model(self.dynamics).describe()
+        arguments = ", ".join(f"{k}={v!r}" for k, v in described["dynamics"]["arguments"].items())
+        shown = {key: repr(getattr(self, key)) for key in described if described[key] != usual[key]}
+        return {"dynamics": f"{type(self.dynamics).__name__}({arguments})"} | shown
 
     def describe(self) -> dict[str, Any]:
         """The model as JSON values. A user's class is named, never stored."""

@@ -1,10 +1,17 @@
 """The vector θ that the samplers move, [chain, coordinate] in float64: its transform, prior and constraints.
 
-θ lists every block's free coefficients and then the networks' weights. A coefficient with a range of its
-own is held as its logarithm or logit, or through a softplus if it has a `knee`. The coefficients of a bounded
-parameter with a formula are held within linear constraints that keep the parameter in range at every row of
-the data. If its block is `relative`, the parameter is v (1 + z · terms) from its bound, and θ holds z and the
-transform of v. If not, θ holds the coefficients as they are, as it does the random effects' SDs.
+θ lists every parameter's free coefficients, and then the networks' weights.
+
+    a coefficient that is                 has the value              log Jacobian, but for a constant
+    unbounded                             θ                          0
+    bounded on one side                   bound ± e^θ                θ
+    the same, with a `knee`               bound + knee softplus θ    log sigmoid θ
+    bounded on both                       low + width sigmoid θ      log sigmoid θ + log sigmoid −θ
+    a slope of a `relative` parameter     θ (intercept − bound)      0, since its prior is on θ
+    in any other bounded formula          θ                          0
+    a random effect's SD                  θ                          0
+
+The last three stay within linear constraints, which keep their parameter in range at every row of the data.
 """
 
 import math
@@ -17,10 +24,10 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torchlsdem.engine import algebra
-from torchlsdem.model import covariance
-from torchlsdem.model.blocks import Block, Coefficient
-from torchlsdem.model.densities import merge, seeded
-from torchlsdem.model.effects import CORRELATION
+from torchlsdem.model.parameters import covariance
+from torchlsdem.model.parameters.coefficients import BoundParameter, Coefficient
+from torchlsdem.model.parameters.densities import merge, seeded
+from torchlsdem.model.parameters.random_effects import CORRELATION
 from torchlsdem.model.problem import Problem
 
 
@@ -34,24 +41,28 @@ class LinearConstraints(NamedTuple):
         return theta @ self.normal.T + self.offset
 
 
-class Space:
+class ParameterSpace:
     def __init__(self, problem: Problem, device: torch.device) -> None:
         self.problem, self.device = problem, device
-        blocks, weights = problem.blocks.values(), problem.weights
-        self.cells = [(block, coefficient) for block in blocks for coefficient in block.coefficients]
+        parameters, weights = problem.parameters.values(), problem.weights
+        self.cells = [
+            (parameter, coefficient) for parameter in parameters for coefficient in parameter.coefficients
+        ]
         self.weight_sizes = [weight.start.numel() for weight in weights]
         self.size = len(self.cells) + sum(self.weight_sizes)
-        self.owners = [block.name for block, _ in self.cells]
+        self.owners = [parameter.name for parameter, _ in self.cells]
         self.owners += [weight.name for weight in weights for _ in range(weight.start.numel())]
 
-        ends = [(-math.inf, math.inf) if block.linear else (c.lower, c.upper) for block, c in self.cells]
+        ends = [
+            (-math.inf, math.inf) if parameter.linear else (c.lower, c.upper) for parameter, c in self.cells
+        ]
         lower, upper = np.array(ends + [(-math.inf, math.inf)] * sum(self.weight_sizes)).reshape(-1, 2).T
         below, above = np.isfinite(lower), np.isfinite(upper)
         self._one_sided, self._two_sided = self.tensor(below ^ above), self.tensor(below & above)
         self._has_intervals = bool((below & above).any())
         anchors = np.arange(self.size)  # For a relative slope, the place of its intercept.
-        for position, (block, coefficient) in enumerate(self.cells):
-            if block.relative and coefficient.term:
+        for position, (parameter, coefficient) in enumerate(self.cells):
+            if parameter.relative and coefficient.term:
                 anchors[position] = anchors[position - 1]
         is_relative = anchors != np.arange(self.size)
         self._anchors, self._relative = self.tensor(anchors), self.tensor(is_relative)
@@ -62,11 +73,11 @@ class Space:
         self._soft, self._has_soft = self.tensor(knees > 0), bool(knees.any())
         self._stretch = self.tensor(np.where(knees > 0, knees, stretch)[anchors])
 
-        constants = np.concatenate([block.constants.ravel() for block in blocks])
+        constants = np.concatenate([parameter.constants.ravel() for parameter in parameters])
         free = np.isnan(constants)
         self._constants = self.tensor(constants[~free])
         self._order = self.tensor(np.where(free, free.cumsum() - 1, self.size + (~free).cumsum() - 1))
-        self._sizes = [block.constants.size for block in blocks]
+        self._sizes = [parameter.constants.size for parameter in parameters]
 
         priors = [coefficient.prior for _, coefficient in self.cells]
         self._priors = merge(priors, device)
@@ -113,12 +124,12 @@ class Space:
         return torch.where(self._one_sided, value.log(), torch.where(self._two_sided, value.logit(), value))
 
     def tables(self, natural: Tensor) -> dict[str, Tensor]:
-        """Each block's free and fixed coefficients, [chain, entry, term]."""
+        """Each parameter's free and fixed coefficients, [chain, entry, term]."""
         both = torch.cat([natural, self._constants.to(natural.dtype).expand(len(natural), -1)], 1)
         parts = both.index_select(1, self._order).split(self._sizes, 1)
         return {
-            name: part.unflatten(1, block.constants.shape)
-            for (name, block), part in zip(self.problem.blocks.items(), parts, strict=True)
+            name: part.unflatten(1, parameter.constants.shape)
+            for (name, parameter), part in zip(self.problem.parameters.items(), parts, strict=True)
         }
 
     def weights(self, natural: Tensor) -> dict[str, Tensor]:
@@ -153,7 +164,7 @@ class Space:
         log_density = jacobian.sum(1)
         if self._tied is not None:
             noise = self.tables(natural)["noise_var"][..., 0]
-            noise = noise.exp() if self.problem.blocks["noise_var"].log else noise
+            noise = noise.exp() if self.problem.parameters["noise_var"].log else noise
             log_scale = 0.5 * torch.where(self._tied.any(1), noise, 1).log() @ self._tied.double()
             natural, log_density = natural * (-log_scale).exp(), log_density - log_scale.sum(1)
         if self._has_relative:
@@ -191,35 +202,41 @@ class Space:
     def _tied_loadings(self) -> Tensor | None:
         """The paper's prior on a loading is in units of its indicator's noise: [indicator, coordinate]."""
         problem = self.problem
-        if problem.model.prior_set != "paper" or problem.blocks["noise_var"].design:
+        if problem.model.prior_set != "paper" or problem.parameters["noise_var"].design:
             return None
         tied = np.zeros((len(problem.panel.indicators), self.size), bool)
-        for position, (block, coefficient) in enumerate(self.cells):
-            if block.name == "loading" and coefficient.prior is block.declaration.paper:
+        for position, (parameter, coefficient) in enumerate(self.cells):
+            if parameter.name == "loading" and coefficient.prior is parameter.declaration.paper:
                 tied[coefficient.entry // len(problem.factors), position] = True
         return self.tensor(tied) if tied.any() else None
 
     def _all_constraints(self) -> np.ndarray:
         """[constraint, coordinate + 1]: each one's normal, and then its offset."""
         rows = [np.zeros((0, self.size + 1))]
-        for block in [block for block in self.problem.blocks.values() if block.linear or block.relative]:
-            cells = [(k, coefficient) for k, (owner, coefficient) in enumerate(self.cells) if owner is block]
-            for position, coefficient in cells if block.linear else ():
+        for parameter in [
+            parameter
+            for parameter in self.problem.parameters.values()
+            if parameter.linear or parameter.relative
+        ]:
+            cells = [
+                (k, coefficient) for k, (owner, coefficient) in enumerate(self.cells) if owner is parameter
+            ]
+            for position, coefficient in cells if parameter.linear else ():
                 rows += _between(np.eye(1, self.size + 1, position), coefficient)
-            if not block.constrained:
+            if not parameter.constrained:
                 continue
-            design = self.problem.distinct_designs[block.name]
+            design = self.problem.distinct_designs[parameter.name]
             for entry in sorted({coefficient.entry for _, coefficient in cells}):
                 value = np.zeros((len(design), self.size + 1))
-                value[:, -1] = 1 if block.relative else design @ np.nan_to_num(block.constants[entry])
+                value[:, -1] = 1 if parameter.relative else design @ np.nan_to_num(parameter.constants[entry])
                 for position, coefficient in cells:
-                    if coefficient.entry == entry and (coefficient.term or not block.relative):
+                    if coefficient.entry == entry and (coefficient.term or not parameter.relative):
                         value[:, position] = design[:, coefficient.term]
-                rows += [value] if block.relative else _between(value, block)
+                rows += [value] if parameter.relative else _between(value, parameter)
         return np.concatenate(rows)
 
 
-def _between(value: np.ndarray, ends: Block | Coefficient) -> list[np.ndarray]:
+def _between(value: np.ndarray, ends: BoundParameter | Coefficient) -> list[np.ndarray]:
     """Constraints that keep affine functions of θ, given as rows of [slopes, constant], in a range."""
     one = np.eye(1, value.shape[1], value.shape[1] - 1)
     sides = ((1, ends.lower), (-1, ends.upper))

@@ -9,10 +9,10 @@ from torch import Tensor
 from torchlsdem.engine.graph import Graph, Phase, degree
 from torchlsdem.engine.tracing import Tracer
 from torchlsdem.engine.trees import leaves, mapped
-from torchlsdem.model.checks import check_dynamics
-from torchlsdem.model.equation import Equation
+from torchlsdem.model.dynamics.equation import Equation
+from torchlsdem.model.dynamics.trial import check_dynamics
+from torchlsdem.model.evaluation import Evaluator
 from torchlsdem.model.problem import Problem
-from torchlsdem.model.sites import Evaluator
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,9 @@ class Traits:
             equation.dynamics, replace(equation.domain, bounded=False), parameters, inputs, weights
         )
         clocks = [
-            inputs[name] for name in ("t", "hour", *["daytime"] * bool(problem.calendar)) if name in inputs
+            inputs[name]
+            for name in ("t", "hour", *problem.input.names * problem.input.is_latent)
+            if name in inputs
         ]
 
         def degrees(method: str) -> tuple[int, int]:
@@ -55,7 +57,11 @@ class Traits:
             return degree(results, in_state), degree(results, in_time)
 
         (drift, drift_in_time), (noise, noise_in_time) = degrees("drift"), degrees("diffusion")
-        designs = [block.design for block in problem.blocks.values() if block.declaration.part == "dynamics"]
+        designs = [
+            parameter.design
+            for parameter in problem.parameters.values()
+            if parameter.declaration.part == "dynamics"
+        ]
         in_time = drift_in_time or noise_in_time or any(design and design.uses_time for design in designs)
         return cls(drift <= 1, noise == 0, not in_time)
 
@@ -77,8 +83,8 @@ def typical(problem: Problem) -> tuple[Equation, Tensor]:
     evaluator = Evaluator(problem, torch.device("cpu"), torch.float64)
     # Sizes that differ from each other and from any likely q, so that a mix-up of axes cannot broadcast.
     rows = np.linspace(0, len(problem.y) - 1, 13).astype(int)
-    sites = evaluator.sites(["dynamics"], problem.frame(rows))
-    equation = evaluator(evaluator.space.guess()[0].expand(7, -1)).equation(sites)
+    design_points = evaluator.design_points(["dynamics"], problem.panel.frame(rows))
+    equation = evaluator(evaluator.space.guess()[0].expand(7, -1)).equation(design_points)
     states = evaluator.tensor(rough_states(problem, problem.panel.subject[rows], problem.panel.time[rows]))
     return equation, states.expand(7, 11, -1, -1)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlsdem.moves.base import SETTLING, Acceptance, Move, Progress
+from torchlsdem.moves.move import SETTLING, Acceptance, Move, Progress
 from torchlsdem.paths.target import State
 
 ALPHAS = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0)

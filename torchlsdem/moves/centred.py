@@ -9,21 +9,21 @@ from collections.abc import Set
 from torch import Tensor
 
 from torchlsdem.engine.randomness import Randomness
-from torchlsdem.moves.base import Approximation
 from torchlsdem.moves.coordinates import ThetaMove
 from torchlsdem.moves.hamiltonian import Trajectory
 from torchlsdem.moves.last_layer import LastLayer
-from torchlsdem.moves.metric import Aims, HamiltonianTuning
+from torchlsdem.moves.metric import HamiltonianTuning, TuningGoals
+from torchlsdem.moves.move import Approximation
 from torchlsdem.paths.target import State, Target
 
 
 class CentredMove(ThetaMove):
     def __init__(
-        self, target: Target, positions: Set[int], aims: Aims, layer: LastLayer | None = None
+        self, target: Target, positions: Set[int], goals: TuningGoals, layer: LastLayer | None = None
     ) -> None:
-        super().__init__(target, positions, aims, layer)
+        super().__init__(target, positions, goals, layer)
         # The readings drop out unless they have a parameter here, or a random effect that follows one.
-        parts = {name: block.declaration.part for name, block in target.problem.blocks.items()}
+        parts = {name: parameter.declaration.part for name, parameter in target.problem.parameters.items()}
         self.reads = positions & target.space.positions(
             lambda name: parts.get(name) in ("measurement", "population")
         )

@@ -6,7 +6,6 @@ from functools import partial
 from torch import Tensor
 
 from torchlsdem.engine.randomness import Randomness
-from torchlsdem.moves.base import Approximation, choose
 from torchlsdem.moves.hamiltonian import (
     Point,
     PositionUpdate,
@@ -17,18 +16,18 @@ from torchlsdem.moves.hamiltonian import (
     straight,
 )
 from torchlsdem.moves.last_layer import LastLayer
-from torchlsdem.moves.metric import Aims, HamiltonianMove, HamiltonianTuning
+from torchlsdem.moves.metric import HamiltonianMove, HamiltonianTuning, TuningGoals
+from torchlsdem.moves.move import Approximation, choose
 from torchlsdem.paths.target import State, Target
 
 
 class ThetaMove(HamiltonianMove):
-    """Among several ranks only rank 0's trajectory and tuning count. The others evaluate their shares of the
-    density where it tells them to, and take its decision."""
+    """θ concerns all subjects, so its density is their `total`, and its trajectory is `common`."""
 
     def __init__(
-        self, target: Target, positions: Set[int], aims: Aims, layer: LastLayer | None = None
+        self, target: Target, positions: Set[int], goals: TuningGoals, layer: LastLayer | None = None
     ) -> None:
-        self.target, self.aims, self.is_whole = target, aims, len(positions) == target.space.size
+        self.target, self.goals, self.is_whole = target, goals, len(positions) == target.space.size
         self.layer = layer
         self.positions = frozenset(positions)
         self.coordinates = target.space.index(positions)
@@ -46,27 +45,33 @@ class ThetaMove(HamiltonianMove):
         approximation: Approximation,
         rng: Randomness,
     ) -> tuple[Tensor, tuple[Tensor, ...], Trajectory]:
-        """As `hamiltonian`. The function gives this rank's share of the likelihood, and what is carried."""
-        index, theta, shard = self.coordinates, state.theta, self.target.shard
+        """One trajectory on prior × likelihood: the new θ, what the proposal carries, and the report.
+
+        The function gives the log likelihood of the target's subjects, and then what it carries: the parts of
+        the state that move with θ, for the caller to take where the proposal is accepted.
+        """
+        index, theta, target = self.coordinates, state.theta, self.target
 
         def whole(position: Tensor) -> Tensor:
             return position if self.is_whole else theta.index_copy(1, index, position)
 
         @differentiated
-        def share(position: Tensor, is_end: bool) -> tuple[Tensor, ...]:
+        def of_own_subjects(position: Tensor, is_end: bool) -> tuple[Tensor, ...]:
             log_density, *carried = log_likelihood(moved := whole(position), is_end)
             return log_density + self.target.log_prior(moved), *carried
 
         def density(position: Tensor, is_end: bool) -> Point:
-            point = share(shard.decide(position)[0], is_end)
-            log_density, force = shard.total(point.log_density, point.force)
+            point = of_own_subjects(target.common(position)[0], is_end)
+            log_density, force = target.total(point.log_density, point.force)
             return Point(log_density, force, point.carried)
 
         update: PositionUpdate = straight
         if len(self.constraints.offset):
             offsets = self.constraints.clearance(theta.index_fill(1, index, 0))
             update = partial(reflecting, self.normals, offsets)
-        integrator = tuning.integrator._replace(leapfrog_steps=shard.agree(tuning.integrator.leapfrog_steps))
+        integrator = tuning.integrator._replace(
+            leapfrog_steps=target.common_count(tuning.integrator.leapfrog_steps)
+        )
         if self.layer is None:
             start = theta.index_select(1, index)
             position, carried, report = hamiltonian(start, density, integrator, rng, update)
@@ -81,8 +86,9 @@ class ThetaMove(HamiltonianMove):
                 along = (point.force * (moved - moved.detach())).sum(1)  # 0, with the force as its gradient
                 return point.log_density + log_jacobian + along, moved, *point.carried
 
+            # The trajectory is in ξ, so the θ at its end is carried. A rejection keeps the old θ to the bit.
             start = chart.whiten(theta).index_select(1, index)
             _, found, report = hamiltonian(start, charted, integrator, rng, update)
             position, carried = choose(report.accepted, found[0], theta.index_select(1, index)), found[1:]
-        position, *decided = shard.decide(position, *report)
+        position, *decided = target.common(position, *report)
         return whole(position), carried, Trajectory(*decided)

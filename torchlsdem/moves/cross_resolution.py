@@ -1,4 +1,4 @@
-"""The cross-resolution move of Kou, Olding, Lysy and Liu (2012).
+"""The cross-resolution sampler, the paper's global one (section 4.1; Kou, Olding, Lysy and Liu 2012).
 
 It proposes parameters and paths drawn at the resolution below, with a bridge's midpoint c in each of their
 steps a → b, and accepts with probability min(1, W* / W), where
@@ -15,10 +15,10 @@ from torch import Tensor
 
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.engine.recurrence import Total
-from torchlsdem.moves.base import choose, metropolis
+from torchlsdem.moves.move import choose, metropolis
 from torchlsdem.paths.bridge import between
 from torchlsdem.paths.lanes import stacked
-from torchlsdem.paths.law import Given, Law
+from torchlsdem.paths.node_model import NodeInputs, NodeModel
 from torchlsdem.paths.target import Lanes, State, Target, put, take
 
 
@@ -33,7 +33,7 @@ class CrossResolutionMove:
     def __init__(self, target: Target, alpha: float = 0.0) -> None:
         grid, tensor = target.grid, target.evaluator.tensor
         self.target = target
-        self.kernels = target.law.kernels(CrossKernels)
+        self.kernels = target.node_model.kernels(CrossKernels)
         self.alpha = tensor(np.full((1,) * 5, float(alpha)))
         # Every subject has an odd number of nodes.
         is_middle = (np.arange(grid.nodes) + target.subject) % 2 == 1
@@ -48,9 +48,9 @@ class CrossResolutionMove:
         self.coarse_nodes = tensor(np.cumsum(~is_middle)[None] - 1)
 
     def __call__(self, state: State, coarse: State, rng: Randomness) -> tuple[State, CrossReport]:
-        proposed, shard = self.refine(coarse, rng), self.target.shard
-        (log_ratio,) = shard.total(self.log_weight(proposed) - self.log_weight(state))
-        accepted, probability = shard.decide(*metropolis(log_ratio, rng.uniform(len(log_ratio))))
+        proposed, target = self.refine(coarse, rng), self.target
+        (log_ratio,) = target.total(self.log_weight(proposed) - self.log_weight(state))
+        accepted, probability = target.common(*metropolis(log_ratio, rng.uniform(len(log_ratio))))
         chosen = State(*(choose(accepted, new, old) for new, old in zip(proposed, state, strict=True)))
         return chosen, CrossReport(probability.mean(), accepted)
 
@@ -79,20 +79,29 @@ class CrossResolutionMove:
 
 
 class CrossKernels:
-    def __init__(self, law: Law) -> None:
-        self.law = law
-        self.middle = law.engine.map(self._middle)
-        self.log_weight = law.engine.map(self._log_weight)
+    def __init__(self, node_model: NodeModel) -> None:
+        self.node_model = node_model
+        self.middle = node_model.engine.map(self._middle)
+        self.log_weight = node_model.engine.map(self._log_weight)
 
     def _middle(
-        self, first: Given, second: Given, alpha: Tensor, a: Tensor, b: Tensor, normal: Tensor
+        self, first: NodeInputs, second: NodeInputs, alpha: Tensor, a: Tensor, b: Tensor, normal: Tensor
     ) -> Tensor:
-        return between(self.law.at(first).step(a), self.law.at(second).step(a), a, b, alpha).draw(normal)
+        return between(
+            self.node_model.at(first).step(a), self.node_model.at(second).step(a), a, b, alpha
+        ).draw(normal)
 
     def _log_weight(
-        self, first: Given, second: Given, whole: Given, alpha: Tensor, a: Tensor, c: Tensor, b: Tensor
+        self,
+        first: NodeInputs,
+        second: NodeInputs,
+        whole: NodeInputs,
+        alpha: Tensor,
+        a: Tensor,
+        c: Tensor,
+        b: Tensor,
     ) -> Total:
-        one, two, coarse = map(self.law.at, (first, second, whole))
+        one, two, coarse = map(self.node_model.at, (first, second, whole))
         halves = one.log_arrival(one.step(a), c) + two.log_arrival(two.step(c), b)
         bridge = between(one.step(a), two.step(a), a, b, alpha)
         return Total(one.masked(halves - coarse.log_arrival(coarse.step(a), b) - bridge.log_density(c)))

@@ -1,18 +1,19 @@
 """Random effects given the paths, and their population given the subjects' own parameters.
 
-The state holds effects in units of their SD, the non-centred form, in which the other moves update the
-population well when subjects have few readings. `PopulationMove` is the centred form, which does well when
-they have many. Running both interweaves them (Yu and Meng 2011).
+The state holds effects in units of their SD. The paper's method moves θ in that non-centred form, which suits
+subjects with few readings, and the default method in a partly centred one (`paths/population.py`).
+`PopulationMove` is the centred form, which suits many readings. Running both interweaves them (Yu and Meng
+2011).
 """
 
 import torch
 from torch import Tensor
 
 from torchlsdem.engine.randomness import Randomness
-from torchlsdem.moves.base import Approximation, choose
 from torchlsdem.moves.coordinates import ThetaMove
 from torchlsdem.moves.hamiltonian import Trajectory, differentiated, hamiltonian
-from torchlsdem.moves.metric import Aims, HamiltonianMove, HamiltonianTuning
+from torchlsdem.moves.metric import HamiltonianMove, HamiltonianTuning, TuningGoals
+from torchlsdem.moves.move import Approximation, choose
 from torchlsdem.paths.population import Population
 from torchlsdem.paths.target import State, Target
 
@@ -20,8 +21,8 @@ from torchlsdem.paths.target import State, Target
 class CentredEffectsMove(HamiltonianMove):
     """Every subject's effects given its path, each with its own trajectory and decision."""
 
-    def __init__(self, target: Target, aims: Aims) -> None:
-        self.target, self.aims = target, aims
+    def __init__(self, target: Target, goals: TuningGoals) -> None:
+        self.target, self.goals = target, goals
 
     def widths(self, state: State) -> Tensor:
         return torch.ones_like(state.effects)
@@ -46,8 +47,8 @@ class PopulationMove(ThetaMove):
     The data then drop out, and this is a normal regression of those values on the subjects' covariates.
     """
 
-    def __init__(self, target: Target, population: Population, aims: Aims) -> None:
-        super().__init__(target, population.positions, aims)
+    def __init__(self, target: Target, population: Population, goals: TuningGoals) -> None:
+        super().__init__(target, population.positions, goals)
         self.population = population
 
     def __call__(

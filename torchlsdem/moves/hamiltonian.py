@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torchlsdem.engine.randomness import Randomness
-from torchlsdem.moves.base import choose, metropolis
+from torchlsdem.moves.move import choose, metropolis
 
 REFLECTIONS = 3  # in one leapfrog step; one that needs more is rejected, as its reverse would be
 SHORT_STEPS = 0.08  # the share of trajectories whose step is 2 to 20 times shorter, to leave tight corners

@@ -1,13 +1,17 @@
 """Coordinates in which a network's last layer follows its other weights, so that the drift stays put.
 
 The data pin a network's drift down, but hardly its weights, which therefore lie near a thin curved sheet. The
-drift is linear in the last layer v: f = g(w) + Φ(w) v, where w is the rest of θ. Were the data a regression
-on the drift f̂ that warm-up found, at some states and with weights W, the law of v given w would be normal:
+drift is linear in the last layer v: f = g(w) + Φ(w) v, where w is the rest of θ. Take the drift f̂ that
+warm-up found at a sample of the steps as data, with the precision that all steps would give it:
 
-    precision L Lᵀ = P + Φᵀ W Φ        mean m = (L Lᵀ)⁻¹ Φᵀ W (f̂ − g)
+    N = (steps / sample size) h² / diag Q        for a step of length h and covariance Q
 
-P is its prior's precision. A move works on ξ = Lᵀ (v − m) in place of v, which flattens the sheet. It is a
-change of coordinates with Jacobian 1 / det L, so a poor regression costs mixing and nothing else.
+With a prior of mean 0 and precision P, the law of v given w would then be normal:
+
+    precision L Lᵀ = P + Φᵀ N Φ        mean m = (L Lᵀ)⁻¹ Φᵀ N (f̂ − g)
+
+A move works on ξ = Lᵀ (v − m) in place of v, which flattens the sheet. It is a change of coordinates, with
+log π(ξ, w) = log π(v, w) − log det L, so a poor regression costs mixing and nothing else.
 """
 
 from dataclasses import dataclass, replace
@@ -16,12 +20,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlsdem.model.densities import quantiles
+from torchlsdem.model.parameters.densities import quantiles
 from torchlsdem.model.problem import Problem
 from torchlsdem.model.traits import typical
-from torchlsdem.moves.base import Approximation
+from torchlsdem.moves.move import Approximation
 from torchlsdem.paths.lanes import Placement
-from torchlsdem.paths.law import Given
+from torchlsdem.paths.node_model import NodeInputs
 from torchlsdem.paths.target import Lanes, Target
 
 POINTS = 128  # steps, evenly spread, that stand for all
@@ -51,8 +55,8 @@ class LastLayer:
         chosen = steps[np.linspace(0, len(steps) - 1, min(len(steps), POINTS)).astype(int)]
         self.target, self.coordinates = target, space.index(space.positions(names.__contains__))
         self.lanes = Lanes(target, Placement.of_runs(chosen, np.ones_like(chosen)), readings=False)
-        self.share = len(steps) * target.shard.ranks / len(chosen)
-        # The reference's mean alone would be less spread out than a path.
+        self.steps_each = target.all_steps / len(chosen)
+        # ±1: the points lie one SD to either side of the reference, whose mean varies less than a path.
         self.sides = target.evaluator.by_node((-1.0) ** np.arange(len(self.lanes.subject))[None, :, None])
         sizes = [(_precision(w.prior), w.start.numel()) for w in target.problem.weights if w.name in names]
         self.prior = space.tensor(np.diag(np.concatenate([np.full(count, each) for each, count in sizes])))
@@ -63,11 +67,15 @@ class LastLayer:
     def chart(self, approximation: Approximation) -> "Chart":
         target, (mean, variance) = self.target, (self.lanes.take(p)[:, :1] for p in approximation.reference)
         x = mean + target.domain.within_reach(target.domain.clean(mean), self.sides * variance.sqrt())
-        drift, weight = target.engine.map(target.law.drift_evidence)(self.given(approximation.theta), x)
-        return Chart(self, x, drift.flatten(1).double(), (self.share * weight).flatten(1).double().sqrt())
+        drift, precision = target.engine.map(target.node_model.drift_evidence)(
+            self.given(approximation.theta), x
+        )
+        return Chart(
+            self, x, drift.flatten(1).double(), (self.steps_each * precision).flatten(1).double().sqrt()
+        )
 
-    def given(self, theta: Tensor) -> Given:
-        return Given(theta[:, None, None], None, None, self.lanes.data)
+    def given(self, theta: Tensor) -> NodeInputs:
+        return NodeInputs(theta[:, None, None], None, {}, self.lanes.data)
 
 
 @dataclass(frozen=True)
@@ -75,18 +83,20 @@ class Chart:
     layer: LastLayer
     x: Tensor  # [chain, 1, point, q]
     drift: Tensor  # f̂, [chain, point and state]
-    root_weight: Tensor
+    root_precision: Tensor
 
     def whiten(self, theta: Tensor) -> Tensor:
         """θ with ξ in place of v."""
-        index, (pull, root) = self.layer.coordinates, self._regression(theta)
-        return theta.index_copy(1, index, (root.mT @ theta.index_select(1, index)[..., None] - pull)[..., 0])
+        index, (white_mean, root) = self.layer.coordinates, self._regression(theta)
+        return theta.index_copy(
+            1, index, (root.mT @ theta.index_select(1, index)[..., None] - white_mean)[..., 0]
+        )
 
     def unwhiten(self, position: Tensor) -> tuple[Tensor, Tensor]:
         """θ, and the log Jacobian."""
-        index, (pull, root) = self.layer.coordinates, self._regression(position)
+        index, (white_mean, root) = self.layer.coordinates, self._regression(position)
         noise = position.index_select(1, index)[..., None]
-        layer = torch.linalg.solve_triangular(root.mT, pull + noise, upper=True)[..., 0]
+        layer = torch.linalg.solve_triangular(root.mT, white_mean + noise, upper=True)[..., 0]
         return position.index_copy(1, index, layer), -root.diagonal(0, 1, 2).log().sum(1)
 
     def _regression(self, theta: Tensor) -> tuple[Tensor, Tensor]:
@@ -94,10 +104,10 @@ class Chart:
         layer, target = self.layer, self.layer.target
         trials = theta.index_fill(1, layer.coordinates, 0)[:, None] + layer.basis
         x = self.x[:, None].expand(-1, len(layer.basis), -1, -1, -1).flatten(0, 1)
-        found = target.engine.map(target.law.drift)(layer.given(trials.flatten(0, 1)), x)
+        found = target.engine.map(target.node_model.drift)(layer.given(trials.flatten(0, 1)), x)
         found = found.reshape(*trials.shape[:2], -1).double()
-        features = (found[:, 1:] - found[:, :1]) * self.root_weight[:, None]
-        miss = (self.drift - found[:, 0]) * self.root_weight
+        features = (found[:, 1:] - found[:, :1]) * self.root_precision[:, None]
+        miss = (self.drift - found[:, 0]) * self.root_precision
         root = torch.linalg.cholesky_ex(layer.prior + features @ features.mT).L
         return torch.linalg.solve_triangular(root, features @ miss[..., None], upper=False), root
 

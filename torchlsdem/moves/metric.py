@@ -14,8 +14,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlsdem.moves.base import SETTLING, Move, Progress
 from torchlsdem.moves.hamiltonian import Integrator, Trajectory
+from torchlsdem.moves.move import SETTLING, Move, Progress
 from torchlsdem.paths.target import State
 
 LONGEST_STEP = 1.9  # radians; with its jitter a step must stay well short of π
@@ -25,7 +25,7 @@ SURPRISE = 10.0  # the factor by which a pair's curvature may differ from the me
 
 
 @dataclass(frozen=True)
-class Aims:
+class TuningGoals:
     length: float = 1.5  # of a trajectory, in radians: π / 2 gives a Gaussian an independent draw
     most_steps: int = 8
     acceptance: float = 0.78
@@ -42,39 +42,39 @@ class HamiltonianTuning(NamedTuple):
 
 
 class HamiltonianMove(Move[HamiltonianTuning, Trajectory]):
-    aims: Aims
+    goals: TuningGoals
 
     @abstractmethod
     def widths(self, state: State) -> Tensor:
         """[..., d]: first guesses at the SDs, with the move's batch shape."""
 
     def start(self, state: State) -> HamiltonianTuning:
-        return first_tuning(self.widths(state), self.aims)
+        return first_tuning(self.widths(state), self.goals)
 
     def adapt(self, tuning: HamiltonianTuning, report: Trajectory, progress: Progress) -> HamiltonianTuning:
-        return adapted(tuning, report, progress, self.aims)
+        return adapted(tuning, report, progress, self.goals)
 
 
-def first_tuning(widths: Tensor, aims: Aims) -> HamiltonianTuning:
+def first_tuning(widths: Tensor, goals: TuningGoals) -> HamiltonianTuning:
     root = torch.diag_embed(widths)
-    step = widths.new_full(widths.shape[:-1], 0.05 if aims.learns_metric else 0.5)
+    step = widths.new_full(widths.shape[:-1], 0.05 if goals.learns_metric else 0.5)
     return HamiltonianTuning(Integrator(root, step, 2), step, torch.zeros_like(root), torch.zeros_like(root))
 
 
 def adapted(
-    tuning: HamiltonianTuning, report: Trajectory, progress: Progress, aims: Aims
+    tuning: HamiltonianTuning, report: Trajectory, progress: Progress, goals: TuningGoals
 ) -> HamiltonianTuning:
     (root, _, steps), (count, share), probability = tuning.integrator, progress, report.probability
-    is_cut_short = tuning.limit * aims.most_steps < aims.length
-    wanted = torch.where(is_cut_short, min(aims.acceptance, LEAST_ACCEPTANCE), aims.acceptance)
+    is_cut_short = tuning.limit * goals.most_steps < goals.length
+    wanted = torch.where(is_cut_short, min(goals.acceptance, LEAST_ACCEPTANCE), goals.acceptance)
     change = min(progress.gain, 1.1 - share) * (probability - wanted)
     # A chain that is far out rejects everything until its step has fallen by orders of magnitude.
     limit = tuning.limit * torch.where((probability == 0) & (count < 20), 0.25, change.exp())
-    pools, squares = aims.pooled and count > APART, tuning[2:]
+    pools, squares = goals.pooled and count > APART, tuning[2:]
     if pools:
         # A chain that ends warm-up in a rough corner must not keep a tiny step for the rest of the run.
         limit = torch.maximum(limit, 0.6 * limit.log().mean(0).exp())
-    if aims.learns_metric and share < SETTLING:
+    if goals.learns_metric and share < SETTLING:
         keep = 1 - 1 / progress.memory
         sums = [
             keep * old + new.mT @ new for old, new in zip(squares, _differences(report, root), strict=True)
@@ -86,11 +86,11 @@ def adapted(
             )
             limit = limit * stiffest.sqrt().clamp(min=1) if count <= 30 else limit
     if share < SETTLING:
-        needed = max(math.ceil(aims.length / max(float(limit.median()), 1e-9) - 0.1), aims.fewest_steps)
-        steps = max(1 if count > 15 else 2, min(needed, aims.most_steps, 2 + count // 4))
+        needed = max(math.ceil(goals.length / max(float(limit.median()), 1e-9) - 0.1), goals.fewest_steps)
+        steps = max(1 if count > 15 else 2, min(needed, goals.most_steps, 2 + count // 4))
     # The limit may pass the step size only as far as would save one step.
-    limit = limit.clamp(max=min(LONGEST_STEP, 1.1 * aims.length / max(steps - 1, 1)))
-    return HamiltonianTuning(Integrator(root, limit.clamp(max=aims.length / steps), steps), limit, *squares)
+    limit = limit.clamp(max=min(LONGEST_STEP, 1.1 * goals.length / max(steps - 1, 1)))
+    return HamiltonianTuning(Integrator(root, limit.clamp(max=goals.length / steps), steps), limit, *squares)
 
 
 def _differences(report: Trajectory, root: Tensor) -> list[Tensor]:

@@ -5,8 +5,9 @@ invariant (preconditioned Crank–Nicolson, or pCN: Cotter, Roberts, Stuart and 
 with probability min(1, w* / w), where w is the surrogate's weight. A step size s of 1 is an independent draw.
 Warm-up shortens it wherever the surrogate is poor.
 
-Student-t noise has tails that no Gaussian would propose, and two modes where indicators disagree. So the move
-first draws each reading's precision given the path, and then moves the path as if the noise were normal.
+A scale mixture such as Student-t noise has tails that no Gaussian would propose, and two modes where
+indicators disagree. So the move first draws each reading's precision given the path, and then moves the path
+as if the noise were normal.
 """
 
 from typing import NamedTuple
@@ -16,9 +17,10 @@ from torch import Tensor
 
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.engine.vectorized import lanes_adjacent
-from torchlsdem.moves.base import Approximation, Move, Progress, metropolis
+from torchlsdem.model.families.family import ScaleMixture
+from torchlsdem.moves.move import Approximation, Move, Progress, metropolis
 from torchlsdem.paths.lanes import Placement, cut, longest_lane
-from torchlsdem.paths.law import Given
+from torchlsdem.paths.node_model import NodeInputs
 from torchlsdem.paths.surrogate import Surrogate
 from torchlsdem.paths.target import Lanes, State, Target
 
@@ -54,7 +56,7 @@ class PathMove(Move[PathTuning, PathReport]):
         for lanes, step_size in zip(self.cuts, tuning.step_sizes, strict=True):
             path, (short, uniform) = lanes.take(state.path), rng.uniform(2, *step_size.shape)
             given = lanes.given(state)
-            if "noise_df" in lanes.target.problem.blocks:
+            if isinstance(lanes.target.problem.model.family, ScaleMixture):
                 given = _with_mixing(lanes, given, path, rng)
             surrogate = self.kind(lanes, given, approximation.reference.within(lanes, path))
             noise = surrogate.whiten(path)
@@ -82,13 +84,13 @@ class PathMove(Move[PathTuning, PathReport]):
         return PathTuning(tuple(size.clamp(0.01, 1.0) for size in sizes))
 
 
-def _with_mixing(lanes: Lanes, given: Given, path: Tensor, rng: Randomness) -> Given:
+def _with_mixing(lanes: Lanes, given: NodeInputs, path: Tensor, rng: Randomness) -> NodeInputs:
     """Gamma draws are dear, so they are made only where there is a reading."""
     target, readings = lanes.target, given.data.readings
     assert readings is not None
-    law = target.engine.map(target.law.mixing_law)(given, path[:, 1:])
-    shape, rate = (part.flatten(1).index_select(1, lanes.read) for part in law)
-    mixing = shape.new_zeros(law[0].shape)
+    gamma = target.engine.map(target.node_model.mixing_law)(given, path[:, 1:])
+    shape, rate = (part.flatten(1).index_select(1, lanes.read) for part in gamma)
+    mixing = shape.new_zeros(gamma[0].shape)
     mixing.flatten(1).index_copy_(1, lanes.read, rng.gamma(shape) / rate)
     readings = readings._replace(mixing=lanes_adjacent(mixing))
     return given._replace(data=given.data._replace(readings=readings))

@@ -1,15 +1,21 @@
-"""The paper's block RBBS: the path between two readings, with both ends, given the nodes just outside.
+"""The block RBBS, the paper's second local sampler (section 4.1.1): the path between two readings.
 
-For a block x_0 … x_n between nodes a and b:
+A block x_0 … x_n has both readings' nodes, and lies between nodes a and b, which stay. The last reading and b
+are merged into one Gaussian aim for x_n, with mean e and covariance R. With f and Σ taken at the node before,
+the regularized Brownian bridge (`paths/bridge.py`) then proposes each node in turn:
 
-1. The last reading and b are merged into one Gaussian aim for x_n.
-2. x_0 is drawn given a, its own reading, and the bridge toward the aim.
-3. x_1 … x_(n−1) are drawn in turn from the regularized bridge toward the aim.
-4. x_n is drawn given x_(n−1), its reading and b.
+    q(x_0) ∝ p(x_0 | a) × bridge_n(x_0) × its reading's Gaussian stand-in                         `_open`
+    q(x_j) ∝ p(x_j | x_(j−1)) × bridge_(n−j)(x_j)                                                 `_advance`
+    q(x_n) ∝ p(x_n | x_(n−1)) × its reading's stand-in × p(b | x_n), linearized                   `_close`
 
-The block is accepted with probability min(1, w* / w), where w is the density of its n + 2 steps and two
-readings over that of the proposal. Blocks of one colour share no node and no step, so they move at once, as
-the lanes of one padded tensor, with a decision each.
+    bridge_m(x) = N(e | x + m f h, R + Σ h (m + α m²))
+
+The block is accepted with probability min(1, w* / w), where
+
+    w = p(x_0 | a) ∏ p(x_j | x_(j−1)) p(b | x_n) p(y_0 | x_0) p(y_n | x_n) / ∏ q(x_j).
+
+Blocks of one colour share no node and no step, so they move at once, as the lanes of one padded tensor, with
+a decision each.
 """
 
 from typing import NamedTuple
@@ -22,18 +28,20 @@ from torchlsdem.engine import algebra
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.engine.recurrence import Recurrence, Total
 from torchlsdem.moves.alpha import AlphaTuning, BridgeMove
-from torchlsdem.moves.base import Acceptance, Approximation, choose, metropolis
+from torchlsdem.moves.move import Acceptance, Approximation, choose, metropolis
 from torchlsdem.paths.bridge import aiming, arriving, leaving
 from torchlsdem.paths.gaussian import Information, Normal
 from torchlsdem.paths.grid import Grid, expand
 from torchlsdem.paths.lanes import Placement, stacked
-from torchlsdem.paths.law import Given, Law, Node
+from torchlsdem.paths.node_model import Node, NodeInputs, NodeModel
 from torchlsdem.paths.schemes import Step
 from torchlsdem.paths.target import Lanes, State, Target, put, take
 
 LONGEST_BLOCK = 8  # steps at resolution 1. Longer gaps are cut, or they would cost every block their padding
 ENDS_COST = 6  # the work on a block's ends, in steps
-VAGUE = 1e-3  # the aim's least precision, against the data's: a last node may have nothing else to go by
+LEAST_PRECISION = (
+    1e-3  # the aim's least precision, against the data's: a last node may have nothing else to go by
+)
 
 
 def blocks_of(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
@@ -68,7 +76,7 @@ class Colour:
 
 class BlockMove(BridgeMove):
     def __init__(self, target: Target, alpha: float | None = None) -> None:
-        self.given_alpha, self.kernels = alpha, target.law.kernels(BlockKernels)
+        self.given_alpha, self.kernels = alpha, target.node_model.kernels(BlockKernels)
         start, steps = blocks_of(target.grid)
         count = min(3 if (steps == 1).any() else 2, len(start))
         self.colours = [Colour(target, start[k::count], steps[k::count]) for k in range(count)]
@@ -121,35 +129,39 @@ class BlockKernels:
     Nothing in a proposal may depend on the block's current states, but for those that are known.
     """
 
-    def __init__(self, law: Law) -> None:
-        self.law, self.varies = law, law.scheme.varying_covariance
-        self.aim, self.open = law.engine.map(self._aim), law.engine.map(self._open)
-        self.close = law.engine.map(self._close)
-        self.walk = law.engine.scan(Recurrence(lambda *row: row, self._advance, self._walked))
+    def __init__(self, node_model: NodeModel) -> None:
+        self.node_model, self.varies = node_model, node_model.scheme.varying_covariance
+        self.aim, self.open = node_model.engine.map(self._aim), node_model.engine.map(self._open)
+        self.close = node_model.engine.map(self._close)
+        self.walk = node_model.engine.scan(Recurrence(lambda *row: row, self._advance, self._walked))
 
     def _aim(
         self,
-        first: Given,
-        last: Given,
-        outside: Given,
+        first: NodeInputs,
+        last: NodeInputs,
+        outside: NodeInputs,
         before: Tensor,
         end: Tensor,
         after: Tensor,
         known: Tensor,
     ) -> Aim:
-        node = self.law.at(last)
-        near = choose(outside.data.real, after, self.law.at(first).arrival(before).mean)
+        node = self.node_model.at(last)
+        near = choose(outside.data.real, after, self.node_model.at(first).arrival(before).mean)
         base = torch.where(known, end, near)
-        ahead = leaving(self.law.at(outside).step(near), near, after, base, 0.0).times(outside.data.real)
+        ahead = leaving(self.node_model.at(outside).step(near), near, after, base, 0.0).times(
+            outside.data.real
+        )
         evidence = node.readings_about(base).plus(ahead)
-        vague = Information.of(near - base, algebra.diagonal_matrix(node.domain.spread.square() / VAGUE))
+        vague = Information.of(
+            near - base, algebra.diagonal_matrix(node.domain.spread.square() / LEAST_PRECISION)
+        )
         normal = evidence.plus(vague).normal(base, known)
         return Aim(base, evidence, normal.mean, normal.covariance)
 
     def _open(
         self,
-        first: Given,
-        second: Given,
+        first: NodeInputs,
+        second: NodeInputs,
         aim: Aim,
         left: Tensor,
         alpha: Tensor,
@@ -158,9 +170,9 @@ class BlockKernels:
         known: Tensor,
         normal: Tensor,
     ) -> tuple[Tensor, Tensor]:
-        node = self.law.at(first)
+        node = self.node_model.at(first)
         entry = node.arrival(before)
-        base, step = torch.where(known, current, entry.mean), self.law.at(second).step(entry.mean)
+        base, step = torch.where(known, current, entry.mean), self.node_model.at(second).step(entry.mean)
         toward = aiming(step.mean - entry.mean, step.covariance, left, aim.mean, aim.covariance, base, alpha)
         evidence = arriving(entry, base).plus(node.readings_about(base)).plus(toward.times(second.data.real))
         proposal = evidence.normal(base, known)
@@ -171,9 +183,9 @@ class BlockKernels:
         return proposed, node.masked(new - old)
 
     def _bridge(
-        self, x: Tensor, inner: Given, aim: Aim, left: Tensor, alpha: Tensor
+        self, x: Tensor, inner: NodeInputs, aim: Aim, left: Tensor, alpha: Tensor
     ) -> tuple[Node, Step, Normal]:
-        node = self.law.at(inner)
+        node = self.node_model.at(inner)
         step = node.step(x)
         toward = aiming(step.mean - x, step.covariance, left, aim.mean, aim.covariance, step.mean, alpha)
         return node, step, arriving(step, step.mean).plus(toward).normal(step.mean)
@@ -192,8 +204,8 @@ class BlockKernels:
 
     def _close(
         self,
-        last: Given,
-        outside: Given,
+        last: NodeInputs,
+        outside: NodeInputs,
         aim: Aim,
         before: Tensor,
         old_before: Tensor,
@@ -202,7 +214,7 @@ class BlockKernels:
         known: Tensor,
         normal: Tensor,
     ) -> tuple[Tensor, Tensor]:
-        node, onward = self.law.at(last), self.law.at(outside)
+        node, onward = self.node_model.at(last), self.node_model.at(outside)
         steps = node.step(before), node.step(old_before)
         proposals = [arriving(step, aim.base).plus(aim.evidence).normal(aim.base, known) for step in steps]
         proposed = proposals[0].draw(normal)

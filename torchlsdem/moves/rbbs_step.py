@@ -1,6 +1,6 @@
-"""The paper's one-step RBBS: single nodes, each given its two neighbours and any reading.
+"""The 1-step RBBS, the paper's first local sampler (section 4.1.1): each node given its neighbours.
 
-A node x between a and b is proposed from the regularized bridge with one step to go,
+A node x between a and b is proposed from the regularized Brownian bridge with one step to go,
 
     q(x) ∝ N(x | a + f h, Σ h) × N(b | x + f h, Σ h (1 + α)) × the reading's Gaussian stand-in
 
@@ -18,9 +18,9 @@ from torchlsdem.engine.randomness import Randomness
 from torchlsdem.engine.recurrence import Total
 from torchlsdem.engine.vectorized import lanes_adjacent
 from torchlsdem.moves.alpha import AlphaTuning, BridgeMove
-from torchlsdem.moves.base import Acceptance, Approximation, choose, metropolis
+from torchlsdem.moves.move import Acceptance, Approximation, choose, metropolis
 from torchlsdem.paths.bridge import arriving, leaving
-from torchlsdem.paths.law import Given, Law
+from torchlsdem.paths.node_model import NodeInputs, NodeModel
 from torchlsdem.paths.target import Lanes, State, Target
 
 
@@ -29,7 +29,7 @@ class StepMove(BridgeMove):
 
     def __init__(self, target: Target, alpha: float | None = None) -> None:
         self.given_alpha = alpha
-        self.update = target.law.kernels(StepKernel).update
+        self.update = target.node_model.kernels(StepKernel).update
         self.padding = target.domain.safe
         self.pinned, placement = target.lanes.pinned, target.lanes.placement
         self.free = (~self.pinned.all(-1)).sum().clamp(min=1)
@@ -66,13 +66,13 @@ class StepMove(BridgeMove):
 
 
 class StepKernel:
-    def __init__(self, law: Law) -> None:
-        self.law, self.update = law, law.engine.map(self._update)
+    def __init__(self, node_model: NodeModel) -> None:
+        self.node_model, self.update = node_model, node_model.engine.map(self._update)
 
     def _update(
         self,
-        here: Given,
-        there: Given,
+        here: NodeInputs,
+        there: NodeInputs,
         before: Tensor,
         current: Tensor,
         after: Tensor,
@@ -81,7 +81,7 @@ class StepKernel:
         normal: Tensor,
         uniform: Tensor,
     ) -> tuple[Tensor, Total]:
-        node, onward = self.law.at(here), self.law.at(there)
+        node, onward = self.node_model.at(here), self.node_model.at(there)
         entry = node.arrival(before)
         base, point = torch.where(pinned, current, entry.mean), choose(here.data.first, entry.mean, before)
         ahead = leaving(onward.step(point), point, after, base, alpha).times(there.data.real)

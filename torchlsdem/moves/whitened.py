@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from torchlsdem.engine.randomness import Randomness
-from torchlsdem.moves.base import Approximation, choose
 from torchlsdem.moves.coordinates import ThetaMove
 from torchlsdem.moves.hamiltonian import Trajectory, differentiated, hamiltonian
-from torchlsdem.moves.metric import Aims, HamiltonianMove, HamiltonianTuning
+from torchlsdem.moves.metric import HamiltonianMove, HamiltonianTuning, TuningGoals
+from torchlsdem.moves.move import Approximation, choose
 from torchlsdem.paths.population import Population
 from torchlsdem.paths.surrogate import Surrogate
 from torchlsdem.paths.target import State, Target
@@ -64,9 +64,14 @@ class Whitening:
 
 class WhitenedMove(ThetaMove):
     def __init__(
-        self, target: Target, population: Population, positions: Set[int], aims: Aims, kind: type[Surrogate]
+        self,
+        target: Target,
+        population: Population,
+        positions: Set[int],
+        goals: TuningGoals,
+        kind: type[Surrogate],
     ) -> None:
-        super().__init__(target, positions, aims)
+        super().__init__(target, positions, goals)
         self.population, self.kind = population, kind
 
     def __call__(
@@ -87,8 +92,10 @@ class WhitenedMove(ThetaMove):
 class WhitenedEffectsMove(HamiltonianMove):
     """Every subject's random effects at once, each subject with its own trajectory and decision."""
 
-    def __init__(self, target: Target, population: Population, aims: Aims, kind: type[Surrogate]) -> None:
-        self.target, self.population, self.aims, self.kind = target, population, aims, kind
+    def __init__(
+        self, target: Target, population: Population, goals: TuningGoals, kind: type[Surrogate]
+    ) -> None:
+        self.target, self.population, self.goals, self.kind = target, population, goals, kind
 
     def widths(self, state: State) -> Tensor:
         return torch.ones_like(state.effects)

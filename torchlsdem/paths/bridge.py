@@ -21,7 +21,8 @@ def arriving(step: Step, base: Tensor) -> Information:
 
 
 def leaving(step: Step, point: Tensor, after: Tensor, base: Tensor, alpha: Tensor | float) -> Information:
-    """The second for n = 1 and a known end, from the onward `step` as worked out at `point`."""
+    """The second for n = 1 and a known end, with the onward `step` linearized at `point`. Under Euler's
+    scheme its slope is I, which gives the formula above."""
     miss = after - step.mean - matvec(step.slope, base - point)
     return Information.of(miss, step.covariance * (1 + alpha), step.slope)
 

@@ -9,12 +9,10 @@ import numpy as np
 
 from torchlsdem.data import Panel
 from torchlsdem.errors import InputError
+from torchlsdem.model.inputs import NO_BREAKS, Breaks
 
 MAX_STEPS = 200_000_000  # in one process
 ROUNDING = 1e-6  # so that 30 minutes in steps of 5 are 6 steps, whatever the unit of time
-
-Breaks = tuple[np.ndarray, np.ndarray]  # further times that need a node, each with the row before it
-NO_BREAKS: Breaks = np.zeros(0, int), np.zeros(0)
 
 
 class TooManySteps(InputError):

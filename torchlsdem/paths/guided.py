@@ -16,21 +16,21 @@ from torchlsdem.engine import algebra
 from torchlsdem.engine.recurrence import Recurrence, Total, take_rows
 from torchlsdem.paths.bridge import arriving
 from torchlsdem.paths.gaussian import Information, Normal
-from torchlsdem.paths.law import Given, Law
+from torchlsdem.paths.node_model import NodeInputs, NodeModel
 from torchlsdem.paths.schemes import Step
 from torchlsdem.paths.surrogate import Surrogate, log_jacobian
 
-Guide = tuple[Given, Tensor, Tensor, Information]  # of a node: its data, its base, what is pinned, and ψ
+Guide = tuple[NodeInputs, Tensor, Tensor, Information]  # of a node: its data, its base, what is pinned, and ψ
 
 
 class GuidedPasses:
-    def __init__(self, law: Law) -> None:
-        self.law, self.whitening = law, law.engine.map(self.whiten)
-        self.forward = law.engine.scan(Recurrence(lambda *row: row, self.advance, self.log_weight))
+    def __init__(self, node_model: NodeModel) -> None:
+        self.node_model, self.whitening = node_model, node_model.engine.map(self.whiten)
+        self.forward = node_model.engine.scan(Recurrence(lambda *row: row, self.advance, self.log_weight))
 
     def proposal(self, guide: Guide, before: Tensor) -> tuple[Step, Normal]:
         given, base, pinned, later = guide
-        node = self.law.at(given)
+        node = self.node_model.at(given)
         step = node.arrival(before)
         return step, arriving(step, base).plus(node.readings_about(base)).plus(later).normal(base, pinned)
 
@@ -39,7 +39,7 @@ class GuidedPasses:
 
     def log_weight(self, before: Tensor, x: Tensor, _: object, guide: Guide, noise: Tensor) -> Total:
         """Up to a constant."""
-        node, (step, proposal) = self.law.at(guide[0]), self.proposal(guide, before)
+        node, (step, proposal) = self.node_model.at(guide[0]), self.proposal(guide, before)
         inverse = algebra.invert_root(step.root)
         miss = algebra.matvec(inverse, x - step.mean)
         log_ratio = log_jacobian(algebra.invert_root(proposal.root), inverse)
@@ -61,7 +61,7 @@ class GuidedSurrogate(Surrogate):
 
     @property
     def _guided(self) -> GuidedPasses:
-        return self.lanes.target.law.kernels(GuidedPasses)
+        return self.lanes.target.node_model.kernels(GuidedPasses)
 
     @property
     def _guide(self) -> Guide:

@@ -5,12 +5,12 @@ import torch
 from torch import Tensor
 
 from torchlsdem.engine import algebra
+from torchlsdem.model.evaluation import DesignPoints
 from torchlsdem.model.problem import Problem
-from torchlsdem.model.sites import Sites
 from torchlsdem.paths.bridge import between
 from torchlsdem.paths.grid import Gaps, Grid
 from torchlsdem.paths.lanes import Placement, cut, longest_lane, stacked
-from torchlsdem.paths.law import Given, Law
+from torchlsdem.paths.node_model import NodeInputs, NodeModel
 from torchlsdem.paths.readings import Measurement
 from torchlsdem.paths.target import Lanes, State, Target, take
 
@@ -28,7 +28,7 @@ class Points:
 
     def __init__(self, target: Target, points: Grid) -> None:
         grid, (point, real) = target.grid, Placement.of_runs(*cut(points, longest_lane(points)))
-        self.kernel, time = target.law.kernels(PointKernel).moments, points.time[point]
+        self.kernel, time = target.node_model.kernels(PointKernel).moments, points.time[point]
         # The node that ends each point's step. Complex numbers sort by one part, and then by the other.
         earliest = grid.subject + 1j * (grid.time + NEAR * np.r_[grid.length[1:], 0])
         node = np.searchsorted(earliest, points.subject[point] + 1j * time * (1 - 1e-12))
@@ -41,15 +41,17 @@ class Points:
         )
         self.slots = target.slots(stacked(placement.preceding(grid), placement))
         self.is_between = target.evaluator.by_node(is_between[..., None]) if is_between.any() else None
-        frame = target.problem.frame(points.row[point].ravel(), time.ravel())
-        self.sites = target.evaluator.sites(["measurement"], frame, (*point.shape, 1))
+        frame = target.problem.panel.frame(points.row[point].ravel(), time.ravel())
+        self.design_points = target.evaluator.design_points(["measurement"], frame, (*point.shape, 1))
         self._points = target.evaluator.tensor(point)
         self._slots = target.evaluator.tensor(np.flatnonzero(real)[np.argsort(point[real])][None])
 
     def moments(self, state: State) -> tuple[Tensor, Tensor]:
         """The mean and variance, [chain, row, lane, factor + indicator]. Indicators have no noise here."""
         given = (lanes.given(state) for lanes in self.steps)
-        found = self.kernel(*given, self.sites, self.is_between, *take(state.path, self.slots).chunk(2, 1))
+        found = self.kernel(
+            *given, self.design_points, self.is_between, *take(state.path, self.slots).chunk(2, 1)
+        )
         return found  # type: ignore[no-any-return]
 
     def unpadded(self, padded: Tensor) -> Tensor:
@@ -61,23 +63,27 @@ class Points:
 
 
 class PointKernel:
-    def __init__(self, law: Law) -> None:
-        self.law, self.moments = law, law.engine.map(self._moments)
+    def __init__(self, node_model: NodeModel) -> None:
+        self.node_model, self.moments = node_model, node_model.engine.map(self._moments)
 
     def _moments(
         self,
-        first: Given,
-        second: Given,
-        sites: Sites,
+        first: NodeInputs,
+        second: NodeInputs,
+        design_points: DesignPoints,
         is_between: Tensor | None,
         before: Tensor,
         after: Tensor,
     ) -> tuple[Tensor, Tensor]:
-        node, mean, spread = self.law.at(first), after, algebra.diagonal_matrix(torch.zeros_like(after))
+        node, mean, spread = (
+            self.node_model.at(first),
+            after,
+            algebra.diagonal_matrix(torch.zeros_like(after)),
+        )
         if is_between is not None:
-            bridge = between(node.step(before), self.law.at(second).step(before), before, after, 0.0)
+            bridge = between(node.step(before), self.node_model.at(second).step(before), before, after, 0.0)
             mean = torch.where(is_between, bridge.mean, after)
             spread = torch.where(is_between[..., None], bridge.spread, 0)
-        measurement = Measurement.build(node.values, sites)
+        measurement = Measurement.build(node.values, design_points)
         spread = torch.cat([spread, algebra.matmul(measurement.loading[:, :, :, 0], spread)], 3)
         return torch.cat([mean, measurement.mean(mean)[:, :, :, 0]], 3), algebra.total(spread * spread)

@@ -21,7 +21,7 @@ from torch import Tensor
 from torchlsdem.engine import algebra
 from torchlsdem.engine.algebra import matmul, matvec
 from torchlsdem.paths.gaussian import Information, Normal
-from torchlsdem.paths.law import Law
+from torchlsdem.paths.node_model import NodeModel
 from torchlsdem.paths.target import State
 
 MOST_SCALING = 3.0  # in logs: how far θ may scale the approximation
@@ -37,7 +37,7 @@ class EffectsLikelihood(NamedTuple):
     score: Tensor  # s
     precision: Tensor  # B, [chain, subject, 1, effect, effect]
     theta: Tensor  # [chain, 1, 1, coordinate]: where those hold
-    # [chain, 1, 1, effect, coordinate]: of log B with θ. A faster rate, say, tells more of a level.
+    # [chain, 1, 1, effect, coordinate]: ∂ log B / ∂θ. A faster rate, say, tells more of a level.
     growth: Tensor
 
     @classmethod
@@ -51,23 +51,23 @@ class Population:
     """`coordinates` are those of θ that the data feel only through the subjects' own values: the effects'
     SDs and correlations, and the coefficients of terms that are constant within subjects."""
 
-    def __init__(self, law: Law) -> None:
-        self.space, problem = law.evaluator.space, law.scheme.problem
+    def __init__(self, node_model: NodeModel) -> None:
+        self.space, problem = node_model.evaluator.space, node_model.scheme.problem
         design = np.zeros((self.space.size, len(problem.panel.ids), len(problem.effects)))
         chosen = []
-        for position, (block, coefficient) in enumerate(self.space.cells):
-            if block.declaration.part == "population":
+        for position, (parameter, coefficient) in enumerate(self.space.cells):
+            if parameter.declaration.part == "population":
                 chosen.append(position)
             for column, effect in enumerate(problem.effects):
-                if (effect.parameter, effect.entry) == (block.name, coefficient.entry):
-                    term = problem.subject_terms[block.name][:, coefficient.term]
+                if (effect.parameter, effect.entry) == (parameter.name, coefficient.entry):
+                    term = problem.subject_terms[parameter.name][:, coefficient.term]
                     if not np.isnan(term).any():
                         design[position, :, column] = term
                         chosen.append(position)
         self.positions = frozenset(chosen)
         self.coordinates = self.space.tensor(np.array(chosen, dtype=int))
         self.design = self.space.tensor(design[chosen].transpose(1, 2, 0)[None, :, None])
-        self._engine = law.engine
+        self._engine = node_model.engine
 
     def own(self, theta: Tensor, effects: Tensor) -> Tensor:
         """[chain, subject, effect]: μ + L e."""

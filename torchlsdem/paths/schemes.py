@@ -27,12 +27,12 @@ from torch import Tensor
 from torchlsdem.engine import algebra
 from torchlsdem.engine.algebra import matmul, matvec
 from torchlsdem.errors import InputError
-from torchlsdem.model.dynamics import secants
-from torchlsdem.model.equation import Equation
-from torchlsdem.model.nights import turns_of_day
+from torchlsdem.model.dynamics.equation import Equation
+from torchlsdem.model.dynamics.sde import secants
+from torchlsdem.model.inputs import NO_BREAKS
 from torchlsdem.model.problem import Problem
 from torchlsdem.model.traits import Traits, typical
-from torchlsdem.paths.grid import NO_BREAKS, Gaps
+from torchlsdem.paths.grid import Gaps
 
 NARROWEST_SECANT = 0.01  # of a state's SD in the data, for a state with little noise of its own
 CUSP = 0.03  # of that SD: the spread over which Euler's scheme smooths a drift, for its gradient alone
@@ -71,7 +71,7 @@ class Scheme(ABC):
     def linearized(self, equation: Equation, x: Tensor, h: Tensor, variance: Tensor) -> Step:
         """A linear stand-in for it, from states that scatter about x with this variance."""
 
-    def guide(self, equation: Equation, x: Tensor, h: Tensor) -> Step | None:
+    def smooth_step(self, equation: Equation, x: Tensor, h: Tensor) -> Step | None:
         """A smoother step to take gradients from, if the true one may have none that is finite, as at a cusp.
         Hamiltonian moves may follow any force, as long as they accept on exact values."""
         return None
@@ -82,10 +82,9 @@ class Scheme(ABC):
         return not (self.traits.steady_noise and (self.name == Euler.name or self.traits.linear_drift))
 
     def gaps(self) -> Gaps:
-        """A step has one value of `daytime`, so a long one must not straddle a change."""
-        problem, breaks = self.problem, NO_BREAKS
-        if self.input_time:
-            breaks = turns_of_day(problem.dynamics.daytime, problem.panel, problem.rows)
+        """A step has one value of each input, so a long one must not straddle a jump."""
+        problem = self.problem
+        breaks = problem.input.breaks(problem.panel, problem.rows) if self.input_time else NO_BREAKS
         return Gaps.of(problem.panel, self.step, breaks)
 
     def describe(self) -> dict[str, Any]:
@@ -131,7 +130,7 @@ class Euler(Scheme):
     def transition(self, equation: Equation, x: Tensor, h: Tensor) -> Step:
         return self._step(equation, x, h, equation.drift(x))
 
-    def guide(self, equation: Equation, x: Tensor, h: Tensor) -> Step | None:
+    def smooth_step(self, equation: Equation, x: Tensor, h: Tensor) -> Step | None:
         if not equation.dynamics.smooths or self.traits.linear_drift:
             return None
         return self._step(
@@ -208,8 +207,8 @@ def choose_scheme(problem: Problem, name: str, step: str | float | None = None) 
     traits, panel = Traits.of(problem), problem.panel
     is_bounded = bool(problem.lower.isfinite().any() or problem.upper.isfinite().any())
     exact = name == Linearized.name and all(vars(traits).values()) and not is_bounded
-    is_smooth = traits.linear_drift or not problem.dynamics.smooths
-    order = 2 if name == Linearized.name and traits.steady_noise and is_smooth and not problem.calendar else 1
+    is_smooth = (traits.linear_drift or not problem.dynamics.smooths) and not problem.input.is_latent
+    order = 2 if name == Linearized.name and traits.steady_noise and is_smooth else 1
     usual = panel.median_gap * (0.25 if name == Euler.name else 1.5)
     length = panel.duration(step) if step is not None else max(panel.gaps.max(), usual) if exact else usual
     return restore_scheme(

@@ -14,13 +14,12 @@ from torchlsdem.engine import algebra
 from torchlsdem.engine.kernels import Engine
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.engine.recurrence import Recurrence
-from torchlsdem.errors import InputError
+from torchlsdem.errors import InputError, unknown
+from torchlsdem.model.binding import bind
+from torchlsdem.model.draw_layout import DrawLayout
+from torchlsdem.model.evaluation import Evaluator
 from torchlsdem.model.model import Model
-from torchlsdem.model.names import unknown
-from torchlsdem.model.problem import Problem
-from torchlsdem.model.record import Record
-from torchlsdem.model.sites import Evaluator
-from torchlsdem.paths.law import Given, Law
+from torchlsdem.paths.node_model import NodeInputs, NodeModel
 from torchlsdem.paths.schemes import Euler, Linearized, choose_scheme
 from torchlsdem.paths.target import State, Target
 
@@ -29,13 +28,13 @@ ATTEMPTS = 100
 
 
 class Stepping:
-    def __init__(self, law: Law) -> None:
-        self.law = law
-        self.scan = law.engine.scan(Recurrence(lambda *row: row, self._advance, lambda *_: ()))
+    def __init__(self, node_model: NodeModel) -> None:
+        self.node_model = node_model
+        self.scan = node_model.engine.scan(Recurrence(lambda *row: row, self._advance, lambda *_: ()))
 
-    def _advance(self, before: Tensor, row: tuple[Given, Tensor]) -> Tensor:
+    def _advance(self, before: Tensor, row: tuple[NodeInputs, Tensor]) -> Tensor:
         given, noise = row
-        node, data = self.law.at(given), given.data
+        node, data = self.node_model.at(given), given.data
         step = node.arrival(before)
         x = step.mean + algebra.matvec(algebra.cholesky(step.covariance, singular=True), noise)
         x = x if data.start is None else torch.where(data.first[..., None], data.start, x)
@@ -51,7 +50,9 @@ def draw_paths(target: Target, state: State, rng: Randomness, start: Tensor | No
             given = given._replace(
                 data=given.data._replace(start=start.index_select(1, lanes.subject)[:, None])
             )
-        drawn, _ = target.law.kernels(Stepping).scan(blank[:, :1], given, rng.normal_by_node(blank[:, 1:]))
+        drawn, _ = target.node_model.kernels(Stepping).scan(
+            blank[:, :1], given, rng.normal_by_node(blank[:, 1:])
+        )
         path = lanes.put(path, drawn)
     return path
 
@@ -112,12 +113,14 @@ def simulate(
     """
     if scheme not in (names := (Linearized.name, Euler.name)):
         raise unknown("`scheme`", scheme, names)
-    problem = Problem(model, replace(data, standardize=False))
+    problem = bind(model, replace(data, standardize=False))
     evaluator = Evaluator(problem, torch.device("cpu"), torch.float64)
     stepping = choose_scheme(problem, scheme, step)
     if step is None and not stepping.exact:
         stepping = choose_scheme(problem, scheme, problem.panel.median_gap / STEPS_IN_A_GAP)
-    target = Target(Law(evaluator, stepping, Engine(evaluator.device, quiet=True)), stepping.gaps().grid())
+    target = Target(
+        NodeModel(evaluator, stepping, Engine(evaluator.device, quiet=True)), stepping.gaps().grid()
+    )
     (readings,) = draw_cohorts(
         target, _theta(evaluator, values or {}), Randomness.seeded(seed, evaluator.device)
     )
@@ -125,7 +128,7 @@ def simulate(
 
 
 def _theta(evaluator: Evaluator, values: Mapping[str, Any]) -> Tensor:
-    record, labels = Record(evaluator), evaluator.problem.labels
+    record, labels = DrawLayout(evaluator), evaluator.problem.labels
     draw = record(evaluator.space.guess()[0][None])
     for name, given in values.items():
         rows = labels.index[labels["parameter"] == name]

@@ -8,7 +8,7 @@ readings, which gives each node's law given the one before:
 
 A pass the other way turns noise u into a path, and adds up the log of its weight: the true density over the
 surrogate's. The weight corrects every approximation made here. For a linear model with normal noise it is
-the Kalman likelihood, whatever u is.
+the Kalman likelihood of the lane given its pinned nodes, whatever u is.
 """
 
 import math
@@ -22,7 +22,7 @@ from torchlsdem.engine.algebra import matmul, matvec
 from torchlsdem.engine.recurrence import Recurrence, Total
 from torchlsdem.engine.trees import mapped
 from torchlsdem.paths.gaussian import Information
-from torchlsdem.paths.law import Given, Law
+from torchlsdem.paths.node_model import NodeInputs, NodeModel
 from torchlsdem.paths.schemes import Step
 from torchlsdem.paths.target import Lanes, Target
 
@@ -93,16 +93,16 @@ def _joined(second: Link, first: Link) -> Link:
 class Passes:
     """The functions of one node that make up the two passes, and their kernels."""
 
-    def __init__(self, law: Law) -> None:
-        self.law, engine = law, law.engine
+    def __init__(self, node_model: NodeModel) -> None:
+        self.node_model, engine = node_model, node_model.engine
         self.backward = engine.scan(
             Recurrence(self.link, self.look_back, self.conditional, _joined, reverse=True)
         )
         self.forward = engine.scan(Recurrence(self.affine, self.advance, self.log_weight, self.composed))
         self.whitening = engine.map(self.whiten)
 
-    def link(self, given: Given, before: Tensor, variance: Tensor, base: Tensor, pinned: Tensor) -> Link:
-        node, real = self.law.at(given), given.data.real[..., None, None]
+    def link(self, given: NodeInputs, before: Tensor, variance: Tensor, base: Tensor, pinned: Tensor) -> Link:
+        node, real = self.node_model.at(given), given.data.real[..., None, None]
         step = node.or_initial(node.scheme.linearized(node.equation, before, given.data.length, variance))
         return Link(
             step.mean - base,
@@ -123,7 +123,7 @@ class Passes:
         return Conditional(base + shift - matvec(gain, before), gain, spread)
 
     @staticmethod
-    def affine(given: Given, conditional: Conditional, noise: Tensor) -> tuple[Tensor, Tensor]:
+    def affine(given: NodeInputs, conditional: Conditional, noise: Tensor) -> tuple[Tensor, Tensor]:
         return conditional.shift + matvec(conditional.spread, noise), conditional.gain
 
     @staticmethod
@@ -135,10 +135,10 @@ class Passes:
         return Passes.advance(first[0], second), matmul(second[1], first[1])
 
     def log_weight(
-        self, before: Tensor, x: Tensor, _: object, given: Given, conditional: Conditional, noise: Tensor
+        self, before: Tensor, x: Tensor, _: object, given: NodeInputs, conditional: Conditional, noise: Tensor
     ) -> Total:
         """Up to a constant."""
-        node = self.law.at(given)
+        node = self.node_model.at(given)
 
         def log_ratio(step: Step) -> Tensor:
             inverse = algebra.invert_root(step.root)
@@ -148,7 +148,9 @@ class Passes:
             )
 
         return Total(
-            node.masked(node.domain.confine(node.steered(before, log_ratio) + node.log_readings(x), x))
+            node.masked(
+                node.domain.confine(node.with_smooth_gradient(before, log_ratio) + node.log_readings(x), x)
+            )
         )
 
     @staticmethod
@@ -169,15 +171,15 @@ class Surrogate:
     later: Information  # what the later readings say of each node
     conditional: Conditional  # its law given the node before
 
-    def __init__(self, lanes: Lanes, given: Given, reference: Reference) -> None:
-        law = lanes.target.law
+    def __init__(self, lanes: Lanes, given: NodeInputs, reference: Reference) -> None:
+        node_model = lanes.target.node_model
         self.lanes, self.given, self.entry = lanes, given, reference.mean[:, :1]
-        self._passes = law.kernels(Passes)
+        self._passes = node_model.kernels(Passes)
         self._linearize(reference)
-        if law.scheme.problem.structure.has_hidden and not law.scheme.traits.linear_drift:
+        if node_model.scheme.problem.structure.has_hidden and not node_model.scheme.traits.linear_drift:
             # A state with no indicator goes wherever the parameters send it, however far from the reference.
             mean = self.unwhiten(torch.zeros_like(reference.mean[:, 1:]))[0]
-            inside = law.evaluator.domain.contains(mean)[..., None]
+            inside = node_model.evaluator.domain.contains(mean)[..., None]
             self._linearize(reference._replace(mean=torch.where(inside, mean, reference.mean)))
 
     def _linearize(self, reference: Reference) -> None:

@@ -3,6 +3,10 @@
 A path is a padded tensor [chain, row + 1, lane, q]. Each lane holds a run of one subject's nodes, below a
 first row with the node before them. Padding, and the row before a subject's first node, hold a harmless
 state. Moves that need the nodes in another arrangement take them out of the path and put them back.
+
+A state is *known* if the data give it, as a reading without noise does. Where such a reading's intercept is
+estimated, the state *floats*, and is *settled* again after each change of θ. A move along lanes also holds
+the node before each cut still. Those nodes, the known ones and the padding are *pinned*.
 """
 
 from collections.abc import Callable
@@ -17,29 +21,32 @@ from torch import Tensor
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.engine.ranks import ALONE, Shard
 from torchlsdem.engine.vectorized import lanes_adjacent
-from torchlsdem.model.sites import Sites
+from torchlsdem.model.evaluation import DesignPoints
+from torchlsdem.model.families.family import ScaleMixture
 from torchlsdem.paths.gaussian import Information
 from torchlsdem.paths.grid import Grid
 from torchlsdem.paths.lanes import Placement, cut, longest_lane, stacked
-from torchlsdem.paths.law import Given, Law, NodeData, Partial
+from torchlsdem.paths.node_model import NodeData, NodeInputs, NodeModel, Partial
 from torchlsdem.paths.readings import Measurement, Readings
-from torchlsdem.paths.windows import Windows
 
 
 class State(NamedTuple):
     theta: Tensor  # [chain, coordinate], float64
     effects: Tensor  # [chain, subject, effect], float64: standard normal under the prior
     path: Tensor
-    nights: Tensor  # [chain, subject, day, 2], float64: estimated nights. Without them there are no days
+    latent: Tensor  # [chain, subject, ...], float64: the values of a latent input. Empty without one
 
 
 class Target:
-    def __init__(self, law: Law, grid: Grid, shard: Shard = ALONE) -> None:
-        self.law, self.grid, self.shard = law, grid, shard
-        self.evaluator, self.engine = law.evaluator, law.engine
-        self.problem, self.space, self.domain = law.scheme.problem, law.evaluator.space, law.evaluator.domain
+    def __init__(self, node_model: NodeModel, grid: Grid, shard: Shard = ALONE) -> None:
+        self.node_model, self.grid, self.shard = node_model, grid, shard
+        self.evaluator, self.engine = node_model.evaluator, node_model.engine
+        self.problem, self.space, self.domain = (
+            node_model.scheme.problem,
+            node_model.evaluator.space,
+            node_model.evaluator.domain,
+        )
         self.subject, self.subjects = grid.subject, int(grid.subject[-1]) + 1
-        self.windows = Windows.build(self.problem.calendar, self.space) if self.problem.calendar else None
         rows = grid.readings
         # [node, q]: states that no path move changes, and NaN elsewhere. See also `settled`.
         self.known = np.fmax.reduce(np.where(rows[..., None] >= 0, self.problem.known[rows], np.nan), axis=1)
@@ -49,6 +56,15 @@ class Target:
         self.slot = np.empty(grid.nodes, np.int64)  # where each node is in the flattened rows and lanes
         self.slot[placement.node[placement.real]] = np.flatnonzero(placement.real) + placement.real.shape[1]
         self.lanes = Lanes(self, placement)
+
+    @property
+    def all_steps(self) -> int:
+        """Of all subjects, roughly."""
+        return self.grid.steps * self.shard.ranks
+
+    @property
+    def has_known_states(self) -> bool:
+        return not np.isnan(self.known).all()
 
     @property
     def is_cut(self) -> bool:
@@ -67,7 +83,7 @@ class Target:
     def log_prior(self, theta: Tensor) -> Tensor:
         """This rank's share of θ's, so that a sum over the ranks counts the prior once. It does not look at
         θ's linear constraints, which whatever proposes θ must keep."""
-        log_prior: Tensor = self.engine.map(self.law.log_prior)(theta[:, None, None]).view(-1)
+        log_prior: Tensor = self.engine.map(self.node_model.log_prior)(theta[:, None, None]).view(-1)
         return log_prior if self.shard.ranks == 1 else log_prior / self.shard.ranks
 
     def given_paths(
@@ -75,9 +91,9 @@ class Target:
     ) -> Callable[[Tensor, Tensor, bool], Tensor]:
         """The log density of these paths, and of the `readings`, [chain, 1, lane], as a function of θ and the
         effects. Its gradient in θ is for these `positions`. Its flag asks for the value as well."""
-        law, (read, slots), given = self.law, self._read_nodes, self.lanes.given(state)
-        log_paths = self.engine.map(Partial(law.log_paths, positions))
-        log_readings = self.engine.map(law.log_readings)
+        node_model, (read, slots), given = self.node_model, self._read_nodes, self.lanes.given(state)
+        log_paths = self.engine.map(Partial(node_model.log_paths, positions))
+        log_readings = self.engine.map(node_model.log_readings)
         at_readings = take(state.path, slots) if readings else None
 
         def log_density(theta: Tensor, effects: Tensor, values: bool) -> Tensor:
@@ -86,7 +102,7 @@ class Target:
             total: Tensor = log_paths(moved, path[:, :-1], path[:, 1:], values=values)
             if readings:
                 x = at_readings if path is state.path else take(path, slots)
-                total = total + log_readings(moved._replace(daytime=None, data=read.data), x, values=values)
+                total = total + log_readings(moved._replace(latent={}, data=read.data), x, values=values)
             return total
 
         return log_density
@@ -97,8 +113,8 @@ class Target:
         if not any(exact.floats for exact in self.problem.exact.values()):
             return state
         lanes, *known = self._floating
-        given = Given(state.theta[:, None, None], lanes.effects(state.effects), None, lanes.data)
-        return state._replace(path=self.engine.map(self.law.settled)(given, *known, state.path))
+        given = NodeInputs(state.theta[:, None, None], lanes.effects(state.effects), {}, lanes.data)
+        return state._replace(path=self.engine.map(self.node_model.settled)(given, *known, state.path))
 
     @cached_property
     def _floating(self) -> tuple["Lanes", Tensor, Tensor]:
@@ -124,19 +140,31 @@ class Target:
         log_density = (
             self.log_density(state).sum((1, 2)) + self.space.log_prior(state.theta) / self.shard.ranks
         )
-        if self.windows:
-            log_density = log_density + self.windows.log_prior(state.theta, state.nights)
+        log_density = log_density + self.problem.input.log_prior(self.tables(state.theta), state.latent)
         return log_density - 0.5 * state.effects.square().sum((1, 2))
 
     def new_subjects(self, theta: Tensor, rng: Randomness, shrink: float = 1.0) -> State:
-        """Effects and nights from their populations, or nearer to their means, and as yet no path."""
+        """Effects and latent inputs from their populations, or nearer to their means, and as yet no path."""
         effects = shrink * rng.normal(theta.new_empty(len(theta), self.subjects, len(self.problem.effects)))
-        days = self.problem.calendar.days if self.problem.calendar else 0
-        nights = shrink * rng.normal(theta.new_empty(len(theta), self.subjects, days, 2))
-        if self.windows:
-            mean, spread = self.windows.population(theta)
-            nights = mean + spread * nights
-        return State(theta, effects, self.domain.safe.expand(len(theta), *self.layout.node.shape, -1), nights)
+        noise = shrink * rng.normal(
+            theta.new_empty(len(theta), self.subjects, *self.problem.input.latent_shape)
+        )
+        path = self.domain.safe.expand(len(theta), *self.layout.node.shape, -1)
+        return State(theta, effects, path, self.problem.input.unwhiten(self.tables(theta), noise))
+
+    def tables(self, theta: Tensor) -> dict[str, Tensor]:
+        return self.space.tables(self.space.natural(theta))
+
+    def total(self, *terms: Tensor) -> tuple[Tensor, ...]:
+        """From sums over this target's subjects to sums over all, wherever the others are held."""
+        return self.shard.total(*terms)
+
+    def common(self, *values: Tensor) -> tuple[Tensor, ...]:
+        """One version of values that concern all subjects, such as a proposal for θ or a decision on it."""
+        return self.shard.decide(*values)
+
+    def common_count(self, count: int) -> int:
+        return self.shard.agree(count)
 
     def choose(self, flags: Tensor, yes: Tensor, no: Tensor) -> Tensor:
         """`torch.where` for paths, which a vector loop does several times faster."""
@@ -168,28 +196,33 @@ class Target:
         tensor = self.evaluator.tensor
         return tensor(self.slot[None]), tensor(np.where(self.layout.real, self.layout.node, self.grid.nodes))
 
-    def readings_at(self, rows: np.ndarray, sites: Sites) -> Readings:
-        """`rows` is [row, lane, repeat]: rows of the panel, or -1."""
+    def readings_at(self, rows: np.ndarray, design_points: DesignPoints) -> Readings:
+        """`rows` holds the panel's row numbers, or -1, laid out as the nodes are and then by repeat."""
         problem, tensor = self.problem, self.evaluator.tensor
         seen = problem.measured[rows] & (rows[..., None] >= 0)
         y = np.where(
             seen, (problem.y[None] if problem.replicates is None else problem.replicates)[:, rows], 0.0
         )
-        return Readings(sites, lanes_adjacent(tensor(y)), self.evaluator.by_node(seen.astype(float)))
+        return Readings(design_points, lanes_adjacent(tensor(y)), self.evaluator.by_node(seen.astype(float)))
 
     @cached_property
     def rows(self) -> "Rows":
         node, repeat = np.nonzero(self.grid.readings >= 0)
         rows, tensor = self.grid.readings[node, repeat][None, :, None], self.evaluator.tensor
-        sites = self.evaluator.sites(["measurement"], self.problem.frame(rows.ravel()), rows.shape)
+        design_points = self.evaluator.design_points(
+            ["measurement"], self.problem.panel.frame(rows.ravel()), rows.shape
+        )
         return Rows(
-            self, self.readings_at(rows, sites), tensor(self.slot[node][None]), tensor(self.subject[node])
+            self,
+            self.readings_at(rows, design_points),
+            tensor(self.slot[node][None]),
+            tensor(self.subject[node]),
         )
 
 
 @dataclass(frozen=True)
 class Rows:
-    """The panel's rows that belong to a target, as the lanes of a single row."""
+    """All of the panel's rows side by side, each as a lane of length one."""
 
     target: Target
     readings: Readings
@@ -199,14 +232,15 @@ class Rows:
     def measured(self, state: State) -> tuple[Measurement, Tensor]:
         """The measurement model there, and the states."""
         values = self.target.evaluator(state.theta, state.effects.index_select(1, self.subject)[:, None])
-        return Measurement.build(values, self.readings.sites), take(state.path, self.slots)
+        return Measurement.build(values, self.readings.design_points), take(state.path, self.slots)
 
 
 class Lanes:
     """Some of a target's nodes, arranged for a kernel. Each lane belongs to one subject.
 
-    In place of the steps that lead to the nodes it can have others, of a given `length`, which end `short` of
-    the nodes. Lanes that serve only for their steps need no `readings`.
+    By default each node comes with the step that leads to it. `length` gives those steps other lengths, and
+    `short` makes them end so long before their nodes. Lanes that serve only for their steps need no
+    `readings`.
     """
 
     def __init__(
@@ -221,34 +255,38 @@ class Lanes:
         grid, problem, evaluator, (node, real) = target.grid, target.problem, target.evaluator, placement
         self.subject = evaluator.tensor(target.subject[node[0]])
         first, length = grid.first[node], grid.length[node] if length is None else length
-        time = grid.time[node] - short - (1 - target.law.scheme.input_time) * length
-        steps = evaluator.sites(
-            ["dynamics"], problem.frame(grid.row[node - ~first].ravel(), time.ravel()), node.shape
+        time = grid.time[node] - short - (1 - target.node_model.scheme.input_time) * length
+        steps = evaluator.design_points(
+            ["dynamics"], problem.panel.frame(grid.row[node - ~first].ravel(), time.ravel()), node.shape
         )
-        self.clock = target.windows.clock(grid.subject[node], time) if target.windows else None
+        self.time, self._latent = time, problem.input.lookup(grid.subject[node], time, evaluator.device)
 
         found = None
         if readings:
             rows = np.where(real[..., None], grid.readings[node], -1)
-            frame = problem.frame(np.where(rows < 0, grid.row[node, None], rows).ravel())
-            found = target.readings_at(rows, evaluator.sites(["measurement"], frame, rows.shape))
-            if "noise_df" in problem.blocks:  # Where the readings are, among a chain's flattened places.
+            frame = problem.panel.frame(np.where(rows < 0, grid.row[node, None], rows).ravel())
+            found = target.readings_at(rows, evaluator.design_points(["measurement"], frame, rows.shape))
+            if isinstance(
+                problem.model.family, ScaleMixture
+            ):  # The readings, among a chain's flattened places.
                 self.read = evaluator.tensor(np.flatnonzero(problem.measured[rows] & (rows[..., None] >= 0)))
 
         opening, kind = grid.subjects()[0][target.subject[node[0]]], problem.model.initial
-        starts = evaluator.sites(
-            ["dynamics" if kind == "stationary" else "initial"], problem.frame(grid.row[opening])
+        starts = evaluator.design_points(
+            ["dynamics" if kind == "stationary" else "initial"], problem.panel.frame(grid.row[opening])
         )
         start = evaluator.by_node(target.known[opening][None]) if kind == "factor_score" else None
-        length = np.where(first, min(problem.median_gap, target.law.scheme.step), length)[..., None]
+        length = np.where(first, min(problem.median_gap, target.node_model.scheme.step), length)[..., None]
         by_node = evaluator.by_node
         self.data = NodeData(
             by_node(real), by_node(first & real), by_node(length), steps, found, starts, start
         )
 
-    def given(self, state: State) -> Given:
-        daytime = self.clock.daytime(state.nights).to(self.data.length.dtype) if self.clock else None
-        return Given(state.theta[:, None, None], self.effects(state.effects), daytime, self.data)
+    def given(self, state: State) -> NodeInputs:
+        latent = {
+            name: value.to(self.data.length.dtype) for name, value in self._latent(state.latent).items()
+        }
+        return NodeInputs(state.theta[:, None, None], self.effects(state.effects), latent, self.data)
 
     def effects(self, by_subject: Tensor) -> Tensor | None:
         return by_subject.index_select(1, self.subject)[:, None] if by_subject.shape[2] else None

@@ -15,10 +15,10 @@ import pandas as pd
 import torch
 
 from torchlsdem.errors import InputError, InputWarning
-from torchlsdem.model.nights import ESTIMATED, given_daytime
+from torchlsdem.model.daytime.known import DAYTIME, Daytime
 from torchlsdem.paths.simulation import draw_cohorts
-from torchlsdem.posterior.fit import Fit
-from torchlsdem.posterior.replay import Replay, batches, path_size, randomness, whole_number
+from torchlsdem.posterior.fitted import FittedModel, batches, path_size, randomness, whole_number
+from torchlsdem.runs.finished import Run
 
 COLUMNS = ["check", "indicator", "observed", "low", "high", "p_value", "flagged"]
 LAGS = (1, 4, 16)  # readings
@@ -29,15 +29,15 @@ DAY_NIGHT = "day-night difference"
 
 
 @torch.no_grad()
-def checks(fit: Fit, *, cohorts: int = 200, seed: int = 0) -> pd.DataFrame:
+def checks(fit: Run, *, cohorts: int = 200, seed: int = 0) -> pd.DataFrame:
     """A row for each check and indicator, in the indicator's own units.
 
     `observed` is the data's value, `low` and `high` hold 95% of the simulated values, and `p_value` is the
     share of those above the data's: near 0 or near 1 is a misfit.
     """
-    replay, rng = Replay(fit), randomness(seed)
-    panel, target, contrasts = replay.problem.panel, replay.target(), _contrasts(replay)
-    theta = replay.theta(replay.spaced(whole_number("cohorts", cohorts, 40)))
+    fitted, rng = FittedModel(fit), randomness(seed)
+    panel, target, contrasts = fitted.problem.panel, fitted.target(), _contrasts(fitted)
+    theta = fitted.theta(fitted.spaced(whole_number("cohorts", cohorts, 40)))
 
     def measure(values: np.ndarray) -> pd.DataFrame:
         found = {
@@ -51,13 +51,13 @@ def checks(fit: Fit, *, cohorts: int = 200, seed: int = 0) -> pd.DataFrame:
         measure(draw_cohorts(target, theta[batch], rng)) for batch in batches(cohorts, path_size(target))
     )
     return pd.DataFrame(
-        [*_chi_squared(replay), *_judged(measure(panel.values[None]), simulated)], columns=COLUMNS
+        [*_chi_squared(fitted), *_judged(measure(panel.values[None]), simulated)], columns=COLUMNS
     )
 
 
-def _chi_squared(replay: Replay) -> Iterator[tuple]:
-    if "discrepancy" in replay.fit.records and replay.problem.measured.any():
-        observed, fresh = replay.record("discrepancy")["values"].reshape(-1, 2).T.astype(float)
+def _chi_squared(fitted: FittedModel) -> Iterator[tuple]:
+    if "discrepancy" in fitted.fit.records and fitted.problem.measured.any():
+        observed, fresh = fitted.record("discrepancy")["values"].reshape(-1, 2).T.astype(float)
         p_value = float(np.mean(fresh > observed))
         # Counting the data as one more draw keeps a short run from raising a flag by chance.
         tail = (min(p_value, 1 - p_value) * len(fresh) + 1) / (len(fresh) + 1)
@@ -129,21 +129,21 @@ def _means(y: np.ndarray, subject: np.ndarray, rows: np.ndarray) -> pd.DataFrame
     return pd.DataFrame(y[:, rows].T).groupby(subject[rows]).mean()
 
 
-def _contrasts(replay: Replay) -> dict[str, np.ndarray]:
+def _contrasts(fitted: FittedModel) -> dict[str, np.ndarray]:
     """Ways to split the rows in two, [row]: 1, 0 or neither.
 
     A model that ignores the night must be checked against it all the more, so this looks beyond the model's
     own columns. Estimated nights are not used: they were placed where these data are lowest.
     """
-    problem, daytime = replay.problem, replay.problem.dynamics.daytime
+    problem, daytime = fitted.problem, fitted.problem.input
     rows, panel = problem.rows, problem.panel
-    if daytime not in (None, ESTIMATED):
-        return {DAY_NIGHT: given_daytime(daytime, rows, rows)}
+    if isinstance(daytime, Daytime) and not daytime.is_latent:
+        return {DAY_NIGHT: daytime.at(rows)[DAYTIME]}
     contrasts = {}
     if "hour" in rows:
         day, night = (rows["hour"].between(*hours, "left") for hours in (DAY_HOURS, NIGHT_HOURS))
         contrasts[DAY_NIGHT] = np.select([day, night], [1.0, 0.0], np.nan)
-    everything = replay.fit.panel
+    everything = fitted.fit.panel
     for name, column in everything.columns.items():
         if column.dropna().isin((0, 1)).all() and column.groupby(everything.subject).nunique().max() > 1:
             try:

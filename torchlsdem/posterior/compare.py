@@ -16,9 +16,9 @@ import xarray as xr
 from scipy import special
 
 from torchlsdem.errors import InputError, InputWarning
-from torchlsdem.posterior.fit import Fit
+from torchlsdem.posterior.fitted import FittedModel, randomness, whole_number
 from torchlsdem.posterior.marginal import counted, marginal_likelihoods
-from torchlsdem.posterior.replay import Replay, randomness, whole_number
+from torchlsdem.runs.finished import Run
 from torchlsdem.sampling.diagnostics import arviz
 
 FEWEST_DRAWS = 30  # below this, too few are in the tail to fit a Pareto distribution
@@ -27,7 +27,7 @@ MAX_PARETO_K = 0.7
 MAX_LIKELIHOOD_ERROR = 0.5
 
 
-def leave_one_out(fit: Fit, *, draws: int = 400, particles: int = 16, seed: int = 0) -> pd.DataFrame:
+def leave_one_out(fit: Run, *, draws: int = 400, particles: int = 16, seed: int = 0) -> pd.DataFrame:
     """A row for each subject: how well the other subjects predict it, and whether that figure is reliable.
 
     `elpd` is the log predictive density of its `readings` in the data's own units, and `p_loo` how much
@@ -35,15 +35,15 @@ def leave_one_out(fit: Fit, *, draws: int = 400, particles: int = 16, seed: int 
     `draws`, or `likelihood_error`, the Monte Carlo SD of a log likelihood, is over 0.5. More `particles`
     lower the latter.
     """
-    replay = Replay(fit, getattr(torch, fit.settings.dtype))
-    panel, count = replay.problem.panel, min(whole_number("draws", draws, FEWEST_DRAWS), len(replay.draws))
+    fitted = FittedModel(fit, getattr(torch, fit.settings.dtype))
+    panel, count = fitted.problem.panel, min(whole_number("draws", draws, FEWEST_DRAWS), len(fitted.draws))
     if len(panel.ids) < 2:
         raise InputError("Leaving a subject out needs at least two subjects, and these data have one.")
     if count < FEWEST_DRAWS:
         raise InputError(f"Leaving subjects out needs {FEWEST_DRAWS} draws or more. This run has {count}.")
-    theta = replay.theta(replay.spaced(count))
+    theta = fitted.theta(fitted.spaced(count))
     log_likelihood, variance = marginal_likelihoods(
-        replay, theta, whole_number("particles", particles, 4), randomness(seed)
+        fitted, theta, whole_number("particles", particles, 4), randomness(seed)
     )
     if (lost := ~np.isfinite(log_likelihood).all(0)).any():
         raise InputError(
@@ -56,7 +56,7 @@ def leave_one_out(fit: Fit, *, draws: int = 400, particles: int = 16, seed: int 
     return pd.DataFrame(
         {
             "id": panel.ids,
-            "readings": np.bincount(panel.subject, counted(replay.problem).any(1)).astype(int),
+            "readings": np.bincount(panel.subject, counted(fitted.problem).any(1)).astype(int),
             "elpd": elpd,
             "p_loo": special.logsumexp(log_likelihood, 0, 1 / count) - elpd,
             "pareto_k": pareto_k,
@@ -67,7 +67,7 @@ def leave_one_out(fit: Fit, *, draws: int = 400, particles: int = 16, seed: int 
 
 
 def compare(
-    fits: Mapping[str, Fit] | Iterable[Fit], *, draws: int = 400, particles: int = 16, seed: int = 0
+    fits: Mapping[str, Run] | Iterable[Run], *, draws: int = 400, particles: int = 16, seed: int = 0
 ) -> pd.DataFrame:
     """Rank fits of the same readings by the sum of `leave_one_out`'s `elpd`, best first.
 
@@ -129,9 +129,9 @@ def _doubt(name: str, table: pd.DataFrame) -> str:
     return f"The elpd of {name} is unreliable for {len(doubtful)} of {len(table)} subjects ({ids}). {advice}"
 
 
-def _named(fits: Mapping[str, Fit] | Iterable[Fit]) -> dict[str, Fit]:
+def _named(fits: Mapping[str, Run] | Iterable[Run]) -> dict[str, Run]:
     listed = list(fits.values() if isinstance(fits, Mapping) else fits if isinstance(fits, Iterable) else [])
-    if len(listed) < 2 or not all(isinstance(fit, Fit) for fit in listed):
+    if len(listed) < 2 or not all(isinstance(fit, Run) for fit in listed):
         raise InputError(
             "`compare` takes two or more fits, in a list or a table by name. Open runs with `load`."
         )
@@ -143,7 +143,7 @@ def _named(fits: Mapping[str, Fit] | Iterable[Fit]) -> dict[str, Fit]:
     return dict(zip(names, listed, strict=True))
 
 
-def _check_same_data(named: dict[str, Fit]) -> None:
+def _check_same_data(named: dict[str, Run]) -> None:
     """Covariates, units of time and standardizing belong to the model, and may differ."""
     (first, fit), *others = named.items()
     for name, other in others:
@@ -165,7 +165,7 @@ def _check_same_data(named: dict[str, Fit]) -> None:
             )
 
 
-def _readings(fit: Fit, only_counted: bool = False) -> pd.DataFrame:
+def _readings(fit: Run, only_counted: bool = False) -> pd.DataFrame:
     panel = fit.problem.panel
     row, column = np.nonzero(counted(fit.problem) if only_counted else ~np.isnan(panel.values))
     table = pd.DataFrame(

@@ -12,10 +12,13 @@ import pandas as pd
 from scipy.special import exprel
 
 from torchlsdem.errors import InputError
-from torchlsdem.model.builtin import OU, CoxIngersollRoss, DualOU
+from torchlsdem.model.dynamics.cox_ingersoll_ross import CoxIngersollRoss
+from torchlsdem.model.dynamics.dual_ou import DualOU
+from torchlsdem.model.dynamics.ou import OU
 from torchlsdem.model.problem import Problem
-from torchlsdem.posterior.fit import Fit
+from torchlsdem.posterior.estimates import summary_of
 from torchlsdem.posterior.profiles import ALWAYS, DAY, NIGHT, Cohort, Profile
+from torchlsdem.runs.finished import Run
 from torchlsdem.sampling.diagnostics import KEYS
 
 NORMAL_DIP = 10.0  # percent; someone who dips less is called a non-dipper
@@ -40,8 +43,8 @@ def clock_unit(problem: Problem) -> tuple[float, str]:
     return (1.0, "time units") if seconds is None else (seconds / 3600, "hours")
 
 
-def coefficients(fit: Fit) -> pd.DataFrame:
-    table = fit.summary()
+def coefficients(fit: Run) -> pd.DataFrame:
+    table = summary_of(fit)
     table = table.loc[table["term"] != "", [*KEYS, "mean", "sd", "z", "q2.5", "q97.5", "bh_q"]]
     marks = np.select([table["bh_q"] <= rate for rate in MARKS.values()], list(MARKS), "")
     return table.assign(mark=marks).reset_index(drop=True)
@@ -63,7 +66,7 @@ def powers(cohort: Cohort) -> pd.DataFrame | None:
     rows = []
     for period in (DAY, NIGHT) if is_dual(cohort.problem) else ():
         name = f"{period}_power"
-        for profile in cohort.all_profiles([name]) if cohort.problem.blocks[name].coefficients else ():
+        for profile in cohort.all_profiles([name]) if cohort.problem.parameters[name].coefficients else ():
             power = cohort.value(name, period, profile).ravel()
             above = pd.Series(power).dropna().gt(1).mean()
             rows.append({"parameter": name, **profile.keys, **_quantiles(power), "p_above_1": above})
@@ -117,12 +120,12 @@ def subjects(cohort: Cohort) -> pd.DataFrame:
         tables.append(_per_subject(cohort, labels, _moments(draws)).assign(parameter=name))
 
     for name in cohort.evaluator.names("dynamics", "measurement", "initial"):
-        block = problem.blocks[name]
-        if block.design or name in problem.model.random or block.declaration.part == "dynamics":
+        parameter = problem.parameters[name]
+        if parameter.design or name in problem.model.random or parameter.declaration.part == "dynamics":
             own = name.partition("_")[0] if is_dual(problem) else ALWAYS
             value = cohort.value(name, own if own in (DAY, NIGHT) else ALWAYS, None)
             is_matrix = name in problem.covariances
-            labels = problem.structure.matrix_labels() if is_matrix else list(block.declaration.entries)
+            labels = problem.structure.matrix_labels() if is_matrix else list(parameter.declaration.entries)
             add(name, labels, value.reshape(*value.shape[:2], -1))
     for position, effect in enumerate(problem.effects):
         add(f"{effect.parameter}_random_effect", [effect.index], cohort.deviations[..., position, None])

@@ -7,14 +7,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchlsdem.data.timeline import DAY_SECONDS
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.errors import InputError, InputWarning
 from torchlsdem.model.problem import Problem
 from torchlsdem.paths.simulation import draw_paths_within, draw_readings
 from torchlsdem.paths.target import take
-from torchlsdem.posterior.covariates import out_of_range
-from torchlsdem.posterior.replay import Replay, batches, evenly_spaced, path_size, rescheduled
+from torchlsdem.posterior.fitted import FittedModel, batches, evenly_spaced, path_size, rescheduled
+from torchlsdem.posterior.scenarios import out_of_range
 
 PATHS = 1000  # simulated for each subject
 ATTEMPTS = 10
@@ -28,19 +27,24 @@ def last_rows(problem: Problem) -> np.ndarray:
 
 @torch.no_grad()
 def forecast_bands(
-    replay: Replay, subject: np.ndarray, time: np.ndarray, given: pd.DataFrame, level: float, rng: Randomness
+    fitted: FittedModel,
+    subject: np.ndarray,
+    time: np.ndarray,
+    given: pd.DataFrame,
+    level: float,
+    rng: Randomness,
 ) -> np.ndarray:
     """[mean low high, point, factor + indicator] on the model's scale.
 
     The points are distinct, sorted, and after their subjects' last rows. `given` has a row for each of the
     panel's subjects, with the columns that are to be set.
     """
-    problem, people = replay.problem, np.unique(subject)
+    problem, people = fitted.problem, np.unique(subject)
     bands = np.empty((3, len(time), len(problem.factors) + len(problem.panel.indicators)))
     lost = 0.0
     for group in batches(len(people), PATHS * bands[0].size // len(people)):
         points = np.isin(subject, people[group])
-        values = _simulate(replay, subject[points], time[points], given, rng)
+        values = _simulate(fitted, subject[points], time[points], given, rng)
         lost = max(lost, float(values.isnan().double().mean(0).max()))
         ends = np.nanquantile if values.isnan().any() else np.quantile
         bands[0, points] = values.nanmean(0).numpy()
@@ -57,29 +61,29 @@ def forecast_bands(
 
 
 def _simulate(
-    replay: Replay, subject: np.ndarray, time: np.ndarray, given: pd.DataFrame, rng: Randomness
+    fitted: FittedModel, subject: np.ndarray, time: np.ndarray, given: pd.DataFrame, rng: Randomness
 ) -> Tensor:
     """[path, point, factor + indicator]: states and noisy readings, or NaN for a path that was lost."""
-    future, asked = _future(replay.problem, subject, time, given)
-    target, record, people = replay.target(future), replay.record("endings"), np.unique(subject)
+    future, asked = _future(fitted.problem, subject, time, given)
+    target, record, people = fitted.target(future), fitted.record("endings"), np.unique(subject)
     domain = target.domain
     reach = RUNAWAY * domain.spread
     box = torch.maximum(domain.lower, domain.safe - reach), torch.minimum(domain.upper, domain.safe + reach)
-    places = replay.places(record)
+    places = fitted.places(record)
     chosen = evenly_spaced(PATHS, len(places))
-    theta = replay.theta(places[chosen])
+    theta = fitted.theta(places[chosen])
     endings = torch.tensor(record["values"][:, :, people].reshape(len(places), len(people), -1)[chosen])
     q, effects = len(future.factors), len(future.effects)
     parts, strays = [], 0
     for batch in batches(PATHS, path_size(target)):
-        start, own_effects, nights = endings[batch].tensor_split([q, q + effects], 2)
+        start, own_effects, latent = endings[batch].tensor_split([q, q + effects], 2)
         state = target.new_subjects(theta[batch], rng)._replace(effects=own_effects)
-        state.nights.flatten(2)[..., : nights.shape[2]] = nights  # Later nights come from the population.
+        state.latent.flatten(2)[..., : latent.shape[2]] = latent  # Later ones come from the population.
         state = state._replace(path=draw_paths_within(target, state, rng, box, ATTEMPTS, start))
         values, x = target.evaluator(state.theta), take(state.path, target.rows.slots)[:, 0]
         drawn = torch.cat([x, draw_readings(target, state, rng)], 2)[:, asked]
         outside = out_of_range(values, target.lanes.data.steps) | out_of_range(
-            values, target.rows.readings.sites
+            values, target.rows.readings.design_points
         )
         for rows in outside.values():
             drawn[rows] = torch.nan
@@ -97,37 +101,25 @@ def _future(
     problem: Problem, subject: np.ndarray, time: np.ndarray, given: pd.DataFrame
 ) -> tuple[Problem, np.ndarray]:
     """The problem from each subject's last row onward, and which of its rows are the points asked for."""
-    panel, last, daytime = problem.panel, last_rows(problem), problem.dynamics.daytime
+    panel, last, column = problem.panel, last_rows(problem), problem.input.column
     people = np.unique(subject)
     tables = [
-        pd.DataFrame({"subject": people, "time": panel.time[last[people]], "asked": False, "day": np.nan}),
-        pd.DataFrame({"subject": subject, "time": time, "asked": True, "day": np.nan}),
+        pd.DataFrame({"subject": people, "time": panel.time[last[people]], "asked": False, "value": np.nan}),
+        pd.DataFrame({"subject": subject, "time": time, "asked": True, "value": np.nan}),
     ]
-    repeats = isinstance(daytime, str) and daytime in panel.columns and daytime not in given
-    if repeats and panel.time_unit is not None:
-        tables.append(_repeated_days(problem, tables[1].groupby("subject")["time"].max()))
+    changes = (
+        None
+        if column in given
+        else problem.input.continued(panel, tables[1].groupby("subject")["time"].max())
+    )
+    if changes is not None:
+        tables.append(changes.assign(asked=False))
     table = pd.concat(tables).groupby(["subject", "time"], as_index=False).max()
     owner = table["subject"].to_numpy()
     columns = panel.columns.iloc[last[owner]].reset_index(drop=True)
     columns[list(given)] = given.iloc[owner].reset_index(drop=True)
-    if repeats:
-        columns[daytime] = table.groupby("subject")["day"].ffill().fillna(columns[daytime])
+    if changes is not None:
+        columns[column] = table.groupby("subject")["value"].ffill().fillna(columns[column])
     place = np.searchsorted(people, owner)
     future = rescheduled(problem, last[owner], place, table["time"].to_numpy(), columns)
     return future, np.flatnonzero(table["asked"])
-
-
-def _repeated_days(problem: Problem, until: pd.Series) -> pd.DataFrame:
-    """The turns between day and night in each subject's last 24 hours, repeated daily up to `until`."""
-    panel = problem.panel
-    assert panel.time_unit is not None
-    period, day = DAY_SECONDS / panel.time_unit, panel.columns[problem.dynamics.daytime].to_numpy()
-    ends = panel.time[last_rows(problem)][panel.subject]
-    limit = until.reindex(panel.subject).to_numpy()
-    is_turn = (np.diff(day, prepend=np.nan) != 0) | (np.diff(panel.subject, prepend=-1) != 0)
-    rows = np.flatnonzero(is_turn & (panel.time > ends - period) & ~np.isnan(limit))
-    counts = ((limit[rows] - panel.time[rows]) // period).astype(int)
-    nth = 1 + np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
-    rows = np.repeat(rows, counts)
-    time = panel.time[rows] + nth * period
-    return pd.DataFrame({"subject": panel.subject[rows], "time": time, "asked": False, "day": day[rows]})

@@ -17,8 +17,8 @@ from torchlsdem.engine.randomness import Randomness
 from torchlsdem.model.problem import Problem
 from torchlsdem.paths.surrogate import Reference
 from torchlsdem.paths.target import Target
+from torchlsdem.posterior.fitted import FittedModel, batches, path_size
 from torchlsdem.posterior.particles import log_likelihoods
-from torchlsdem.posterior.replay import Replay, batches, path_size
 from torchlsdem.posterior.trajectories import path_moments
 
 FEWEST_PARTICLES = 2  # in a filter
@@ -38,15 +38,15 @@ class EffectsProposal:
     root: Tensor  # [subject, effect, effect]
 
     @classmethod
-    def learn(cls, replay: Replay) -> "EffectsProposal":
-        problem, record = replay.problem, replay.record("endings")
-        q, size, places = len(problem.factors), len(problem.effects), replay.places(record)
+    def learn(cls, fitted: FittedModel) -> "EffectsProposal":
+        problem, record = fitted.problem, fitted.record("endings")
+        q, size, places = len(problem.factors), len(problem.effects), fitted.places(record)
         effects = torch.tensor(record["values"][..., q : q + size]).flatten(0, 1)
         names = [name + suffix for name in problem.model.random for suffix in ("", "_sd")]
-        space = replay.evaluator.space
+        space = fitted.evaluator.space
         coordinates = space.index(space.positions(names.__contains__))
         coordinates = coordinates if len(places) > 5 * len(coordinates) else coordinates[:0]
-        theta = replay.theta(places)[:, coordinates]
+        theta = fitted.theta(places)[:, coordinates]
         design = torch.nn.functional.pad(theta - theta.mean(0), (1, 0), value=1.0)
         slopes = torch.tensordot(torch.linalg.pinv(design), effects, 1)
         residual = (effects - torch.tensordot(design, slopes, 1)).permute(1, 2, 0)
@@ -66,13 +66,15 @@ class EffectsProposal:
 
 @torch.no_grad()
 def marginal_likelihoods(
-    replay: Replay, theta: Tensor, particles: int, rng: Randomness
+    fitted: FittedModel, theta: Tensor, particles: int, rng: Randomness
 ) -> tuple[np.ndarray, np.ndarray]:
     """The logs, in the data's own units, and their Monte Carlo variances. Both are [draw, subject]."""
-    problem, target = replay.problem, replay.target()
-    reference = _reference(replay, target)
-    filters = max(particles // FEWEST_PARTICLES, FILTERS) if problem.effects or problem.calendar else FILTERS
-    proposal = EffectsProposal.learn(replay) if problem.effects else None
+    problem, target = fitted.problem, fitted.target()
+    reference = _reference(fitted, target)
+    filters = (
+        max(particles // FEWEST_PARTICLES, FILTERS) if problem.effects or problem.input.is_latent else FILTERS
+    )
+    proposal = EffectsProposal.learn(fitted) if problem.effects else None
     is_plain = torch.arange(filters) % FROM_POPULATION == 0
     theta, plain = theta.repeat_interleave(filters, 0), is_plain.repeat(len(theta))
     each, q = particles // filters, len(problem.factors)
@@ -109,9 +111,9 @@ def _log_units(problem: Problem) -> np.ndarray:
     return np.bincount(problem.panel.subject, counted(problem) @ np.log(unit))
 
 
-def _reference(replay: Replay, target: Target) -> Reference:
+def _reference(fitted: FittedModel, target: Target) -> Reference:
     """The posterior of the paths at the nodes."""
-    problem, (mean, sd) = replay.problem, path_moments(replay, target.grid.subject, target.grid.time)
+    problem, (mean, sd) = fitted.problem, path_moments(fitted, target.grid.subject, target.grid.time)
     q = len(problem.factors)
     mean = np.where(np.isnan(target.known), mean[:, :q], target.known)
     variance = np.maximum(sd[:, :q], LEAST_SPREAD * problem.scales.spread.numpy()) ** 2

@@ -18,7 +18,7 @@ from torchlsdem.engine.randomness import Randomness
 from torchlsdem.engine.recurrence import take_rows
 from torchlsdem.paths.bridge import arriving
 from torchlsdem.paths.gaussian import Information
-from torchlsdem.paths.law import Given, Law
+from torchlsdem.paths.node_model import NodeInputs, NodeModel
 from torchlsdem.paths.surrogate import Reference, Surrogate
 from torchlsdem.paths.target import Lanes, State, Target
 
@@ -36,7 +36,11 @@ def log_likelihoods(
 
 
 def _filter(lanes: Lanes, state: State, reference: Reference, particles: int, rng: Randomness) -> Tensor:
-    given, grid, advance = lanes.given(state), lanes.target.grid, lanes.target.law.kernels(Particles).advance
+    given, grid, advance = (
+        lanes.given(state),
+        lanes.target.grid,
+        lanes.target.node_model.kernels(Particles).advance,
+    )
     surrogate, rows = Surrogate(lanes, given, reference), len(lanes.placement.node)
     x = reference.mean[:, :1].expand(len(state.theta), particles, -1, -1)
     log_weight, total = x.new_zeros(x.shape[:3]), x.new_zeros(len(x), 1, x.shape[2], dtype=torch.float64)
@@ -55,14 +59,20 @@ def _filter(lanes: Lanes, state: State, reference: Reference, particles: int, rn
 
 
 class Particles:
-    def __init__(self, law: Law) -> None:
-        self.law, self.advance = law, law.engine.map(self._advance)
+    def __init__(self, node_model: NodeModel) -> None:
+        self.node_model, self.advance = node_model, node_model.engine.map(self._advance)
 
     def _advance(
-        self, given: Given, base: Tensor, known: Tensor, later: Information, before: Tensor, noise: Tensor
+        self,
+        given: NodeInputs,
+        base: Tensor,
+        known: Tensor,
+        later: Information,
+        before: Tensor,
+        noise: Tensor,
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The next state, the log of its density over the proposal's, and log ψ there."""
-        node = self.law.at(given)
+        node = self.node_model.at(given)
         step = node.arrival(before)
         proposal = arriving(step, base).plus(node.readings_about(base)).plus(later).normal(base, known)
         x, constant = proposal.draw(noise), algebra.total((~known).to(base.dtype)) * algebra.LOG_SQRT_2PI

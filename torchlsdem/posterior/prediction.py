@@ -9,19 +9,19 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchlsdem.errors import InputError, InputWarning
+from torchlsdem.errors import InputError, InputWarning, either
 from torchlsdem.model.problem import Problem
 from torchlsdem.paths.simulation import draw_cohorts
-from torchlsdem.posterior.covariates import Covariates, given_covariates, median_subject, out_of_range
-from torchlsdem.posterior.fit import Fit
-from torchlsdem.posterior.replay import Replay, batches, randomness, rescheduled, whole_number
+from torchlsdem.posterior.fitted import FittedModel, batches, randomness, rescheduled, whole_number
+from torchlsdem.posterior.scenarios import Covariates, given_covariates, median_subject, out_of_range
+from torchlsdem.runs.finished import Run
 
 NETWORK_WIDTH = 32  # a guess at the numbers that a drift holds for each state, to size batches
 CANDIDATES = 200  # draws among which one is sought that suits new covariates
 
 
 @torch.no_grad()
-def drift(fit: Fit, states: Any, t: Any = None, covariates: Covariates = None) -> Tensor:
+def drift(fit: Run, states: Any, t: Any = None, covariates: Covariates = None) -> Tensor:
     """Draws of the drift at `states`, [n, q] on the model's scale, as a tensor [draw, n, q].
 
     Args:
@@ -29,19 +29,19 @@ def drift(fit: Fit, states: Any, t: Any = None, covariates: Covariates = None) -
         covariates: One value, or one for each state, by column. `daytime` (1 or 0) and `hour` may be
             among them. Those left out are the median subject's by day, and random effects are zero.
     """
-    replay = Replay(fit)
-    problem, evaluator = replay.problem, replay.evaluator
+    fitted = FittedModel(fit)
+    problem, evaluator = fitted.problem, fitted.evaluator
     x = _states(problem, states)
     frame = _situation(problem, len(x), t, covariates)
-    sites = evaluator.sites(["dynamics"], frame)
-    theta = replay.theta(np.arange(len(replay.draws)))
+    design_points = evaluator.design_points(["dynamics"], frame)
+    theta = fitted.theta(np.arange(len(fitted.draws)))
     result, strays = x.new_empty(len(theta), *x.shape), set()
     for batch in batches(len(theta), x.numel() * NETWORK_WIDTH):
         count = len(theta[batch])
         values = evaluator(theta[batch])
         points = x.expand(count, 1, -1, -1)
-        result[batch] = values.equation(sites).drift(points).expand_as(points)[:, 0]
-        strays |= {name for name, outside in out_of_range(values, sites).items() if outside.any()}
+        result[batch] = values.equation(design_points).drift(points).expand_as(points)[:, 0]
+        strays |= {name for name, outside in out_of_range(values, design_points).items() if outside.any()}
     if strays:
         warnings.warn(
             f"At these covariates, some draws put {', '.join(sorted(strays))} outside its range. No fitted "
@@ -72,8 +72,8 @@ def _states(problem: Problem, states: Any) -> Tensor:
 
 def _situation(problem: Problem, count: int, t: Any, covariates: Covariates) -> pd.DataFrame:
     """What the formulas and the dynamics see at each state."""
-    panel, daytime = problem.panel, problem.dynamics.daytime
-    extras = ["daytime"] * (daytime is not None) + ["hour"] * (panel.clock is not None)
+    panel = problem.panel
+    extras = [*problem.input.names, *["hour"] * (panel.clock is not None)]
     given = given_covariates(problem, covariates, count, extras)
     try:
         time = np.broadcast_to(np.asarray(0.0 if t is None else t, dtype=float).ravel(), count)
@@ -85,16 +85,17 @@ def _situation(problem: Problem, count: int, t: Any, covariates: Covariates) -> 
     if panel.clock is not None and panel.time_unit is not None:
         since_start = np.median(panel.clock[problem.first_rows]) + time * panel.time_unit / 3600
         usual["hour"] = 12.0 if t is None else since_start % 24
-    if isinstance(daytime, str):
-        usual[daytime if daytime in panel.columns else "daytime"] = 1.0
-    elif daytime is not None and "hour" not in given:  # Given an hour, the bed and rise times decide.
-        usual["daytime"] = 1.0
-    return pd.DataFrame(usual | dict(given.items()), range(count))
+    return pd.DataFrame(usual | problem.input.assumed(list(given)) | dict(given.items()), range(count))
 
 
 @torch.no_grad()
 def simulate(
-    fit: Fit, subjects: int | None = None, covariates: Covariates = None, *, seed: int = 0
+    fit: Run,
+    subjects: int | None = None,
+    covariates: Covariates = None,
+    *,
+    n_subjects: int | None = None,
+    seed: int = 0,
 ) -> pd.DataFrame:
     """A simulated cohort in the data's own units, from one draw of the posterior, as a table for `read`.
 
@@ -102,21 +103,26 @@ def simulate(
     and estimated nights are always drawn afresh.
 
     Args:
-        subjects: How many new subjects to draw. They take the fitted subjects' schedules in turn.
+        n_subjects, subjects: Two names for how many new subjects to draw. They take the fitted subjects'
+            schedules in turn.
         covariates: One value, or one for each new subject, by column. A column that is left out comes
             with the schedule.
     """
-    replay, rng = Replay(fit), randomness(seed)
-    problem = replay.problem
+    fitted, rng = FittedModel(fit), randomness(seed)
+    problem, subjects = fitted.problem, either(n_subjects=n_subjects, subjects=subjects)
     if subjects is not None or covariates is not None:
         count = None if subjects is None else whole_number("subjects", subjects, 1)
         problem = _newcomers(problem, given_covariates(problem, covariates, count))
-    target = replay.target(problem)
-    theta = replay.theta(rng.uniform(len(replay.draws)).argsort()[:CANDIDATES].numpy())
-    values = replay.evaluator(theta)
+    target = fitted.target(problem)
+    theta = fitted.theta(rng.uniform(len(fitted.draws)).argsort()[:CANDIDATES].numpy())
+    values = fitted.evaluator(theta)
     usable = torch.ones(len(theta), dtype=torch.bool)
-    for sites in (target.lanes.data.steps, target.lanes.data.starts, target.rows.readings.sites):
-        for name, outside in out_of_range(values, sites).items():
+    for design_points in (
+        target.lanes.data.steps,
+        target.lanes.data.starts,
+        target.rows.readings.design_points,
+    ):
+        for name, outside in out_of_range(values, design_points).items():
             usable &= ~outside
             if usable.sum() < len(theta) / 2:
                 raise InputError(

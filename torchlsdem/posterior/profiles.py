@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchlsdem.model.equation import Equation
-from torchlsdem.model.formulas import columns_of
-from torchlsdem.model.names import unknown
-from torchlsdem.model.nights import given_daytime
-from torchlsdem.model.record import Record
-from torchlsdem.model.sites import Evaluator, Sites
-from torchlsdem.posterior.fit import Fit
+from torchlsdem.errors import unknown
+from torchlsdem.model.daytime.known import DAYTIME, Daytime
+from torchlsdem.model.draw_layout import DrawLayout
+from torchlsdem.model.dynamics.equation import Equation
+from torchlsdem.model.evaluation import DesignPoints, Evaluator
+from torchlsdem.model.parameters.formulas import columns_of
+from torchlsdem.runs.finished import Run
 
 DAY, NIGHT, ALWAYS = "day", "night", "all"
 _MOST_VALUES = 4_000_000  # draws times subjects
@@ -42,19 +42,13 @@ class Profile:
 AVERAGE = Profile()
 
 
-def is_night(fit: Fit, row: np.ndarray, time: np.ndarray) -> np.ndarray:
+def is_night(fit: Run, row: np.ndarray, time: np.ndarray) -> np.ndarray:
     """Whether it is night at times from these rows on. An estimated night is taken at its posterior mean."""
-    problem = fit.problem
-    if problem.calendar is not None:
-        subject = problem.panel.subject[row]
-        day = problem.calendar.day(subject, time)
-        start, end = fit.records["nights"]["values"].mean((0, 1))[subject, day].T
-        hour = problem.calendar.hour(subject, day, time)
-        return np.asarray((start <= hour) & (hour < end))
-    if problem.dynamics.daytime is None:
+    panel, daytime = fit.problem.panel, fit.problem.input
+    if not isinstance(daytime, Daytime):
         return np.zeros(len(row), bool)
-    frame = problem.frame(row, time)
-    return given_daytime(problem.dynamics.daytime, frame, frame) < 0.5
+    latent = fit.records["nights"]["values"].mean((0, 1)) if daytime.is_latent else None
+    return daytime.is_night(panel.frame(row, time), panel.subject[row], latent)
 
 
 def spread_evenly(count: int, most: int) -> np.ndarray:
@@ -64,18 +58,18 @@ def spread_evenly(count: int, most: int) -> np.ndarray:
 class Cohort:
     """A fit's draws, or at most `most` of them, ready to be evaluated. Arrays lead with the draw."""
 
-    def __init__(self, fit: Fit, most: int = 4000) -> None:
+    def __init__(self, fit: Run, most: int = 4000) -> None:
         self.problem = problem = fit.problem
         self.panel = panel = problem.panel
         self.night = is_night(fit, np.arange(len(panel.time)), panel.time)
-        self.periods = [ALWAYS] if problem.dynamics.daytime is None else [DAY, NIGHT]
+        self.periods = [DAY, NIGHT] if isinstance(problem.input, Daytime) else [ALWAYS]
         self.evaluator = Evaluator(problem, torch.device("cpu"), torch.float64)
         effects = fit.records.get("effects")
         draws = fit.draws if effects is None else fit.draws[:, effects["draw"]]
         most = min(most, max(_MOST_VALUES // len(panel.ids), 200))
         kept = spread_evenly(draws.shape[0] * draws.shape[1], most)
         self.draws = len(kept)
-        theta = Record(self.evaluator).theta(torch.tensor(np.concatenate(list(draws))[kept]))
+        theta = DrawLayout(self.evaluator).theta(torch.tensor(np.concatenate(list(draws))[kept]))
         self._average = self.evaluator(theta)
         self._subjects = self._average
         if effects is not None:
@@ -92,14 +86,14 @@ class Cohort:
         """The columns in these parameters' formulas, apart from the one that tells day from night."""
         formulas = self.problem.model.formulas
         names = [column for name in parameters if name in formulas for column in columns_of(formulas[name])]
-        return [name for name in dict.fromkeys(names) if name != self.problem.dynamics.daytime]
+        return [name for name in dict.fromkeys(names) if name != self.problem.input.column]
 
     def profiles(self, covariate: str) -> list[Profile]:
         """A covariate's categories, or its minimum, median and maximum."""
         if covariate not in self.panel.columns:
             raise unknown("covariate", covariate, self.panel.columns)
         column = self.panel.columns[covariate]
-        terms = [term for block in self.problem.blocks.values() for term in block.terms]
+        terms = [term for parameter in self.problem.parameters.values() for term in parameter.terms]
         coded = any(f"C({covariate}{end}" in term for term in terms for end in ",)")
         if coded or column.nunique() <= 2 or not pd.api.types.is_numeric_dtype(column):
             return [Profile(covariate, "category", value) for value in sorted(column.unique().tolist())]
@@ -117,10 +111,10 @@ class Cohort:
         parameter's range. It is NaN there.
         """
         values = self._subjects if profile is None else self._average
-        value = values.at(self._sites([name], period, profile), name)[:, 0].numpy()
-        block = self.problem.blocks[name]
-        if block.constrained and name not in self.problem.covariances:
-            return np.where((value >= block.lower) & (value <= block.upper), value, np.nan)
+        value = values.at(self._design_points([name], period, profile), name)[:, 0].numpy()
+        parameter = self.problem.parameters[name]
+        if parameter.constrained and name not in self.problem.covariances:
+            return np.where((value >= parameter.lower) & (value <= parameter.upper), value, np.nan)
         return value
 
     def measurement(self, period: str, profile: Profile | None = AVERAGE) -> tuple[np.ndarray, np.ndarray]:
@@ -138,26 +132,26 @@ class Cohort:
         inputs = dict(zip(columns, means, strict=True))
         inputs |= {name: middle[name] for name in ("t", "hour") if name in frame}
         if period != ALWAYS:
-            inputs["daytime"] = period == DAY
+            inputs[DAYTIME] = period == DAY
         tensors = {name: self.evaluator.tensor(np.full((1,) * 4, float(v))) for name, v in inputs.items()}
-        sites = self._sites(self.evaluator.names("dynamics"), period, profile)
+        design_points = self._design_points(self.evaluator.names("dynamics"), period, profile)
 
-        return self._average.equation(sites._replace(inputs=tensors))
+        return self._average.equation(design_points._replace(inputs=tensors))
 
-    def _sites(self, names: Iterable[str], period: str, profile: Profile | None) -> Sites:
+    def _design_points(self, names: Iterable[str], period: str, profile: Profile | None) -> DesignPoints:
         designs = {}
-        for block in (self.problem.blocks[name] for name in names):
-            if block.design is not None:
-                matrix = self._by_subject(block.design.matrix(self._frame(period, profile)), period)
+        for parameter in (self.problem.parameters[name] for name in names):
+            if parameter.design is not None:
+                matrix = self._by_subject(parameter.design.matrix(self._frame(period, profile)), period)
                 matrix = matrix if profile is None else matrix.mean(0, keepdims=True)
-                designs[block.name] = self.evaluator.tensor((matrix - block.offset)[None, None])
-        return Sites(designs, {})
+                designs[parameter.name] = self.evaluator.tensor((matrix - parameter.offset)[None, None])
+        return DesignPoints(designs, {})
 
     def _frame(self, period: str, profile: Profile | None) -> pd.DataFrame:
-        frame, daytime = self.problem.rows.copy(), self.problem.dynamics.daytime
+        frame, daytime = self.problem.rows.copy(), self.problem.input.column
         if profile is not None and profile.covariate:
             frame[profile.covariate] = profile.value
-        if period != ALWAYS and isinstance(daytime, str) and daytime in frame:
+        if period != ALWAYS and daytime:
             frame[daytime] = float(period == DAY)
         return frame
 

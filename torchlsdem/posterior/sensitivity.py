@@ -14,8 +14,9 @@ import torch
 from torchlsdem.errors import InputError, InputWarning
 from torchlsdem.model.model import Model
 from torchlsdem.model.traits import examine
-from torchlsdem.posterior.fit import Fit
-from torchlsdem.posterior.fitting import sample
+from torchlsdem.posterior.estimates import summary_of
+from torchlsdem.runs.finished import Run
+from torchlsdem.runs.job import Job
 from torchlsdem.sampling.diagnostics import KEYS
 
 # Each variant's prior means, as multiples of the fit's estimates.
@@ -23,7 +24,7 @@ VARIANTS = {"means_zero": 0.0, "means_doubled": 2.0, "means_halved": 0.5}
 
 
 def prior_sensitivity(
-    fit: Fit, *, variance: float = 10.0, progress: bool = True, **sampler_keys: Any
+    fit: Run, *, variance: float = 10.0, progress: bool = True, **sampler_keys: Any
 ) -> pd.DataFrame:
     """Fit the model three more times, and put the posterior means side by side.
 
@@ -36,14 +37,17 @@ def prior_sensitivity(
         raise InputError(f"`variance` must be a positive number, not {variance!r}.")
     if saving := [key for key in ("out", "resume", "overwrite") if key in sampler_keys]:
         raise InputError(f"The variants are not saved, so `prior_sensitivity` takes no `{saving[0]}`.")
+    monitors = sampler_keys.pop("monitors", ())
     models = {name: variant(fit, multiple, variance) for name, multiple in VARIANTS.items()}
-    original = fit.summary().set_index(KEYS)
+    original = summary_of(fit).set_index(KEYS)
     summaries = {}
     for name, model in models.items():
         # The fit's own warnings would not say which variant they mean.
         with warnings.catch_warnings(action="ignore", category=InputWarning):
-            result = sample(model, fit.panel, progress=progress, **_settings(fit, sampler_keys))
-        summaries[name] = result.summary().set_index(KEYS).loc[original.index]
+            job = Job(_settings(fit, sampler_keys), monitors=monitors, progress=progress)
+            job.bind(model, fit.panel)
+            result = job.sample(Run)
+        summaries[name] = summary_of(result).set_index(KEYS).loc[original.index]
         if not result.converged:
             warnings.warn(
                 f"The variant {name} has not converged, so its shifts may be noise. Raise `draws`.",
@@ -61,20 +65,20 @@ def prior_sensitivity(
     return table.reset_index()
 
 
-def variant(fit: Fit, multiple: float, variance: float) -> Model:
+def variant(fit: Run, multiple: float, variance: float) -> Model:
     """The fit's model, with normal priors centred at a multiple of the estimates."""
     problem = fit.problem
     labels = fit.labels[KEYS].itertuples(index=False, name=None)
     estimates = dict(zip(labels, fit.draws.mean((0, 1)), strict=True))
     chosen = {*examine(problem), "intercept", "loading"} - set(problem.covariances)
     priors: dict[str, Any] = {}
-    for block in [block for name, block in problem.blocks.items() if name in chosen]:
-        for coefficient in block.coefficients:
-            centre = torch.tensor(multiple * estimates[block.label(coefficient)], dtype=torch.float64)
-            entry = priors.setdefault(block.name, {}).setdefault(
-                block.declaration.entries[coefficient.entry], {}
+    for parameter in [parameter for name, parameter in problem.parameters.items() if name in chosen]:
+        for coefficient in parameter.coefficients:
+            centre = torch.tensor(multiple * estimates[parameter.label(coefficient)], dtype=torch.float64)
+            entry = priors.setdefault(parameter.name, {}).setdefault(
+                parameter.declaration.entries[coefficient.entry], {}
             )
-            entry[block.terms[coefficient.term]] = dist.Normal(centre, math.sqrt(variance))
+            entry[parameter.terms[coefficient.term]] = dist.Normal(centre, math.sqrt(variance))
     if not priors:
         raise InputError("This model has no free coefficient of the drift, intercept or loading to vary.")
     model = copy.copy(problem.model)
@@ -82,7 +86,7 @@ def variant(fit: Fit, multiple: float, variance: float) -> Model:
     return model
 
 
-def _settings(fit: Fit, given: dict[str, Any]) -> dict[str, Any]:
+def _settings(fit: Run, given: dict[str, Any]) -> dict[str, Any]:
     device = "cpu" if fit.settings.device == "cpu" else "auto"  # The run's GPU may be on another machine.
     own = fit.settings.describe() | {"resolutions": fit.resolution, "device": device, "threads": None}
     if isinstance(own["draws"], list) and "resolutions" in given:

@@ -7,30 +7,38 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from scipy import special, stats
+from scipy import special
 
 from torchlsdem.data import Panel
 from torchlsdem.data.names import subject_positions
-from torchlsdem.errors import InputError, InputWarning
+from torchlsdem.errors import InputError, InputWarning, either
 from torchlsdem.paths.points import default_times
-from torchlsdem.posterior.covariates import Covariates, given_covariates
-from torchlsdem.posterior.fit import Fit
-from torchlsdem.posterior.forecasts import forecast_bands, last_rows
-from torchlsdem.posterior.replay import (
-    Replay,
+from torchlsdem.posterior.fitted import (
+    FittedModel,
     batches,
     evenly_spaced,
     randomness,
     whole_number,
     within_one_process,
 )
+from torchlsdem.posterior.forecasts import forecast_bands, last_rows
+from torchlsdem.posterior.scenarios import Covariates, given_covariates
+from torchlsdem.runs.finished import Run
 
+BAND = 0.95
 NOISE_DRAWS = 200
 ROUNDING = 1e-6  # of the median gap: how far outside a recording a time still counts as inside
 
 
 def paths(
-    fit: Fit, subjects: Any = None, times: Any = None, *, level: float = 0.95, seed: int = 0
+    fit: Run,
+    subjects: Any = None,
+    times: Any = None,
+    *,
+    ids: Any = None,
+    probability: float | None = None,
+    level: float = BAND,
+    seed: int = 0,
 ) -> pd.DataFrame:
     """Posterior means and bands, with a row for each subject, time, and factor or indicator.
 
@@ -39,18 +47,19 @@ def paths(
     reading, noise included.
 
     Args:
-        subjects: An id or a list of them. By default all.
+        ids, subjects: Two names for an id or a list of them. By default all.
         times: On the data's own scale. Where that is dates, numbers are taken as model time since each
             subject's first row. By default, the rows' times, with each gap cut into parts no longer than the
             run's `step`, or than a quarter of the median gap. Times past a subject's last row are forecast.
-        level: The probability inside the bands.
+        probability, level: Two names for the probability inside the bands.
         seed: Fixes the forecasts.
     """
-    replay, level, rng = Replay(fit), _probability(level), randomness(seed)
-    problem, panel = replay.problem, replay.problem.panel
+    subjects, level = either(ids=ids, subjects=subjects), _probability(probability, level)
+    fitted, rng = FittedModel(fit), randomness(seed)
+    problem, panel = fitted.problem, fitted.problem.panel
     people = np.sort(_people(panel, subjects))
     if times is None:
-        subject, time = _nodes(replay)
+        subject, time = _nodes(fitted)
         subject, time = (array[np.isin(subject, people)] for array in (subject, time))
     else:
         each = _model_times(panel, people, times)
@@ -66,21 +75,23 @@ def paths(
             stacklevel=2,
         )
     if (within := ~before & ~after).any():
-        bands[:, within] = _smoothed(replay, subject[within], time[within], level)
+        bands[:, within] = _smoothed(fitted, subject[within], time[within], level)
     if after.any():
         unchanged = pd.DataFrame(index=range(len(panel.ids)))
-        bands[:, after] = forecast_bands(replay, subject[after], time[after], unchanged, level, rng)
-    return _table(replay, subject, time, bands)
+        bands[:, after] = forecast_bands(fitted, subject[after], time[after], unchanged, level, rng)
+    return _table(fitted, subject, time, bands)
 
 
 def forecast(
-    fit: Fit,
+    fit: Run,
     horizon: str | float,
     subjects: Any = None,
     covariates: Covariates = None,
     *,
     points: int = 48,
-    level: float = 0.95,
+    ids: Any = None,
+    probability: float | None = None,
+    level: float = BAND,
     seed: int = 0,
 ) -> pd.DataFrame:
     """A table like that of `paths`, at evenly spaced times after each subject's last row.
@@ -92,21 +103,22 @@ def forecast(
             hours if the data say how long a day is.
         points: How many times for each subject.
     """
-    replay, level = Replay(fit), _probability(level)
-    problem, panel = replay.problem, replay.problem.panel
+    subjects, level = either(ids=ids, subjects=subjects), _probability(probability, level)
+    fitted = FittedModel(fit)
+    problem, panel = fitted.problem, fitted.problem.panel
     people = _people(panel, subjects)
     given = given_covariates(problem, covariates, len(people)).set_axis(people).reindex(range(len(panel.ids)))
     ahead = np.linspace(0, panel.duration(horizon, "horizon"), whole_number("points", points, 1) + 1)[1:]
     subject = np.repeat(np.sort(people), points)
     time = panel.time[last_rows(problem)][subject] + np.tile(ahead, len(people))
     return _table(
-        replay, subject, time, forecast_bands(replay, subject, time, given, level, randomness(seed))
+        fitted, subject, time, forecast_bands(fitted, subject, time, given, level, randomness(seed))
     )
 
 
-def path_moments(replay: Replay, subject: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def path_moments(fitted: FittedModel, subject: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The recorded mean and SD, [point, factor + indicator], interpolated between the recorded nodes."""
-    record, (node_subject, node_time) = replay.record("paths"), _nodes(replay)
+    record, (node_subject, node_time) = fitted.record("paths"), _nodes(fitted)
     left = _preceding(node_subject, node_time, subject, time)
     right = np.minimum(left + 1, np.searchsorted(node_subject, subject, "right") - 1)
     width = node_time[right] - node_time[left]
@@ -115,10 +127,10 @@ def path_moments(replay: Replay, subject: np.ndarray, time: np.ndarray) -> tuple
     return mean, np.sqrt(variance)
 
 
-def _nodes(replay: Replay) -> tuple[np.ndarray, np.ndarray]:
+def _nodes(fitted: FittedModel) -> tuple[np.ndarray, np.ndarray]:
     """The subject and time of each recorded point."""
     with within_one_process():
-        points = default_times(replay.problem, replay.fit.settings.step)
+        points = default_times(fitted.problem, fitted.fit.settings.step)
     return points.subject, points.time
 
 
@@ -128,58 +140,38 @@ def _preceding(subjects: np.ndarray, times: np.ndarray, subject: np.ndarray, tim
     return np.searchsorted(subjects + 1j * times, subject + 1j * time.clip(0), "right") - 1
 
 
-def _smoothed(replay: Replay, subject: np.ndarray, time: np.ndarray, level: float) -> np.ndarray:
+def _smoothed(fitted: FittedModel, subject: np.ndarray, time: np.ndarray, level: float) -> np.ndarray:
     """[mean low high, point, factor + indicator], taking each state's posterior as normal."""
-    problem, q = replay.problem, len(replay.problem.factors)
-    mean, sd = path_moments(replay, subject, time)
-    noise_var, *noise_df = _noise(replay, subject, time)
-    half = special.ndtri(0.5 + level / 2) * np.hstack([sd[:, :q], np.sqrt(sd[:, q:] ** 2 + noise_var)])
-    if noise_df:
-        half[:, q:] *= _widening(noise_var / (sd[:, q:] ** 2 + noise_var + 1e-300), noise_df[0], level)
+    problem, q = fitted.problem, len(fitted.problem.factors)
+    mean, sd = path_moments(fitted, subject, time)
+    of_readings = problem.model.family.half_width(sd[:, q:] ** 2, _noise(fitted, subject, time), level)
+    half = np.hstack([special.ndtri(0.5 + level / 2) * sd[:, :q], of_readings])
     bands = np.stack([mean, mean - half, mean + half])
     bands[..., :q] = bands[..., :q].clip(problem.lower.numpy(), problem.upper.numpy())
     return bands
 
 
-def _noise(replay: Replay, subject: np.ndarray, time: np.ndarray) -> list[np.ndarray]:
-    """[point, indicator]: the posterior mean of `noise_var` and, for Student-t noise, of `noise_df`."""
-    problem, evaluator, record = replay.problem, replay.evaluator, replay.record("endings")
-    q, places = len(problem.factors), replay.places(record)
+def _noise(fitted: FittedModel, subject: np.ndarray, time: np.ndarray) -> dict[str, np.ndarray]:
+    """[point, indicator]: the posterior mean of each of the family's parameters."""
+    problem, evaluator, record = fitted.problem, fitted.evaluator, fitted.record("endings")
+    q, places = len(problem.factors), fitted.places(record)
     chosen = np.unique(evenly_spaced(NOISE_DRAWS, len(places)))
     endings = record["values"].reshape(len(places), len(problem.panel.ids), -1)[chosen]
-    theta = replay.theta(places[chosen])
+    theta = fitted.theta(places[chosen])
     effects = torch.tensor(endings[:, None, :, q : q + len(problem.effects)])
-    frame = problem.frame(_preceding(problem.panel.subject, problem.panel.time, subject, time), time)
-    names = [name for name in ("noise_var", "noise_df") if name in problem.blocks]
-    means = [np.empty((len(time), len(problem.panel.indicators))) for _ in names]
+    frame = problem.panel.frame(_preceding(problem.panel.subject, problem.panel.time, subject, time), time)
+    names = [name for name in evaluator.names("measurement") if name not in ("intercept", "loading")]
+    means = {name: np.empty((len(time), len(problem.panel.indicators))) for name in names}
     for batch in batches(len(time), len(chosen) * len(problem.panel.indicators)):
-        sites = evaluator.sites(["measurement"], frame.iloc[batch])
+        design_points = evaluator.design_points(["measurement"], frame.iloc[batch])
         values = evaluator(theta, effects[:, :, subject[batch]])
-        for name, mean in zip(names, means, strict=True):
-            mean[batch] = values.at(sites, name).mean((0, 1)).numpy()
+        for name, mean in means.items():
+            mean[batch] = values.at(design_points, name).mean((0, 1)).numpy()
     return means
 
 
-def _widening(share: np.ndarray, df: np.ndarray, level: float) -> np.ndarray:
-    """The quantile of √(1 − share) normal + √share Student-t, over the normal's own.
-
-    A Student-t is a normal whose precision is χ²(df) / df, so the sum is a mixture of normals too.
-    """
-    cases, which = np.unique(np.c_[share.round(2).ravel(), df.round(1).ravel()], axis=0, return_inverse=True)
-    shape, scores = share.shape, np.linspace(-6, 6, 121)
-    weights = stats.norm.pdf(scores) / stats.norm.pdf(scores).sum()
-    share, df = cases[:, :1], cases[:, 1:].clip(0.1)
-    spread = np.sqrt(1 - share + share * df / stats.chi2.ppf(special.ndtr(scores), df))
-    low, high = (special.ndtri(0.5 + level / 2) * end for end in (spread.min(1), spread.max(1)))
-    for _ in range(40):
-        middle = np.sqrt(low * high)
-        is_short = special.ndtr(middle[:, None] / spread) @ weights < 0.5 + level / 2
-        low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
-    return np.asarray(low[which.reshape(shape)] / special.ndtri(0.5 + level / 2))
-
-
-def _table(replay: Replay, subject: np.ndarray, time: np.ndarray, bands: np.ndarray) -> pd.DataFrame:
-    problem, panel, q = replay.problem, replay.problem.panel, len(replay.problem.factors)
+def _table(fitted: FittedModel, subject: np.ndarray, time: np.ndarray, bands: np.ndarray) -> pd.DataFrame:
+    problem, panel, q = fitted.problem, fitted.problem.panel, len(fitted.problem.factors)
     bands[..., q:] = bands[..., q:] * problem.scale + problem.centre
     names, kinds = [*problem.factors, *panel.indicators], ["factor"] * q + ["indicator"] * len(problem.scale)
     places = {"id": np.array(panel.ids, object)[subject], "time": panel.data_time(subject, time), "t": time}
@@ -223,7 +215,11 @@ def _model_times(panel: Panel, people: np.ndarray, times: Any) -> np.ndarray:
     return found[:, np.unique(found[0], return_index=True)[1]]
 
 
-def _probability(level: Any) -> float:
+def _probability(probability: Any, level: Any) -> float:
+    name, level = (
+        "level" if probability is None else "probability",
+        either(BAND, probability=probability, level=level),
+    )
     if not (isinstance(level, Real) and 0 < float(level) < 1):
-        raise InputError(f"`level` is a probability between 0 and 1, such as 0.95, not {level!r}.")
+        raise InputError(f"`{name}` is a probability between 0 and 1, such as 0.95, not {level!r}.")
     return float(level)

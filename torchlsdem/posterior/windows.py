@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from torchlsdem.model.nights import MEANS
-from torchlsdem.posterior.fit import Fit
+from torchlsdem.model.daytime.estimated import MEANS, EstimatedNights
+from torchlsdem.runs.finished import Run
 
 LEAST_OVERLAP = 0.5
 
 
-def windows(fit: Fit) -> pd.DataFrame | None:
+def windows(fit: Run) -> pd.DataFrame | None:
     """A row for each subject and night, on the data's time scale. None unless nights were estimated.
 
     `night_start` and `night_end` are posterior means, each with its 90% and 95% intervals. `p_recorded` is
@@ -17,11 +17,11 @@ def windows(fit: Fit) -> pd.DataFrame | None:
     """
     if "nights" not in fit.records:
         return None
-    panel, calendar = fit.problem.panel, fit.problem.calendar
-    assert calendar is not None
-    hours = fit.records["nights"]["values"].reshape(-1, len(panel.ids) * calendar.days, 2)
-    subject, day = np.divmod(np.arange(hours.shape[1]), calendar.days)
-    times = calendar.time(subject[:, None], day[:, None], hours)
+    panel, nights = fit.problem.panel, fit.problem.input
+    assert isinstance(nights, EstimatedNights)
+    hours = fit.records["nights"]["values"].reshape(-1, len(panel.ids) * nights.days, 2)
+    subject, day = np.divmod(np.arange(hours.shape[1]), nights.days)
+    times = nights.time(subject[:, None], day[:, None], hours)
     spans = np.maximum.reduceat(panel.time, fit.problem.first_rows)[subject]
     overlap = (np.maximum(times[..., 0], 0) < np.minimum(times[..., 1], spans)).mean(0)
     table = {"id": np.array(panel.ids, dtype=object)[subject]}

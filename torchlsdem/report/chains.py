@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from torchlsdem.errors import InputError
-from torchlsdem.model.names import unknown
-from torchlsdem.posterior.fit import Fit
+from torchlsdem.errors import InputError, unknown
+from torchlsdem.posterior.estimates import levels_of, step_bias_of, summary_of
 from torchlsdem.report.canvas import COLOURS, GREY, finish, label, panels, style
+from torchlsdem.runs.finished import Run
 from torchlsdem.sampling.diagnostics import arviz, is_judged, scalar_names
 
 Names = str | Sequence[str] | None
@@ -18,8 +18,8 @@ _MOST_LAGS = 50
 _MOST_POINTS = 500  # of a trace
 
 
-def traces(fit: Fit, parameters: Names = None) -> Figure:
-    chosen = _choose(fit, parameters, fit.summary()["r_hat"])
+def traces(fit: Run, parameters: Names = None) -> Figure:
+    chosen = _choose(fit, parameters, summary_of(fit)["r_hat"])
     figure, axes = panels(len(chosen), 4, 2.2)
     kept = np.arange(0, fit.draws.shape[1], -(-fit.draws.shape[1] // _MOST_POINTS))
     for axis, (name, column) in zip(axes, chosen.items(), strict=True):
@@ -29,11 +29,11 @@ def traces(fit: Fit, parameters: Names = None) -> Figure:
     return finish(figure)
 
 
-def autocorrelation(fit: Fit, other: Fit | None = None, parameters: Names = None) -> Figure:
-    chosen = _choose(fit, parameters, -fit.summary()["ess_bulk"])
+def autocorrelation(fit: Run, other: Run | None = None, parameters: Names = None) -> Figure:
+    chosen = _choose(fit, parameters, -summary_of(fit)["ess_bulk"])
     if other is None:
         runs = {_moves(fit, k, f"resolution {k}"): fit.draws_at(k) for k in range(1, fit.resolution + 1)}
-    elif not isinstance(other, Fit) or scalar_names(other.labels) != scalar_names(fit.labels):
+    elif not isinstance(other, Run) or scalar_names(other.labels) != scalar_names(fit.labels):
         raise InputError("`other` must be a fit of the same model, such as one with cross_probability = 0.")
     else:
         runs = {
@@ -51,9 +51,9 @@ def autocorrelation(fit: Fit, other: Fit | None = None, parameters: Names = None
     return finish(figure)
 
 
-def resolutions(fit: Fit, parameters: Names = None) -> Figure:
-    moved = fit.step_bias()["bias_in_sd"].abs() if fit.resolution > 1 else fit.summary()["r_hat"]
-    chosen, levels = _choose(fit, parameters, moved), fit.levels()
+def resolutions(fit: Run, parameters: Names = None) -> Figure:
+    moved = step_bias_of(fit)["bias_in_sd"].abs() if fit.resolution > 1 else summary_of(fit)["r_hat"]
+    chosen, levels = _choose(fit, parameters, moved), levels_of(fit)
     figure, axes = panels(len(chosen), 4, 2.2)
     for axis, name in zip(axes, chosen, strict=True):
         rows = levels[np.array(scalar_names(levels)) == name]
@@ -68,7 +68,7 @@ def resolutions(fit: Fit, parameters: Names = None) -> Figure:
     return finish(figure)
 
 
-def _moves(fit: Fit, resolution: int, name: str, always: bool = False) -> str:
+def _moves(fit: Run, resolution: int, name: str, always: bool = False) -> str:
     if "cross_resolution" in fit.run["levels"][resolution - 1]["acceptance"]:
         return f"{name}, with cross-resolution"
     return f"{name}, without cross-resolution" if always else name
@@ -78,7 +78,7 @@ def _title(name: str) -> str:
     return name.replace("[Intercept]", "").replace(", Intercept]", "]").replace("[", " [", 1)
 
 
-def _choose(fit: Fit, parameters: Names, badness: pd.Series) -> dict[str, int]:
+def _choose(fit: Run, parameters: Names, badness: pd.Series) -> dict[str, int]:
     """Names and columns among the draws: of the parameters asked for, or else the worst by `badness`."""
     labels = fit.labels.assign(name=scalar_names(fit.labels))[is_judged(fit.labels)]
     if parameters is None:

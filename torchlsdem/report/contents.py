@@ -5,23 +5,24 @@ import pandas as pd
 
 from torchlsdem.posterior import findings
 from torchlsdem.posterior.checks import checks
-from torchlsdem.posterior.fit import Fit
+from torchlsdem.posterior.estimates import summary_of
 from torchlsdem.posterior.profiles import ALWAYS, AVERAGE, DAY, NIGHT, Cohort
 from torchlsdem.posterior.windows import windows
-from torchlsdem.report import chains, drifts, readings, tables, trust, words
+from torchlsdem.report import chains, drifts, layouts, subjects, trust, words
+from torchlsdem.report.layouts import MOST_SUBJECTS
 from torchlsdem.report.page import CHECKS, COMPARISONS, DYNAMICS, ESTIMATES, SAMPLING, SUBJECTS, Page
-from torchlsdem.report.tables import MOST_SUBJECTS
+from torchlsdem.runs.finished import Run
 
 _MOST_COVARIATES = 8
 
 
 def build(
-    fit: Fit,
+    fit: Run,
     comparison: pd.DataFrame | None = None,
     sensitivity: pd.DataFrame | None = None,
-    other: Fit | None = None,
+    other: Run | None = None,
 ) -> Page:
-    page, cohort, summary = Page(fit), None, fit.summary()
+    page, cohort, summary = Page(fit), None, summary_of(fit)
     page.trust += [trust.convergence(fit, summary), trust.step(fit)]
     with page.part("all that needs the model's equations, from the drift to the checks"):
         cohort = Cohort(fit)
@@ -29,7 +30,7 @@ def build(
         SUBJECTS,
         "Readings",
         "As they were recorded, for up to six subjects. Where the model has nights, they are shaded.",
-        readings.readings,
+        subjects.readings,
         fit,
         None,
         cohort is not None,
@@ -66,7 +67,7 @@ def _estimates(page: Page, cohort: Cohort | None) -> None:
         + f"On the log scale: {', '.join(logs)}. " * bool(logs)
         + "z is the estimate over its SD. A covariate effect is marked ** if it passes a false discovery "
         "rate (q, by Benjamini and Hochberg's method) of 5%, and * if it passes 10%.",
-        tables.coefficients(coefficients, dual),
+        layouts.coefficients(coefficients, dual),
     )
     if cohort is not None:
         with page.part("the usual levels"):
@@ -78,14 +79,14 @@ def _estimates(page: Page, cohort: Cohort | None) -> None:
                     "The equilibria: the levels towards which the readings are pulled, in their own units. "
                     "One covariate is varied at a time, and the others are at the cohort's average. "
                     "Indicators that share a factor move together, so they are not separate evidence.",
-                    tables.equilibria(equilibria),
+                    layouts.equilibria(equilibria),
                 )
         with page.part("the dips"):
             _dips(page, cohort)
         with page.part("the half-lives and powers"):
             _pace(page, cohort)
     if not page.findings:
-        page.findings.append(words.estimates(fit.summary()))
+        page.findings.append(words.estimates(summary_of(fit)))
     page.findings += filter(None, [words.effects(coefficients, equilibria, dual)])
     page.trust += filter(None, [trust.overconfidence(fit, coefficients)])
 
@@ -105,11 +106,11 @@ def _dips(page: Page, cohort: Cohort) -> None:
         "The fall from the day's usual level to the night's. It can differ from the dip of the mean "
         "readings, because it leaves out the time spent falling and rising, and draws a subject with few "
         f"readings towards the cohort.{caveat}",
-        readings.dips,
+        subjects.dips,
         first,
     )
     caption = f"Highlighted: under 10% with a probability of at least 80%.{_cut(len(first))}"
-    page.table(SUBJECTS, f"{title}, in numbers", caption, tables.dips(first))
+    page.table(SUBJECTS, f"{title}, in numbers", caption, layouts.dips(first))
 
 
 def _pace(page: Page, cohort: Cohort) -> None:
@@ -122,13 +123,13 @@ def _pace(page: Page, cohort: Cohort) -> None:
                 f" Unless the power is 1 it depends on that distance, here {start['distance']:g} in "
                 f"{start['indicator']}, which is about the difference between day and night."
             )
-        page.table(ESTIMATES, "Half-lives", caption, tables.half_lives(lives))
+        page.table(ESTIMATES, "Half-lives", caption, layouts.half_lives(lives))
     if (powers := findings.powers(cohort)) is not None:
         page.findings.append(words.shape(powers))
         caption = (
             "The pull grows as this power of the distance from the usual level. At 1 the model is linear."
         )
-        page.table(ESTIMATES, "Powers", caption, tables.powers(powers))
+        page.table(ESTIMATES, "Powers", caption, layouts.powers(powers))
 
 
 def _dynamics(page: Page, cohort: Cohort) -> None:
@@ -145,7 +146,7 @@ def _dynamics(page: Page, cohort: Cohort) -> None:
         meaning += " Other factors are held at their median." * (len(problem.factors) > 1)
     page.figure(DYNAMICS, f"{title} of the average subject", meaning, draw, cohort)
     acting = [name for name in cohort.evaluator.names("dynamics") if name != "diffusion_var"]
-    columns = [name for name in problem.dynamics.columns if name != problem.dynamics.daytime]
+    columns = [name for name in problem.dynamics.columns if name != problem.input.column]
     covariates = list(dict.fromkeys([*cohort.covariates(acting), *columns]))
     caption = "The same, with other covariates at the cohort's average."
     caption += f" Only the first {_MOST_COVARIATES} covariates are drawn." * (
@@ -164,19 +165,19 @@ def _subjects(page: Page, cohort: Cohort) -> None:
         SUBJECTS,
         "Each subject's parameters",
         f"Those that differ. Equilibria are in the readings' units.{_cut(len(fit.panel.ids))}",
-        tables.subjects(findings.subjects(cohort)),
+        layouts.subjects(findings.subjects(cohort)),
     )
     if (nights := windows(fit)) is not None:
         caption = f"When each night began and ended, as estimated from the readings.{_cut(len(nights))}"
-        page.table(SUBJECTS, "Estimated nights", caption, tables.windows(nights))
-    name = readings.typical_subject(fit)
+        page.table(SUBJECTS, "Estimated nights", caption, layouts.windows(nights))
+    name = subjects.typical_subject(fit)
     span = float(fit.panel.time[fit.panel.subject == fit.panel.ids.index(name)][-1])
     page.figure(
         SUBJECTS,
         f"The fitted course of subject {name}",
         "The state that underlies the readings, and the band in which about 95% of readings should fall, "
         "followed by a short forecast. This subject has a typical number of readings.",
-        readings.path,
+        subjects.path,
         fit,
         name,
         max(span / 8, fit.panel.median_gap),
@@ -191,7 +192,7 @@ def _checks(page: Page) -> None:
         "near 0 or 1 is a misfit, and one is highlighted if it is beyond chance among so many checks. The "
         "chi-squared check reuses the fitted paths, so almost any model passes it."
     )
-    page.table(CHECKS, "The data against simulated cohorts", caption, tables.checks(table))
+    page.table(CHECKS, "The data against simulated cohorts", caption, layouts.checks(table))
 
 
 def _comparison(page: Page, table: pd.DataFrame) -> None:
@@ -200,16 +201,16 @@ def _comparison(page: Page, table: pd.DataFrame) -> None:
         "elpd measures how well a model predicts a subject who was left out: higher is better. A shortfall "
         "(elpd_diff) within about twice its standard error (diff_se) may be chance."
     )
-    page.table(COMPARISONS, "Models, best first", caption, tables.as_given(table))
+    page.table(COMPARISONS, "Models, best first", caption, layouts.as_given(table))
 
 
 def _sensitivity(page: Page, table: pd.DataFrame) -> None:
     page.trust.append(trust.robustness(table))
     caption = "Posterior means under other priors. The largest shift and its error are in posterior SDs."
-    page.table(COMPARISONS, "Sensitivity to the priors", caption, tables.as_given(table))
+    page.table(COMPARISONS, "Sensitivity to the priors", caption, layouts.as_given(table))
 
 
-def _sampling(page: Page, summary: pd.DataFrame, other: Fit | None) -> None:
+def _sampling(page: Page, summary: pd.DataFrame, other: Run | None) -> None:
     fit = page.fit
     caption = "Up to eight parameters, with the largest R-hat. The chains should overlap and show no trend."
     page.figure(SAMPLING, "Traces", caption, chains.traces, fit)
@@ -221,9 +222,9 @@ def _sampling(page: Page, summary: pd.DataFrame, other: Fit | None) -> None:
             "extrapolated to a step of zero. It should lie well inside the band."
         )
         page.figure(SAMPLING, "Estimates against resolution", caption, chains.resolutions, fit)
-    page.table(SAMPLING, "All estimates", "On the model's own scale.", tables.summary(summary))
-    page.table(SAMPLING, "Sampling", "At each resolution.", tables.sampling(fit))
-    page.table(SAMPLING, "The model and its settings", "run.json has them all.", tables.specification(fit))
+    page.table(SAMPLING, "All estimates", "On the model's own scale.", layouts.summary(summary))
+    page.table(SAMPLING, "Sampling", "At each resolution.", layouts.sampling(fit))
+    page.table(SAMPLING, "The model and its settings", "run.json has them all.", layouts.specification(fit))
 
 
 def _cut(rows: int) -> str:

@@ -10,14 +10,14 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
-from torchlsdem import __version__
 from torchlsdem.errors import InputError
-from torchlsdem.posterior.fit import Fit
 from torchlsdem.report import trust
 from torchlsdem.report.canvas import to_svg
-from torchlsdem.report.formats import listed
-from torchlsdem.report.tables import Table
+from torchlsdem.report.layouts import Table
+from torchlsdem.report.notation import listed
 from torchlsdem.report.words import Point
+from torchlsdem.runs.finished import Run
+from torchlsdem.version import __version__
 
 ESTIMATES, DYNAMICS, SUBJECTS, CHECKS = "Estimates", "Dynamics", "Subjects", "Checks of the model"
 COMPARISONS, SAMPLING = "Other models and priors", "The computation"
@@ -35,7 +35,7 @@ class Item:
 class Page:
     """A report as it is put together. A part that fails is named on the page, and the rest go on."""
 
-    fit: Fit
+    fit: Run
     findings: list[Point] = field(default_factory=list)
     trust: list[Point] = field(default_factory=list)
     items: dict[str, list[Item]] = field(default_factory=dict)

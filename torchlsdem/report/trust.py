@@ -2,11 +2,12 @@
 
 import pandas as pd
 
-from torchlsdem.posterior.fit import Fit
-from torchlsdem.posterior.verdict import shift_bound_text, stiffness_text
-from torchlsdem.report.formats import feature, listed
+from torchlsdem.posterior.estimates import step_bias_of
+from torchlsdem.report.notation import feature, listed
 from torchlsdem.report.words import Point
+from torchlsdem.runs.finished import Run
 from torchlsdem.sampling.diagnostics import MAX_R_HAT, MAX_STIFFNESS, MIN_ESS, is_fine, scalar_names
+from torchlsdem.sampling.verdict import shift_bound_text, stiffness_text
 
 _MUCH = 0.5  # posterior SDs
 
@@ -23,7 +24,7 @@ def robustness(sensitivity: pd.DataFrame) -> Point:
     return Point("The priors matter little", text, "good")
 
 
-def convergence(fit: Fit, summary: pd.DataFrame) -> Point:
+def convergence(fit: Run, summary: pd.DataFrame) -> Point:
     summary = summary[~summary["parameter"].isin(fit.run.get("confounded", []))]
     ess = summary[["ess_bulk", "ess_tail"]].min(axis=None)
     figures = (
@@ -40,7 +41,7 @@ def convergence(fit: Fit, summary: pd.DataFrame) -> Point:
     return Point("The computation has not settled", text, "bad")
 
 
-def step(fit: Fit) -> Point:
+def step(fit: Run) -> Point:
     if fit.exact:
         return Point(
             "The time step causes no error", "The model is linear, so each gap is computed exactly.", "good"
@@ -48,7 +49,7 @@ def step(fit: Fit) -> Point:
     if fit.resolution == 1:
         text = "The model was computed with one time step only, so the error that this causes is unknown."
         return Point("The time step is unchecked", text, "caution")
-    bias = fit.step_bias()
+    bias = step_bias_of(fit)
     if bias["moving"].any():
         names = listed(scalar_names(bias[bias["moving"]]))
         return Point("The time step is too coarse", f"Halving it still moved {names}.", "caution")
@@ -79,7 +80,7 @@ def agreement(checks: pd.DataFrame) -> Point:
     return Point("The model misses some features of the data", text, "caution")
 
 
-def overconfidence(fit: Fit, coefficients: pd.DataFrame) -> Point | None:
+def overconfidence(fit: Run, coefficients: pd.DataFrame) -> Point | None:
     random = fit.run["model"]["random"]
     tested = coefficients[coefficients["mark"] != ""] if random else coefficients.dropna(subset="bh_q")
     exposed = [name for name in tested["parameter"].unique() if name not in random]

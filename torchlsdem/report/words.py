@@ -6,7 +6,7 @@ from typing import Literal
 import pandas as pd
 
 from torchlsdem.posterior.findings import NORMAL_DIP
-from torchlsdem.report.formats import chance, duration, interval, listed, number, percent
+from torchlsdem.report.notation import chance, duration, interval, listed, number, percent
 from torchlsdem.sampling.diagnostics import scalar_names
 
 MEANINGS = {

@@ -12,8 +12,9 @@ import numpy as np
 
 from torchlsdem.runs.events import EventFile, cut_after, remove_events
 from torchlsdem.runs.folder import reporting_failure
+from torchlsdem.runs.monitors import Monitor
 from torchlsdem.sampling import diagnostics
-from torchlsdem.sampling.monitors import Batch, Monitor, Outset
+from torchlsdem.sampling.batches import Batch, Outset
 
 TRACED_CHAINS = 4
 TRACED_SCALARS = 100

@@ -7,7 +7,6 @@ names that generation. Only after that do the older files go, so a kill at any m
 import secrets
 import time
 import zipfile
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,9 +23,6 @@ from torchlsdem.runs.folder import (
     reporting_damage,
     reporting_failure,
 )
-from torchlsdem.runs.interrupts import Interrupts, leave
-from torchlsdem.sampling.monitors import Monitor
-from torchlsdem.sampling.scheduler import Scheduler
 
 INTERVAL = 8.0  # seconds; with the batch that is under way, at most 10 pass between checkpoints
 SHARE = 0.02  # of the run's time, at most, goes to checkpoints within a resolution
@@ -37,20 +33,9 @@ class Checkpoints:
     """Writes a run's state beside its `identity`: the settings, model, data, priors and scheme."""
 
     def __init__(self, folder: Path, identity: dict[str, Any], shard: Shard = ALONE) -> None:
-        self.folder, self._shard, self.interrupts = folder, shard, Interrupts()
+        self.folder, self._shard = folder, shard
         self._identity = identity
         self._next = time.monotonic() + INTERVAL
-
-    @property
-    def signal(self) -> int:
-        return self.interrupts.received or 0
-
-    def guard(self, scheduler: Scheduler, monitors: Sequence[Monitor]) -> None:
-        """Runs the scheduler with these checkpoints. After a signal it saves, and ends as that would."""
-        with self.interrupts:
-            stop = scheduler.run(monitors, self)
-        if stop:
-            leave(stop, self.folder)
 
     def due(self) -> bool:
         return self._shard.agree(time.monotonic() >= self._next)

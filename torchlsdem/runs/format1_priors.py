@@ -21,14 +21,15 @@ from torch.distributions import Distribution
 
 from torchlsdem.data import Panel
 from torchlsdem.errors import InputWarning
-from torchlsdem.model.blocks import INTERCEPT, Block, cells
+from torchlsdem.model.binding import bind
+from torchlsdem.model.daytime.estimated import ESTIMATED, ExpectedNight
 from torchlsdem.model.defaults import Defaults, Priors, built_in_name, label
-from torchlsdem.model.densities import entries_of
-from torchlsdem.model.dynamics import Scales, bounds_of
-from torchlsdem.model.formulas import columns_of
+from torchlsdem.model.dynamics.sde import Scales, bounds_of
 from torchlsdem.model.model import Model
-from torchlsdem.model.nights import ESTIMATED, ExpectedNight
-from torchlsdem.model.priors import describe_prior
+from torchlsdem.model.parameters.coefficients import INTERCEPT, BoundParameter, cells
+from torchlsdem.model.parameters.densities import entries_of
+from torchlsdem.model.parameters.formulas import columns_of
+from torchlsdem.model.parameters.priors import describe_prior
 from torchlsdem.model.problem import Problem
 
 
@@ -49,7 +50,7 @@ def defaults_of(model: Model, panel: Panel) -> dict[str, Any]:
     """What `Problem.defaults` would have given in release 1."""
     # The caller binds the model again with these defaults, and is warned then.
     with warnings.catch_warnings(action="ignore", category=InputWarning):
-        problem = Problem(model, panel)
+        problem = bind(model, panel)
     values, chosen = problem.panel.values, problem.panel.standardize
     centre, scale = np.zeros(values.shape[1]), np.ones(values.shape[1])
     if problem.dynamics.scale_free if chosen == "auto" else chosen:
@@ -62,14 +63,14 @@ def defaults_of(model: Model, panel: Panel) -> dict[str, Any]:
     priors: Priors = {}
     given: Priors = {}
     centred = {}
-    for name, block in problem.blocks.items():
-        prior = _correlations(block) if name.endswith(".partials") else declared[name]
-        is_centred = _is_centred(model, block)
-        table, widths = _table(block, prior, _design(problem, block), is_centred)
-        for cell in block.coefficients:
+    for name, parameter in problem.parameters.items():
+        prior = _correlations(parameter) if name.endswith(".partials") else declared[name]
+        is_centred = _is_centred(model, parameter)
+        table, widths = _table(parameter, prior, _design(problem, parameter), is_centred)
+        for cell in parameter.coefficients:
             used = cell.prior if cell.source in ("model", "paper") else table[cell.entry, cell.term]
-            (priors if cell.source == "default" else given)[label(block, cell)] = describe_prior(used)
-        if block.design:
+            (priors if cell.source == "default" else given)[label(parameter, cell)] = describe_prior(used)
+        if parameter.design:
             centred[name] = is_centred
         if entries := [effect.entry for effect in problem.effects if effect.parameter == name]:
             declared[f"{name}_sd"] = dist.HalfNormal(torch.as_tensor(widths[entries]))
@@ -79,7 +80,9 @@ def defaults_of(model: Model, panel: Panel) -> dict[str, Any]:
             priors[weight.name] = describe_prior(dist.Normal(0.0, sd))
         else:
             given[weight.name] = describe_prior(weight.prior)
-    return Defaults("cut", centre, scale, scales, night, centred, priors, given).describe()
+    return Defaults(
+        "cut", centre, scale, scales, night._asdict() if night else None, centred, priors, given
+    ).describe()
 
 
 def _scales(problem: Problem, y: np.ndarray) -> Scales:
@@ -220,37 +223,37 @@ def _nights(problem: Problem, night: ExpectedNight | None) -> dict[str, Distribu
     }
 
 
-def _correlations(block: Block) -> Distribution:
+def _correlations(parameter: BoundParameter) -> Distribution:
     """LKJ(2), on the partial correlations. A matrix of size n has n (n − 1) / 2 of them."""
-    size = math.isqrt(2 * len(block.constants)) + 1
+    size = math.isqrt(2 * len(parameter.constants)) + 1
     shapes = 2.0 + (size - 2 - torch.tril_indices(size, size, -1)[1].double()) / 2
     return dist.Beta(shapes, shapes)
 
 
-def _is_centred(model: Model, block: Block) -> bool:
-    is_vague = model.prior_set == "paper" and not block.log and block.declaration.paper is not None
-    given = cells(model.priors.get(block.name), "priors", block.declaration, block.terms)
-    if INTERCEPT not in block.terms or is_vague or any(term == 0 for _, term in given):
+def _is_centred(model: Model, parameter: BoundParameter) -> bool:
+    is_vague = model.prior_set == "paper" and not parameter.log and parameter.declaration.paper is not None
+    given = cells(model.priors.get(parameter.name), "priors", parameter.declaration, parameter.terms)
+    if INTERCEPT not in parameter.terms or is_vague or any(term == 0 for _, term in given):
         return False
-    return bool((np.isnan(block.constants[:, 0]) | (block.constants[:, 1:] == 0).all(1)).all())
+    return bool((np.isnan(parameter.constants[:, 0]) | (parameter.constants[:, 1:] == 0).all(1)).all())
 
 
-def _design(problem: Problem, block: Block) -> np.ndarray:
+def _design(problem: Problem, parameter: BoundParameter) -> np.ndarray:
     """[row, term], or [subject, term] if nothing in the formula changes within a subject."""
-    if block.design is None:
+    if parameter.design is None:
         return np.ones((1, 1))
     frame = problem.rows
-    columns = frame[list(columns_of(problem.model.formulas[block.name]))]
+    columns = frame[list(columns_of(problem.model.formulas[parameter.name]))]
     firsts = columns.iloc[problem.first_rows[problem.panel.subject]].reset_index(drop=True)
-    is_constant = not block.design.uses_time and columns.equals(firsts)
-    return block.design.matrix(frame.iloc[problem.first_rows] if is_constant else frame)
+    is_constant = not parameter.design.uses_time and columns.equals(firsts)
+    return parameter.design.matrix(frame.iloc[problem.first_rows] if is_constant else frame)
 
 
 def _table(
-    block: Block, declared: Distribution, design: np.ndarray, centred: bool
+    parameter: BoundParameter, declared: Distribution, design: np.ndarray, centred: bool
 ) -> tuple[dict[tuple[int, int], Distribution], np.ndarray]:
     """Every cell's prior by entry and term, and each entry's plausible difference between subjects."""
-    defaults = entries_of(declared, block.declaration.shape, block.name)
+    defaults = entries_of(declared, parameter.declaration.shape, parameter.name)
     lower, upper = (float(end) for end in bounds_of(defaults[0].support))
     means = design.mean(0)
     level = np.linalg.lstsq(design - np.r_[0, means[1:]] * centred, np.ones(len(design)), rcond=None)[0]
@@ -258,13 +261,13 @@ def _table(
     spreads = np.where(spreads > 0, spreads, 1.0)
     table, widths = {}, []
     for entry, default in enumerate(defaults):
-        default = _on_log_scale(default) if block.log else default
+        default = _on_log_scale(default) if parameter.log else default
         low, middle, high = _quantiles(default)
-        room = 1.0 if block.log else min(middle - lower, upper - middle)
+        room = 1.0 if parameter.log else min(middle - lower, upper - middle)
         width = min((high - low) / 2, room / 2) if math.isfinite(room) else (high - low) / 5
         widths.append(width)
-        for term in range(len(block.terms)):
-            if INTERCEPT not in block.terms:
+        for term in range(len(parameter.terms)):
+            if INTERCEPT not in parameter.terms:
                 table[entry, term] = _normal(middle * level[term], abs(middle) + 2.5 * width)
             elif term:
                 table[entry, term] = _normal(0.0, width / spreads[term] / (1 if math.isfinite(room) else 2))

@@ -1,15 +1,14 @@
-"""From a problem and a folder to a job that is ready to sample: a new run, or a saved one continued."""
+"""From a problem and a folder to a scheduler that is ready to sample: a new run, or a saved one continued."""
 
 import platform
 import time
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from torchlsdem import __version__
 from torchlsdem.data.panel import Panel
 from torchlsdem.engine.devices import choose_device
 from torchlsdem.engine.ranks import Shard
@@ -17,44 +16,37 @@ from torchlsdem.errors import InputError, InputWarning
 from torchlsdem.model.problem import Problem
 from torchlsdem.paths.schemes import Scheme, choose_scheme
 from torchlsdem.runs import format1
-from torchlsdem.runs.board import TensorBoard
-from torchlsdem.runs.checkpoint import START_AGAIN, Checkpoints, read_checkpoint
+from torchlsdem.runs.checkpoint import START_AGAIN, read_checkpoint
 from torchlsdem.runs.folder import (
     CHECKPOINT,
     DATA,
-    EVENTS,
     begin,
     holds_run,
     reporting_damage,
     write_netcdf,
 )
 from torchlsdem.runs.resume import check_equations, identity, reopen, saved_scheme
-from torchlsdem.sampling.monitors import Monitor
-from torchlsdem.sampling.sampler import Sampler, law_for
 from torchlsdem.sampling.scheduler import Scheduler
 from torchlsdem.sampling.settings import Settings
+from torchlsdem.sampling.shares import node_model_for
+from torchlsdem.sampling.snapshots import restored
+from torchlsdem.sampling.start import first_sampler
+from torchlsdem.sampling.warmup import tune
+from torchlsdem.version import __version__
 
 
-class Job(NamedTuple):
+class Launched(NamedTuple):
     """A run that is ready to sample. Of the table it holds only this rank's subjects."""
 
     scheduler: Scheduler
     identity: dict[str, Any]
-    folder: Path | None
-
-    def run(self, monitors: Sequence[Monitor]) -> None:
-        if self.folder is None:
-            self.scheduler.run(monitors)
-        else:
-            checkpoints = Checkpoints(self.folder, self.identity, self.scheduler.shard)
-            checkpoints.guard(self.scheduler, [TensorBoard(self.folder / EVENTS), *monitors])
 
 
-def start_in_memory(problem: Problem, keys: Mapping[str, Any], shard: Shard) -> Job:
+def start_in_memory(problem: Problem, keys: Mapping[str, Any], shard: Shard) -> Launched:
     settings = Settings.from_keys(keys)
     scheme = choose_scheme(problem, settings.scheme, settings.step)
     _check_ranks_match(origin := identity(scheme, settings), settings, shard)
-    return Job(_start(scheme, settings, shard), origin, None)
+    return Launched(_start(scheme, settings, shard), origin)
 
 
 def start_in(
@@ -66,7 +58,7 @@ def start_in(
     *,
     resume: bool,
     overwrite: bool,
-) -> Job:
+) -> Launched:
     """The caller holds the folder's lock. `data` is the panel as it was read, for data.nc."""
     settings = Settings.from_keys(keys)
     saved: dict[str, Any] = {}
@@ -93,7 +85,7 @@ def start_in(
             if is_new:
                 begin(folder, {"finished": False, **describe_origin(origin)})
             write_netcdf(folder / DATA, data.save)
-    return Job(scheduler, origin, folder)
+    return Launched(scheduler, origin)
 
 
 def describe_origin(origin: Mapping[str, Any]) -> dict[str, Any]:
@@ -138,7 +130,7 @@ def _check_ranks_match(origin: dict[str, Any], settings: Settings, shard: Shard)
 
 def _start(scheme: Scheme, settings: Settings, shard: Shard) -> Scheduler:
     began = time.perf_counter()
-    return Scheduler(Sampler.start(scheme, settings, shard), began=began)
+    return Scheduler(first_sampler(scheme, settings, shard), began=began)
 
 
 def _restore(
@@ -147,13 +139,13 @@ def _restore(
     # The state is popped because the restored sampler has its own copy of what may be a large pool.
     began, state = time.perf_counter(), saved.pop("state")
     with shard.together(), reporting_damage(folder / CHECKPOINT, START_AGAIN):
-        law = law_for(scheme, settings, shard)
+        node_model = node_model_for(scheme, settings, shard)
         if saved["format"] == 1:
             state = format1.upgraded(state, scheme, shard)
-        sampler = Sampler.restore(law, settings, state["sampler"], shard)
-        coarser = state["coarser"] and Sampler.restore(law, settings, state["coarser"], shard)
+        sampler = restored(node_model, settings, state["sampler"], shard)
+        coarser = state["coarser"] and restored(node_model, settings, state["coarser"], shard)
         scheduler = Scheduler(sampler, state, coarser, began)
     check_equations(sampler, state, folder)
     if saved["format"] == 1:
-        sampler.tune_again(format1.RETUNING)
+        tune(sampler, format1.RETUNING)
     return scheduler

@@ -6,7 +6,8 @@ from datetime import timedelta
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn
 
-from torchlsdem.sampling.monitors import Batch, Monitor, Outset
+from torchlsdem.runs.monitors import Monitor
+from torchlsdem.sampling.batches import Batch, Outset
 
 _LOG_SECONDS = 30.0
 

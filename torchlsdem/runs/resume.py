@@ -11,6 +11,7 @@ import torch
 
 from torchlsdem.data import Panel
 from torchlsdem.errors import InputError, InputWarning
+from torchlsdem.model.binding import bind
 from torchlsdem.model.model import Model
 from torchlsdem.model.problem import Problem
 from torchlsdem.paths.schemes import Scheme, restore_scheme
@@ -47,7 +48,7 @@ def saved_scheme(saved: Mapping[str, Any], model: Model, panel: Panel) -> Scheme
     """The posterior that a saved run samples: its own priors and time step, whatever the defaults are now."""
     with warnings.catch_warnings(action="ignore", category=InputWarning):  # They were given when it began.
         is_first = saved["format"] == 1
-        problem = Problem(
+        problem = bind(
             model, panel, format1_priors.defaults_of(model, panel) if is_first else saved["defaults"]
         )
     return restore_scheme(problem, format1.scheme_of(problem.panel, saved) if is_first else saved["scheme"])

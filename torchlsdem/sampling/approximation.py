@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchlsdem.engine import algebra
 from torchlsdem.engine.algebra import matmul, matvec
-from torchlsdem.moves.base import Approximation, Progress
+from torchlsdem.moves.move import Approximation, Progress
 from torchlsdem.moves.whitened import Whitening
 from torchlsdem.paths.population import EffectsLikelihood, Population
 from torchlsdem.paths.surrogate import Reference

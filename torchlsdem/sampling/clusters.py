@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchlsdem.model.space import Space
+from torchlsdem.model.space import ParameterSpace
 
 CLOSER = 0.1  # by how much more two indicators must correlate with each other than with any leader
 WEAKEST = 0.35  # the correlation with its first indicator at which a factor starts, at least
@@ -25,7 +25,7 @@ def leaders(correlation: np.ndarray, first: int) -> list[int]:
         found.append(int(apart.max(1).argmax()))
 
 
-def following_clusters(space: Space, theta: Tensor) -> Tensor:
+def following_clusters(space: ParameterSpace, theta: Tensor) -> Tensor:
     """θ, [chain, coordinate], with the chains shared among the clusters of any factor that has several."""
     problem, starts = space.problem, []
     pattern, y = problem.structure.pattern, problem.y
@@ -52,10 +52,12 @@ def following_clusters(space: Space, theta: Tensor) -> Tensor:
             ]
     if not starts:
         return theta
-    places = {(block.name, cell.entry): k for k, (block, cell) in enumerate(space.cells) if not cell.term}
+    places = {
+        (parameter.name, cell.entry): k for k, (parameter, cell) in enumerate(space.cells) if not cell.term
+    }
     natural = space.natural(theta).clone()
     for chain, name, entries, values in starts:
-        values = np.log(values) if problem.blocks[name].log else values
+        values = np.log(values) if problem.parameters[name].log else values
         for entry, value in zip(entries.tolist(), values, strict=True):
             if (name, entry) in places:
                 natural[chain, places[name, entry]] = value

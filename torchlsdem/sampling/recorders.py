@@ -1,4 +1,4 @@
-"""What is kept of the paths and the subjects while sampling."""
+"""What is kept of the paths and the subjects, and of the moves, while sampling."""
 
 from typing import Any
 
@@ -10,6 +10,7 @@ from torchlsdem.engine.randomness import Randomness
 from torchlsdem.engine.recurrence import Total
 from torchlsdem.engine.vectorized import lanes_adjacent
 from torchlsdem.model.problem import Problem
+from torchlsdem.moves.hamiltonian import Trajectory
 from torchlsdem.paths.points import Points, default_times
 from torchlsdem.paths.target import take
 from torchlsdem.sampling.recording import Recorder, ThinnedRecorder
@@ -92,9 +93,8 @@ class DiscrepancyRecorder(ThinnedRecorder):
             sampler.settings.seed, sampler.resolution, 1 + self._stride * len(self._values)
         )
         readings, (measurement, x) = sampler.target.rows.readings, sampler.target.rows.measured(sampler.state)
-        mean, weight = measurement.mean(x), readings.seen / measurement.variance
-        both = readings.y - mean, measurement.noise(mean, Randomness.seeded(seed, sampler.device))
-        return torch.stack([miss.square_().mul_(weight).sum((1, 2, 3, 4)) for miss in both], 1)
+        fresh = readings._replace(y=measurement.draw(x, Randomness.seeded(seed, sampler.device)))
+        return torch.stack([measurement.discrepancy(each, x) for each in (readings, fresh)], 1)
 
     def combine(self, values: list[np.ndarray]) -> np.ndarray:
         return np.asarray(np.sum(values, axis=0))
@@ -103,7 +103,7 @@ class DiscrepancyRecorder(ThinnedRecorder):
 class EndingRecorder(ThinnedRecorder):
     """A few joint draws of all that a forecast starts from: [chain, kept draw, subject, value].
 
-    The values are the subject's last state, its standardized random effects, and its nights.
+    The values are the subject's last state, its standardized random effects, and those of any latent input.
     """
 
     name = "endings"
@@ -119,7 +119,7 @@ class EndingRecorder(ThinnedRecorder):
         if self._last is None:
             self._last = target.evaluator.tensor(target.slot[sum(target.grid.subjects()) - 1][None])
         return torch.cat(
-            [take(state.path, self._last)[:, 0].double(), state.effects, state.nights.flatten(2)], 2
+            [take(state.path, self._last)[:, 0].double(), state.effects, state.latent.flatten(2)], 2
         )
 
 
@@ -132,17 +132,53 @@ class EffectsRecorder(ThinnedRecorder):
         return sampler.effects()
 
 
-class NightsRecorder(ThinnedRecorder):
-    """Estimated nights, in hours: `values` is [chain, kept draw, subject, day, start or end]."""
+class LatentRecorder(ThinnedRecorder):
+    """A latent input: `values` is [chain, kept draw, subject, ...]."""
 
-    name = "nights"
+    name = "nights"  # the only one so far, and its name in saved runs
 
     def measure(self, sampler: Sampler) -> Tensor:
-        return sampler.state.nights
+        return sampler.state.latent
+
+
+class TrajectoryRecorder(Recorder):
+    """For each Hamiltonian move of θ, [chain, kept draw, 2]: its probability of acceptance and its step size.
+
+    `draw` has their places among the draws. A cross-resolution move, which takes their turn, leaves none.
+    """
+
+    name = "trajectories"
+
+    def __init__(self) -> None:
+        self._draws: list[int] = []
+        self._values: dict[str, list[Tensor]] = {}
+
+    def record(self, sampler: Sampler, draw: int) -> None:
+        self._draws += [draw] * bool(sampler.reports)
+        for name, report in sampler.reports.items():
+            if isinstance(report, Trajectory) and report.probability.ndim == 1:
+                both = torch.stack([report.probability, sampler.tunings[name].integrator.step_size], 1)
+                self._values.setdefault(name, []).append(both)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        found = {
+            name: torch.stack([v.cpu() for v in values], 1).numpy() for name, values in self._values.items()
+        }
+        return found | {"draw": np.array(self._draws, np.int64)}
+
+    def merge(self, parts: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+        return parts[0]
+
+    def state_dict(self) -> dict[str, Any]:
+        return {name: torch.from_numpy(array) for name, array in self.arrays().items()}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._draws = state["draw"].tolist()
+        self._values = {name: list(values.unbind(1)) for name, values in state.items() if name != "draw"}
 
 
 def recorders_for(problem: Problem) -> list[Recorder]:
     recorders: list[Recorder] = [EffectsRecorder()] if problem.effects else []
-    if problem.calendar:
-        recorders.append(NightsRecorder())
-    return [*recorders, PathRecorder(), DiscrepancyRecorder(), EndingRecorder()]
+    if problem.input.is_latent:
+        recorders.append(LatentRecorder())
+    return [*recorders, PathRecorder(), DiscrepancyRecorder(), EndingRecorder(), TrajectoryRecorder()]

@@ -1,4 +1,4 @@
-"""Recorders keep what is too large to store with every draw, in memory that does not grow with the run.
+"""Recorders keep what a draw does not hold. What is large is summed or thinned, so that it stays bounded.
 
 To add one, subclass `Recorder` and list it in `recorders.recorders_for`. Its arrays at the finest resolution
 are saved with the run, and a fit offers them as `fit.records[name]`.

@@ -1,17 +1,15 @@
-"""The multiresolution scheduler: warm up, draw, refine the grid, and repeat.
+"""The multiresolution scheduler: warm up, draw, refine the grid, and repeat (the paper's section 4.1).
 
 Iterations run in batches. Within one, draws and acceptance rates stay on the device; between two, they are
-copied to the host, monitors are told and a checkpoint may be written. The clock and signals can end a batch
-early, but where a batch ends has no effect on any draw. Ranks have their own clocks, signals and
-rounding, so they settle every such decision between them.
+copied to the host. The clock or the caller can end a batch early, but where a batch ends has no effect on any
+draw. Ranks have their own clocks and rounding, so they settle every such decision between them.
 """
 
 import time
 from collections import defaultdict
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,27 +17,18 @@ from torch import Tensor
 
 from torchlsdem.engine.devices import torch_threads
 from torchlsdem.errors import InputError
+from torchlsdem.sampling.batches import Batch, Outset
 from torchlsdem.sampling.diagnostics import judge_effects
-from torchlsdem.sampling.monitors import Batch, Monitor, Outset
 from torchlsdem.sampling.recorders import EffectsRecorder, recorders_for
+from torchlsdem.sampling.refinement import refined
 from torchlsdem.sampling.resolution import ResolutionDraws
 from torchlsdem.sampling.sampler import Sampler
 from torchlsdem.sampling.schedule import Schedule
+from torchlsdem.sampling.snapshots import snapshot
+from torchlsdem.sampling.warmup import moves_needed, warm
 
 BATCH_ITERATIONS = 25
 BATCH_SECONDS = 1.0
-
-
-class Keeper(Protocol):
-    """Saves a run as it goes, and says when it has been asked to stop."""
-
-    @property
-    def signal(self) -> int:
-        """The signal that this process has received, or 0."""
-
-    def due(self) -> bool: ...
-
-    def write(self, state: dict[str, Any]) -> None: ...
 
 
 class Scheduler:
@@ -68,40 +57,24 @@ class Scheduler:
         self.refusal: str | None = None  # why "auto" could not have the next resolution
         self._lap_began, self._compiling_charged = time.perf_counter() if began is None else began, 0.0
         self._resumed = state is not None
-        self._keeper: Keeper | None = None
+        self._is_stopped: Callable[[], bool] = lambda: False
         if state is None:
             self._enter(sampler)
             return
         self.levels = [ResolutionDraws.restore(self.problem.labels, level) for level in state["levels"]]
         self.recorders = recorders_for(self.problem)
         for recorder in self.recorders:
-            recorder.load_state_dict(state["recorders"][recorder.name])
+            if recorder.name in state["recorders"]:  # An older run may lack one.
+                recorder.load_state_dict(state["recorders"][recorder.name])
 
-    def run(self, monitors: Sequence[Monitor] = (), keeper: Keeper | None = None) -> int:
-        """Returns the signal that stopped it early, or 0."""
-        monitors, self._keeper, has_gone_back = monitors if self.shard.leads else (), keeper, False
-        with ExitStack() as stack:
-            for monitor in monitors:
-                monitor.start(self._outset())
-                stack.callback(monitor.close)
-            if keeper:
-                keeper.write(self.state_dict())
-            self._charge(self.levels[-1], warming=True)
-            while not (stop := self._signal()) and (sampler := self._next()):
-                if sampler is self.coarser and not has_gone_back:
-                    has_gone_back = True
-                    for monitor in monitors:
-                        monitor.note("Drawing more at the last two resolutions, to bound the step's bias.")
-                batch = self._advance(sampler)
-                for monitor in monitors:
-                    monitor.update(batch)
-                self._charge(self.levels[batch.resolution - 1], batch.warming)
-                if keeper and (batch.last or keeper.due()):
-                    keeper.write(self.state_dict())
-            stop = stop or self._signal()
-            if keeper and stop:
-                keeper.write(self.state_dict())
-        return stop
+    def batches(self, is_stopped: Callable[[], bool] = lambda: False) -> Iterator[Batch]:
+        """Samples until the run is done, or `is_stopped` on any rank. Between two, it can be saved whole."""
+        self._is_stopped = is_stopped
+        self._charge(self.levels[-1], warming=True)
+        while not any(self.shard.poll(is_stopped())) and (sampler := self._next()):
+            batch = self._advance(sampler)
+            self._charge(self.levels[batch.resolution - 1], batch.warming)
+            yield batch
 
     def records(self) -> dict[str, dict[str, np.ndarray]]:
         """Each recorder's arrays for all subjects. Only rank 0 gets any."""
@@ -113,18 +86,14 @@ class Scheduler:
 
     def state_dict(self) -> dict[str, Any]:
         return {
-            "sampler": self.sampler.state_dict(),
-            "coarser": self.coarser.state_dict() if self.coarser else None,
+            "sampler": snapshot(self.sampler),
+            "coarser": snapshot(self.coarser) if self.coarser else None,
             "log_density": self.sampler.log_density(),
             "levels": [level.state_dict() for level in self.levels],
             "recorders": {recorder.name: recorder.state_dict() for recorder in self.recorders},
         }
 
-    def _signal(self, otherwise: int = 0) -> int:
-        """The signal that any rank has received, or 0."""
-        return max(self.shard.poll((self._keeper.signal if self._keeper else 0) or otherwise))
-
-    def _outset(self) -> Outset:
+    def outset(self) -> Outset:
         *earlier, level = self.levels
         losses = () if self._resumed else tuple(self.sampler.warm_start_losses)
         done = tuple(each.iteration for each in earlier)
@@ -158,10 +127,10 @@ class Scheduler:
         return self._next()
 
     def _refine(self) -> None:
-        needs = self.sampler.needs()
+        optional = moves_needed(self.sampler)
         try:
             with self.shard.together():
-                finer = self.sampler.refined(needs)
+                finer = refined(self.sampler, optional)
         except InputError as error:
             if self.schedule.settings.resolutions != "auto":
                 raise
@@ -213,7 +182,7 @@ class Scheduler:
         rates: dict[str, list[Tensor]] = defaultdict(list)
         for iteration in range(level.iteration, level.iteration + count):
             if level.warming:
-                accepted = sampler.warm(iteration)
+                accepted = warm(sampler, iteration)
             else:
                 accepted = sampler.sweep(iteration - level.warmup)
                 for recorder in self.recorders if sampler is self.sampler else ():
@@ -221,7 +190,7 @@ class Scheduler:
             draws.append(sampler.draw())
             for move, rate in accepted.items():
                 rates[move].append(rate)
-            if self._signal(otherwise=time.perf_counter() > deadline):
+            if any(self.shard.poll(self._is_stopped() or time.perf_counter() > deadline)):
                 break
         totals = self.shard.total(*(torch.stack(values) for values in rates.values()))
         acceptance = {
@@ -230,7 +199,7 @@ class Scheduler:
         return torch.stack(draws, dim=1).detach().cpu().numpy(), acceptance
 
     def _charge(self, level: ResolutionDraws, warming: bool) -> None:
-        """Every second goes to one phase or the other, those of monitors and checkpoints too. Compiling is
+        """Every second goes to one phase or the other, the caller's between batches too. Compiling is
         warm-up, whenever it happens."""
         now, compiling = time.perf_counter(), self.sampler.engine.seconds
         lap = now - self._lap_began

@@ -72,6 +72,24 @@ class Settings:
         return self.max_resolutions if self.resolutions == "auto" else self.resolutions
 
 
+@dataclass(frozen=True, repr=False)
+class _Default:
+    value: Any
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+
+def default(value: Any) -> Any:
+    """For a signature: it shows as `value`, but tells a setting that was left out from one that was given."""
+    return _Default(value)
+
+
+def given_settings(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    names = [field.name for field in fields(Settings)]
+    return {name: arguments[name] for name in names if not isinstance(arguments[name], _Default)}
+
+
 def _plain(value: Any) -> Any:
     """Python's own spelling of a NumPy number, a list, a torch.device or a torch.dtype."""
     if type(value).__module__ == "torch":

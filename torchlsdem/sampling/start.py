@@ -5,14 +5,47 @@ import torch
 from torch import Tensor
 
 from torchlsdem.engine.randomness import Randomness
+from torchlsdem.engine.ranks import ALONE, Shard
 from torchlsdem.errors import InputError
-from torchlsdem.model.traits import rough_states
+from torchlsdem.model.traits import examine, rough_states
+from torchlsdem.moves.move import Approximation
+from torchlsdem.paths.population import EffectsLikelihood
+from torchlsdem.paths.schemes import Scheme
 from torchlsdem.paths.surrogate import Reference, Surrogate
 from torchlsdem.paths.target import State, Target
 from torchlsdem.sampling.clusters import following_clusters
+from torchlsdem.sampling.memory import check_memory
+from torchlsdem.sampling.sampler import Sampler
+from torchlsdem.sampling.settings import Settings
+from torchlsdem.sampling.shares import node_model_for
+from torchlsdem.sampling.sweep import OptionalMoves
 
 WARM_START_STEPS = 200
 FIRST_SPREAD = 0.1  # of a state's SD in the data
+
+
+@torch.no_grad()
+def first_sampler(scheme: Scheme, settings: Settings, shard: Shard = ALONE) -> Sampler:
+    problem = scheme.problem
+    problem.panel.check_indicators()
+    if not problem.labels.size:
+        raise InputError("Every parameter is fixed, so there is nothing to estimate.")
+    with shard.together():
+        in_drift, node_model = examine(problem), node_model_for(scheme, settings, shard)
+        if settings.resolutions != "auto":  # Refuses now what would not fit in memory hours later.
+            check_memory(node_model.scheme.gaps(), settings.resolutions, node_model.scheme.problem, settings)
+        scheme.check_noise()
+        sampler = Sampler(node_model, settings, 1, in_drift, shard)
+    target = sampler.target
+    state, reference = dispersed_start(target, settings.chains, sampler.rng)
+    check_start(target, state)
+    if problem.weights:
+        coordinates = target.space.index(target.space.positions(in_drift.__contains__))
+        state, sampler.warm_start_losses = warm_start(target, state, coordinates)
+    sampler.begin(
+        state, Approximation(reference, EffectsLikelihood.flat(state), state.theta), OptionalMoves()
+    )
+    return sampler
 
 
 def reference_at(target: Target, path: Tensor) -> Reference:

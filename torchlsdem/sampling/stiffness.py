@@ -18,7 +18,7 @@ def stiffness(target: Target, state: State) -> np.ndarray:
     if not len(steps):
         return np.zeros((len(state.theta), 1))
     lanes = Lanes(target, Placement.of_runs(steps, np.ones_like(steps), pad=False))
-    node = target.law.at(lanes.given(state))
+    node = target.node_model.at(lanes.given(state))
     x = lanes.take(state.path)[:, :1]
     h = lanes.data.length[..., None]
     spread = node.equation.covariance(x) * h / 2 + algebra.diagonal_matrix(
@@ -30,7 +30,7 @@ def stiffness(target: Target, state: State) -> np.ndarray:
 
 def step_advice(target: Target, state: State) -> list[str]:
     """Says so if the step is too long to be stable where the paths go."""
-    scheme, panel, longest = target.law.scheme, target.problem.panel, float(target.grid.length.max())
+    scheme, panel, longest = target.node_model.scheme, target.problem.panel, float(target.grid.length.max())
     limit = UNSTABLE
     if isinstance(scheme, Linearized):  # Only its series, which one state does not need, can be unstable.
         limit = 2.0**scheme.doublings if len(target.problem.factors) > 1 else np.inf

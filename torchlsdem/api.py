@@ -1,0 +1,320 @@
+"""`fit`, `load` and the `Fit` that they return, which has every table and figure as a method.
+
+The work is done by functions in `runs`, `posterior` and `report`. matplotlib is imported when first needed.
+"""
+
+from __future__ import annotations
+
+import html
+import os
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+import torch
+
+from torchlsdem.data import Panel
+from torchlsdem.errors import InputError, InputWarning, either
+from torchlsdem.model.model import Model
+from torchlsdem.posterior import (
+    checks,
+    compare,
+    estimates,
+    export,
+    findings,
+    prediction,
+    sensitivity,
+    trajectories,
+    windows,
+)
+from torchlsdem.posterior.profiles import Cohort
+from torchlsdem.runs.finished import Run
+from torchlsdem.runs.folder import replacing
+from torchlsdem.runs.job import Job
+from torchlsdem.runs.monitors import Monitor
+from torchlsdem.runs.spreadsheet import write_csv
+from torchlsdem.sampling.settings import default, given_settings
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+REPORT = "report.html"
+Names = str | Sequence[str] | None
+
+
+class Fit(Run):
+    """A finished run, made by `fit` or `load`. A table that the model does not have is None.
+
+    draws: the finest resolution's, [chain, draw, label], with a row of `labels` for each label.
+    posterior: the same, as an xarray Dataset with a variable for each parameter.
+    converged, warnings: the verdict, and what the user was told of the data, the chains and the step.
+    panel, run, folder: the data as read, the contents of run.json, and where the run is saved, if anywhere.
+    """
+
+    summary = estimates.summary_of
+    by_resolution = levels = estimates.levels_of
+    step_bias = estimates.step_bias_of
+    to_arviz = export.to_arviz
+    drift = prediction.drift
+    simulate = prediction.simulate
+    paths = trajectories.paths
+    forecast = trajectories.forecast
+    checks = checks.checks
+    leave_one_out = compare.leave_one_out
+    prior_sensitivity = sensitivity.prior_sensitivity
+    windows = windows.windows
+
+    def __repr__(self) -> str:
+        chains, count, _ = self.draws.shape
+        state = "converged" if self.converged else "NOT converged"
+        return f"<Fit: {chains} chains of {count} draws at resolution {self.resolution}, {state}>"
+
+    def _repr_html_(self) -> str:
+        table = (
+            self.summary()
+            .drop(columns=["z", "bh_q", "mcse"])
+            .to_html(index=False, float_format="{:.4g}".format)
+        )
+        return "".join(f"<p>{html.escape(text)}</p>" for text in (repr(self)[1:-1], *self.warnings)) + table
+
+    def coefficients(self) -> pd.DataFrame:
+        """The paper's Table 1. `mark` is ** for a false discovery rate of 0.05, and * for 0.10."""
+        return findings.coefficients(self)
+
+    def equilibria(self) -> pd.DataFrame | None:
+        """The paper's Table 2: levels in the indicators' units, on average and as each covariate varies."""
+        return findings.equilibria(self._cohort)
+
+    def powers(self) -> pd.DataFrame | None:
+        """The dual OU model's estimated powers, with the probability that each exceeds 1."""
+        return findings.powers(self._cohort)
+
+    def half_lives(self, distance: float | None = None) -> pd.DataFrame | None:
+        """How long the drift takes to halve the distance to its level, in hours where time has a unit.
+
+        For the dual OU model that depends on the starting `distance`, in the first indicator's units. By
+        default it is the difference between the day's level and the night's.
+        """
+        return findings.half_lives(self._cohort, distance)
+
+    def dips(self) -> pd.DataFrame | None:
+        """Each subject's nocturnal dip in percent, with the probability that it is under 10%."""
+        return findings.dips(self._cohort)
+
+    def subject_estimates(self) -> pd.DataFrame:
+        """Each subject's parameters, random effects, equilibria and dips, as in subjects.csv."""
+        return findings.subjects(self._cohort)
+
+    subjects = subject_estimates
+
+    def plot_readings(self, subjects: Names = None, *, ids: Names = None) -> Figure:
+        """The raw readings with nights shaded, for these `ids` (or `subjects`), or else for six."""
+        from torchlsdem.report import subjects as figures
+
+        return figures.readings(self, either(ids=ids, subjects=subjects))
+
+    def plot_path(self, subject: str | None = None, horizon: str | float | None = None) -> Figure:
+        """A subject's latent path and predictive bands over the readings, with a forecast to `horizon`."""
+        from torchlsdem.report import subjects as figures
+
+        return figures.path(self, subject, horizon)
+
+    def plot_dips(self) -> Figure:
+        """Each subject's dip in the first indicator that has one."""
+        from torchlsdem.report import subjects as figures
+
+        if (table := self.dips()) is None:
+            raise InputError("A dip needs the dual_ou model and an indicator whose readings are positive.")
+        return figures.dips(table)
+
+    def plot_drift(self, covariate: str | None = None) -> Figure:
+        """The drift with bands: the average subject's, or at a covariate's categories or extremes."""
+        from torchlsdem.report import drifts
+
+        return drifts.drift(Cohort(self, drifts.DRAWS), covariate)
+
+    def plot_transitions(self, covariate: str | None = None) -> Figure:
+        """The dual OU model's mean dip and surge above their drifts, with `covariate` as in `plot_drift`."""
+        from torchlsdem.report import drifts
+
+        return drifts.transitions(Cohort(self, drifts.DRAWS), covariate)
+
+    def plot_shapes(self) -> Figure:
+        """The dual OU model's dip and its drift, as the night's rate and power are halved and doubled."""
+        from torchlsdem.report import drifts
+
+        return drifts.shapes(Cohort(self, drifts.DRAWS))
+
+    def plot_traces(self, parameters: Names = None) -> Figure:
+        """Each chain's draws, of these parameters or else the eight scalars with the largest R-hat."""
+        from torchlsdem.report import chains
+
+        return chains.traces(self, parameters)
+
+    def plot_autocorrelation(self, parameters: Names = None, *, other: Fit | None = None) -> Figure:
+        """At each resolution, or beside `other`: the same model without the cross-resolution move, say."""
+        from torchlsdem.report import chains
+
+        return chains.autocorrelation(self, other, parameters)
+
+    def plot_resolutions(self, parameters: Names = None) -> Figure:
+        """Estimates against resolution, of these parameters or else the eight scalars that moved most."""
+        from torchlsdem.report import chains
+
+        return chains.resolutions(self, parameters)
+
+    def report(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        comparison: pd.DataFrame | None = None,
+        sensitivity: pd.DataFrame | None = None,
+        other: Fit | None = None,
+    ) -> Path:
+        """Write the report, by default into the run's folder, and return its path.
+
+        What takes further fits is shown if it is given: the `comparison` from `compare`, the `sensitivity`
+        from `prior_sensitivity`, and the `other` fit of `plot_autocorrelation`.
+        """
+        from torchlsdem.report import contents
+
+        if path is None and self.folder is None:
+            raise InputError('This fit was not saved, so say where the report goes: fit.report("fit.html").')
+        file = Path(path or self.folder or "").expanduser()
+        file = file / REPORT if file.is_dir() else file
+        if not file.parent.is_dir():
+            raise InputError(f"There is no folder {file.parent} to write the report in.")
+        built = contents.build(self, comparison, sensitivity, other)
+        with replacing(file) as partial:
+            partial.write_text(built.html(), encoding="utf-8")
+        for omission in built.omissions:
+            warnings.warn(f"{file.name} is incomplete. {omission}", InputWarning, stacklevel=2)
+        return file
+
+    @cached_property
+    def _cohort(self) -> Cohort:
+        return Cohort(self)
+
+
+# The tables that need only the draws, and those that need the model's equations too. A new one's name also
+# belongs in `folder.RESULTS`.
+ESTIMATES: dict[str, Callable[[Fit], pd.DataFrame]] = {"summary.csv": Fit.summary, "levels.csv": Fit.levels}
+FINDINGS: dict[str, Callable[[Fit], pd.DataFrame | None]] = {
+    "subjects.csv": Fit.subjects,
+    "equilibria.csv": Fit.equilibria,
+    "windows.csv": Fit.windows,
+}
+
+
+def fit(
+    model: Model,
+    data: Panel | Callable[[], Panel],
+    *,
+    out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    report: bool = True,
+    monitors: Iterable[Monitor] = (),
+    progress: bool = True,
+    method: str = default("auto"),
+    scheme: str | None = default(None),
+    step: str | float | None = default(None),
+    resolutions: int | str = default("auto"),
+    max_resolutions: int = default(5),
+    chains: int = default(4),
+    warmup: int | None = default(None),
+    draws: int | Sequence[int] | None = default(None),
+    seed: int = default(0),
+    device: str | torch.device = default("auto"),
+    dtype: str | torch.dtype = default("float32"),
+    compile: bool | str = default("auto"),
+    threads: int | None = default(None),
+    max_memory: float | None = default(None),
+    alpha: float | None = default(None),
+    cross_probability: float = default(0.3),
+    cross_alpha: float = default(0.0),
+    pool_memory: float = default(1.0),
+    **mistyped: Any,
+) -> Fit:
+    """Sample the posterior of `model` given `data`. By default it goes on until the fit has converged.
+
+    The arguments from `method` on are the keys of a study file's [sampler] table. When a run is resumed,
+    those that are left out keep the run's own values.
+
+    Args:
+        model: What to fit.
+        data: From `read`. Under torchrun, a function that reads it spares each process the others' subjects.
+        out: A folder, in which the run is saved as it goes, and ends with its tables and report.
+        resume: Continue or extend the run in `out`.
+        overwrite: Replace the run in `out`.
+        report: Whether a saved run ends with report.html.
+        monitors: Instances of `Monitor`, which see the draws as they come.
+        progress: Whether to show a progress bar.
+        method: "auto", or "paper" for the paper's moves alone.
+        scheme: How a time step is computed: "linearized", or "euler", which is the default of "paper".
+        step: The longest time step at resolution 1: a duration such as "5min", or model time.
+        resolutions: How many grids, each twice as fine as the last. "auto" refines until the answer settles.
+        max_resolutions: Where "auto" stops refining.
+        chains: The number of chains.
+        warmup: Warm-up iterations of each chain, at each resolution.
+        draws: Draws of each chain: one number, or one for each resolution.
+        seed: Fixes every draw.
+        device: "auto", "cpu", "cuda" or "cuda:1".
+        dtype: "float32" or "float64", for the paths.
+        compile: False runs plain torch, in place of vector loops on a CPU or torch.compile on CUDA.
+        threads: How many cores to use. By default, all that this process may.
+        max_memory: Refuse a run that would need more GiB than this.
+        alpha: The regularization of the paper's bridges. By default warm-up tunes it.
+        cross_probability: How often the paper's method tries its cross-resolution move.
+        cross_alpha: The regularization of that move's bridge.
+        pool_memory: GiB for that move's pools of draws.
+        mistyped: Any other keyword is refused, with the nearest name.
+    """
+    keys = given_settings(locals()) | mistyped
+    job = Job(keys, out, resume=resume, overwrite=overwrite, monitors=monitors, progress=progress)
+    job.bind(model, data)
+    with job.locked():
+        result = job.sample(Fit)
+        job.save(result, ESTIMATES)
+        job.tell_verdict(result)
+        if job.writes:
+            write_findings(result)
+        if job.writes and report:
+            with _sparing(result, REPORT):
+                result.report()
+    return result
+
+
+def load(folder: str | os.PathLike[str], dynamics: Any = None) -> Fit:
+    """Open a saved run. Nothing in it is imported or executed.
+
+    The estimates need nothing more. To compute with the equations of your own `Dynamics`, pass `dynamics`.
+    It may also be the whole `Model`, which is needed if that has a prior that text cannot spell.
+    """
+    return Fit.open(folder, dynamics)
+
+
+def write_findings(result: Fit) -> None:
+    assert result.folder is not None
+    for name, build in FINDINGS.items():
+        with _sparing(result, name):
+            if (table := build(result)) is not None:
+                write_csv(table, result.folder / name)
+
+
+@contextmanager
+def _sparing(result: Fit, what: str) -> Iterator[None]:
+    """The run is saved already, and hours of sampling must not end in a figure's traceback."""
+    try:
+        yield
+    except Exception as error:
+        warnings.warn(
+            f"{what} could not be written ({type(error).__name__}: {error}). The fit itself is saved: "
+            f"`torchlsdem report {result.folder}` tries again.",
+            InputWarning,
+            stacklevel=4,
+        )

@@ -1,0 +1,54 @@
+"""Binding a model to a panel, step by step."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from torchlsdem.data import Panel
+from torchlsdem.model import scaling
+from torchlsdem.model.daytime.options import bind_input, input_columns
+from torchlsdem.model.declaring import Declared
+from torchlsdem.model.defaults import FIRST_STATE, Defaults
+from torchlsdem.model.dynamics.sde import Scales
+from torchlsdem.model.exact import find_exact, known_states
+from torchlsdem.model.hidden import hidden_scales
+from torchlsdem.model.measurement import Structure, check_identified
+from torchlsdem.model.model import Model
+from torchlsdem.model.parameters.formulas import columns_of
+from torchlsdem.model.problem import Problem
+
+
+def bind(model: Model, panel: Panel, defaults: Mapping[str, Any] | None = None) -> Problem:
+    """`defaults` is what `Problem.defaults` gave when a run began. It replaces the default rules."""
+    saved, dynamics = None if defaults is None else Defaults.from_description(defaults), model.dynamics
+    named = [name for formula in model.formulas.values() for name in columns_of(formula)]
+    columns = [*dynamics.columns, *input_columns(dynamics.daytime, panel), *named]
+    panel = panel.select(list(dict.fromkeys(columns)))
+    panel.check_numbers(dynamics.columns)
+    structure = Structure.build(model, panel.indicators)
+    if saved:
+        saved.check_suits(panel.indicators, structure.factors, dynamics)
+
+    centre, scale = (saved.centre, saved.scale) if saved else scaling.standardization(dynamics, panel)
+    y = (panel.values - centre) / scale
+    model.family.check(panel.indicators, y)
+    input = bind_input(model, panel, y, saved)
+
+    def at(scales: Scales) -> Problem:
+        found = Declared(model, panel, structure, y, scales, input)
+        first_state = saved.first_state if saved else FIRST_STATE
+        parts = found.dynamics, found.parameters, found.covariances, found.effects, found.weights
+        return Problem(model, panel, structure, centre, scale, y, scales, input, first_state, *parts)
+
+    problem = at(saved.scales if saved else scaling.data_scales(dynamics, panel, structure, y))
+    if saved:
+        problem.parameters = {
+            name: saved.restore_parameter(each) for name, each in problem.parameters.items()
+        }
+        problem.weights = [saved.restore_weight(weight) for weight in problem.weights]
+    elif structure.has_hidden:
+        problem = at(hidden_scales(problem))
+
+    check_identified(structure, problem.dynamics, problem.parameters)
+    problem.exact = find_exact(problem)
+    problem.known, problem.measured = known_states(problem)
+    return problem

@@ -1,0 +1,134 @@
+"""All of a model's parameters, gathered from its parts and bound to its formulas, priors and fixed values."""
+
+import copy
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from torch.distributions import Distribution
+
+from torchlsdem.data import Panel
+from torchlsdem.errors import InputError, unknown
+from torchlsdem.model.defaults import built_in_name
+from torchlsdem.model.dynamics.sde import Parameter, Scales
+from torchlsdem.model.inputs import Input
+from torchlsdem.model.measurement import Structure, declare_initial, declare_measurement
+from torchlsdem.model.model import Model
+from torchlsdem.model.parameters import covariance
+from torchlsdem.model.parameters.coefficients import BoundParameter, Declaration, Source, bind_parameter
+from torchlsdem.model.parameters.densities import seeded
+from torchlsdem.model.parameters.formulas import Design, columns_of
+from torchlsdem.model.parameters.random_effects import CORRELATION, Effect, declare_effects
+from torchlsdem.model.parameters.weights import find_weights
+
+
+class Declared:
+    def __init__(
+        self, model: Model, panel: Panel, structure: Structure, y: np.ndarray, scales: Scales, input: Input
+    ) -> None:
+        self.model, self.panel, self.structure, self.scales = model, panel, structure, scales
+        self.dynamics = copy.deepcopy(model.dynamics).eval()
+        with seeded(0):
+            self.dynamics.prepare(scales)
+        self.parameters: dict[str, BoundParameter] = {}
+        self.covariances: list[str] = []
+        self.effects: list[Effect] = []
+        self._bind_all(y, input.declare())
+        self.weights = find_weights(self.dynamics, model.priors)
+        self._check_names()
+
+    @cached_property
+    def rows(self) -> pd.DataFrame:
+        return self.panel.frame(np.arange(len(self.panel.time)))
+
+    def _bind_all(self, y: np.ndarray, of_input: list[Declaration]) -> None:
+        model = self.model
+        others = declare_measurement(model, self.structure, y, self.scales)
+        for name, parameter in self.dynamics.declared().items():
+            self._add(self._declare(name, parameter), parameter.shape == "covariance")
+        for declared in others + of_input:
+            self._add(declared)
+        if model.initial == "estimated":
+            mean, variance = declare_initial(self.structure, self.scales)
+            self._add(mean)
+            self._add(variance, is_covariance=True)
+        for name in model.random:
+            if name not in self.parameters:
+                raise unknown("parameter in `random`:", name, self._names())
+            effects, spread = declare_effects(name, self.parameters)
+            self.effects += effects
+            self._add(spread)
+            if (self.parameters[spread.name].constants == 0).any():
+                raise InputError(
+                    f"{spread.name} cannot be fixed at 0. Take {name} out of `random`, or give a small SD."
+                )
+        if model.correlated and len(self.effects) > 1:
+            correlations = covariance.correlations_of(CORRELATION, "population", len(self.effects))
+            self.parameters[correlations.name] = correlations
+
+    def _declare(self, name: str, parameter: Parameter) -> Declaration:
+        prior = parameter.prior if isinstance(parameter.prior, Distribution) else parameter.prior(self.scales)
+        q = self.scales.q
+        shape, labels = {
+            "scalar": ((1,), [""]),
+            "matrix": ((q, q), self.structure.matrix_labels()),
+        }.get(parameter.shape, ((q,), self.structure.vector_labels()))
+        source: Source = "default" if built_in_name(parameter) else "class"
+        return Declaration(name, "dynamics", shape, labels, prior, parameter.paper, source=source)
+
+    def _add(self, declared: Declaration, is_covariance: bool = False) -> None:
+        model, name = self.model, declared.name
+        if name in self.parameters:
+            raise InputError(f"The dynamics' parameter {name!r} has a name that the model uses. Rename it.")
+        fixed, correlation = model.fixed.get(name), None
+        if is_covariance:
+            self.covariances.append(name)
+            if self.scales.q > 1:
+                declared = replace(
+                    declared, entries=[f"{factor},{factor}" for factor in self.structure.factors]
+                )
+                fixed, correlation = covariance.split_fixed(name, fixed, self.structure.factors)
+            elif isinstance(fixed, list):
+                fixed = np.ravel(fixed).tolist()
+        design, columns = self._design(name)
+        if declared.part in ("population", "input") and (design or name in [*model.log, *model.random]):
+            raise InputError(f"{name} describes the population, so it takes no formula, `log` or `random`.")
+        self.parameters[name] = bind_parameter(
+            declared,
+            design=design,
+            columns=columns,
+            log=name in model.log,
+            fixed=fixed,
+            priors=model.priors.get(name),
+            paper=model.prior_set == "paper",
+        )
+        if is_covariance and self.scales.q > 1:
+            correlations = covariance.correlations_of(name, declared.part, self.scales.q, correlation)
+            self.parameters[correlations.name] = correlations
+
+    def _design(self, name: str) -> tuple[Design | None, np.ndarray | None]:
+        if name not in self.model.formulas:
+            return None, None
+        formula, frame = self.model.formulas[name], self.rows
+        design = Design.fit(formula, frame, name)
+        columns = frame[list(columns_of(formula))]
+        firsts = columns.iloc[self.panel.first_rows[self.panel.subject]].reset_index(drop=True)
+        if not design.uses_time and columns.equals(firsts):
+            # `scale(age)` should not depend on how many readings each subject has.
+            frame = frame.iloc[self.panel.first_rows]
+            design = Design.fit(formula, frame, name)
+        return (None, None) if design.terms == ("Intercept",) else (design, design.matrix(frame))
+
+    def _names(self) -> list[str]:
+        return [name for name in self.parameters if "." not in name]
+
+    def _check_names(self) -> None:
+        model = self.model
+        modules = [name for weight in self.weights for name in weight.names]
+        given: dict[str, Any] = {"fixed": model.fixed, "formulas": model.formulas, "log": model.log}
+        for key, names in (given | {"priors": model.priors}).items():
+            known = self._names() + list(dict.fromkeys(modules)) * (key == "priors")
+            for name in [name for name in names if name not in known]:
+                raise unknown(f"parameter in `{key}`:", name, known)

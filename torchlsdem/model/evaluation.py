@@ -1,0 +1,125 @@
+"""Parameters at places: coefficients, covariates and random effects, put together."""
+
+import copy
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchlsdem.engine import algebra
+from torchlsdem.engine.vectorized import lanes_adjacent
+from torchlsdem.model.dynamics.equation import Domain, Equation
+from torchlsdem.model.dynamics.sde import Dynamics
+from torchlsdem.model.parameters import covariance
+from torchlsdem.model.problem import Problem
+from torchlsdem.model.space import ParameterSpace
+
+
+class DesignPoints(NamedTuple):
+    """Design points: places at which parameters are needed. There is one row if all rows are alike."""
+
+    designs: dict[str, Tensor]  # [1, row, lane, ..., term], for the parameters that have a formula
+    inputs: dict[str, Tensor]  # [1, row, lane, 1]
+
+
+class Evaluator:
+    """Turns θ and the subjects' effects into parameter values, on one device and in one precision."""
+
+    def __init__(self, problem: Problem, device: torch.device, dtype: torch.dtype) -> None:
+        self.problem, self.device, self.dtype = problem, device, dtype
+        self.space = ParameterSpace(problem, device)
+        self.dynamics: Dynamics = copy.deepcopy(problem.dynamics).to(device, dtype).requires_grad_(False)
+        ends = (problem.lower, problem.upper, problem.scales.centre, problem.scales.spread)
+        bounded = bool(problem.lower.isfinite().any() or problem.upper.isfinite().any())
+        lower, upper, safe, spread = (end.to(device, dtype) for end in ends)
+        self.domain = Domain(lower, upper, safe, spread, bounded)
+        self.placements = {}  # [effect, entry]: where each effect lands in a parameter
+        for name in problem.model.random:
+            entries = range(len(problem.parameters[name].constants))
+            hits = [[(e.parameter, e.entry) == (name, entry) for entry in entries] for e in problem.effects]
+            self.placements[name] = self.tensor(np.array(hits, dtype=float))
+
+    def tensor(self, array: np.ndarray) -> Tensor:
+        dtype = self.dtype if array.dtype.kind == "f" else None
+        return torch.tensor(np.ascontiguousarray(array), dtype=dtype, device=self.device)
+
+    def names(self, *parts: str) -> list[str]:
+        parameters = self.problem.parameters.items()
+        return [
+            name for name, parameter in parameters if parameter.declaration.part in parts and "." not in name
+        ]
+
+    def by_node(self, array: np.ndarray) -> Tensor:
+        """From [row, lane, ...] to a kernel's argument."""
+        return lanes_adjacent(self.tensor(array)[None])
+
+    def design_points(
+        self, parts: Iterable[str], frame: pd.DataFrame, shape: tuple[int, ...] | None = None
+    ) -> DesignPoints:
+        """`frame` has a line for each place in `shape`, which is (row, lane, ...) or by default one row."""
+        parts, designs, columns = tuple(parts), {}, {}
+        for name in self.names(*parts):
+            parameter = self.problem.parameters[name]
+            if parameter.design is not None:
+                designs[name] = parameter.design.matrix(frame) - parameter.offset
+        if "dynamics" in parts:
+            columns = {name: frame[name] for name in (*self.dynamics.columns, "t", "hour") if name in frame}
+            columns |= self.problem.input.at(frame)
+
+        def placed(values: np.ndarray) -> Tensor:
+            values = np.asarray(values, float).reshape(*(shape or (1, len(frame))), -1)
+            return self.by_node(values[:1] if (values == values[:1]).all() else values)
+
+        return DesignPoints(*({name: placed(v) for name, v in table.items()} for table in (designs, columns)))
+
+    def __call__(self, theta: Tensor, effects: Tensor | None = None) -> "Values":
+        """`effects` is [chain, row or 1, lane, effect], standard normal under the prior. None is zero."""
+        natural = self.space.natural(theta).to(self.dtype)
+        tables, deviations = self.space.tables(natural), None
+        if self.problem.effects and effects is not None:
+            deviations = algebra.matvec(
+                self.space.effects_root(tables)[:, None, None], effects.to(self.dtype)
+            )
+        return Values(self, tables, self.space.weights(natural), deviations)
+
+
+@dataclass(frozen=True)
+class Values:
+    evaluator: Evaluator
+    tables: dict[str, Tensor]  # [chain, entry, term]
+    weights: dict[str, Tensor]
+    deviations: Tensor | None  # [chain, row or 1, lane, effect], on the formulas' scales
+
+    def at(self, design_points: DesignPoints, name: str, axes: int = 2) -> Tensor:
+        """[chain, the points' `axes`, *the parameter's shape], with length 1 where it does not vary."""
+        problem = self.evaluator.problem
+        parameter, table = problem.parameters[name], self.tables[name]
+        if parameter.design is None:
+            value = table.view(len(table), *[1] * axes, -1)
+        else:
+            design = design_points.designs[name]
+            value = (table @ design.movedim(-1, 1).flatten(2)).unflatten(2, design.shape[1:-1]).movedim(1, -1)
+        if name in self.evaluator.placements and self.deviations is not None:
+            own = algebra.matvec(self.evaluator.placements[name].T, self.deviations)
+            value = value + own.view(*own.shape[:3], *[1] * (axes - 2), -1)
+        value = value.exp() if parameter.log else value
+        if name not in problem.covariances:
+            return (
+                value.unflatten(-1, parameter.declaration.shape)
+                if len(parameter.declaration.shape) > 1
+                else value
+            )
+        if value.shape[-1] == 1:
+            return value[..., None]
+        partials = self.tables[covariance.partials_name(name)][:, None, None, :, 0]
+        root = covariance.correlation_root(partials, value.shape[-1])
+        return algebra.square(algebra.sqrt_or_zero(value)[..., None] * root)
+
+    def equation(self, design_points: DesignPoints) -> Equation:
+        evaluator = self.evaluator
+        parameters = {name: self.at(design_points, name) for name in evaluator.names("dynamics")}
+        return Equation(evaluator.dynamics, evaluator.domain, parameters, design_points.inputs, self.weights)

@@ -1,0 +1,4 @@
+"""The law of a reading given the state. `family.py` has the base class, and each family a file and a line."""
+
+import torchlsdem.model.families.normal
+import torchlsdem.model.families.student_t

@@ -1,0 +1,62 @@
+"""The scalars that a draw records, each labelled by its parameter, index and term."""
+
+from collections.abc import Iterator
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+
+from torchlsdem.model.measurement import Structure
+from torchlsdem.model.parameters.coefficients import BoundParameter
+from torchlsdem.model.parameters.random_effects import CORRELATION, Effect
+from torchlsdem.model.parameters.weights import Weight
+
+Label = tuple[str, str, str]
+
+
+class Labelled(Protocol):
+    """What the labels need of a `Problem`."""
+
+    structure: Structure
+    parameters: dict[str, BoundParameter]
+    effects: list[Effect]
+    weights: list[Weight]
+
+    @property
+    def probes(self) -> tuple[pd.DataFrame, np.ndarray]: ...
+
+
+def matrix_entries(problem: Labelled, parameter: BoundParameter) -> Iterator[tuple[Label, int, int]]:
+    """The entries of the matrix that a parameter of partial correlations stands for."""
+    name = parameter.name.split(".")[0]
+    if name == CORRELATION:
+        names, term = [effect.label for effect in problem.effects], ""
+    else:
+        names, owner = list(problem.structure.factors), problem.parameters[name]
+        term = "Intercept" if owner.design or owner.declaration.part == "dynamics" else ""
+    for row, column in np.ndindex(len(names), len(names)) if parameter.coefficients else ():
+        if row < column or (row > column and name != CORRELATION):
+            yield (name, f"{names[row]},{names[column]}", term), row, column
+
+
+def sorted_labels(problem: Labelled) -> pd.DataFrame:
+    """The labels with each parameter's rows together, indexed by the order in which they are computed."""
+    parameters = problem.parameters.values()
+    rows = [(*b.label(c), "parameter") for b in parameters if "." not in b.name for c in b.coefficients]
+    rows += [
+        (*label, "parameter")
+        for b in parameters
+        if "." in b.name
+        for label, _, _ in matrix_entries(problem, b)
+    ]
+    for weight in problem.weights:
+        rows += [
+            (weight.name, ",".join(map(str, at)), "", "weight") for at in np.ndindex(*weight.start.shape)
+        ]
+    for state in problem.probes[1] if problem.weights else ():
+        place = "at " + " ".join(f"{value:.3f}" for value in state)
+        rows += [
+            ("drift", f"{name} {place}".strip(), "", "function") for name in problem.structure.vector_labels()
+        ]
+    labels = pd.DataFrame(rows, columns=["parameter", "index", "term", "role"])
+    return labels.iloc[np.argsort(pd.factorize(labels["parameter"])[0], kind="stable")]

@@ -1,0 +1,50 @@
+"""The weights of modules inside a Dynamics, which are sampled like any other parameter."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pyro.distributions as dist
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchlsdem.errors import InputError
+from torchlsdem.model.dynamics.sde import Dynamics, bounds_of
+from torchlsdem.model.parameters.coefficients import Source
+
+
+@dataclass(frozen=True)
+class Weight:
+    name: str  # as in `named_parameters`, such as "net.0.weight"
+    start: Tensor
+    prior: Distribution  # of each of its numbers
+    source: Source  # of `prior`
+
+    @property
+    def names(self) -> list[str]:
+        return _enclosing(self.name)
+
+
+def _enclosing(name: str) -> list[str]:
+    """The keys of `priors` that reach a weight, nearest first: its own name, then its modules'."""
+    parts = name.split(".")
+    return [".".join(parts[:length]) for length in range(len(parts), 0, -1)]
+
+
+def find_weights(dynamics: Dynamics, priors: Mapping[str, Any]) -> list[Weight]:
+    """By default a weight has variance 1 / fan-in and a bias 1, which keeps each layer's output near 1."""
+    weights = []
+    for name, tensor in dynamics.named_parameters():
+        if not tensor.requires_grad:
+            continue
+        default = dist.Normal(0.0, 1 / math.sqrt(math.prod(tensor.shape[1:])))
+        prior = next((priors[key] for key in _enclosing(name) if key in priors), default)
+        is_scalar = isinstance(prior, Distribution) and not prior.batch_shape and not prior.event_shape
+        if not is_scalar or any(end.isfinite() for end in bounds_of(prior.support)):
+            raise InputError(
+                f"The prior of the weights {name} must be one distribution on the whole real line."
+            )
+        source: Source = "default" if prior is default else "model"
+        weights.append(Weight(name, tensor.detach().cpu().double(), prior, source))
+    return weights

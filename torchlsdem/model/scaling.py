@@ -1,0 +1,46 @@
+"""The size of things in the data, which default priors, starts and networks follow."""
+
+import math
+
+import numpy as np
+import torch
+
+from torchlsdem.data import Panel
+from torchlsdem.errors import InputError
+from torchlsdem.model.dynamics.sde import Dynamics, Scales, domain_of
+from torchlsdem.model.measurement import Structure
+
+
+def standardization(dynamics: Dynamics, panel: Panel) -> tuple[np.ndarray, np.ndarray]:
+    """Each indicator's centre and scale."""
+    values, chosen = panel.values, panel.standardize
+    if dynamics.scale_free if chosen == "auto" else chosen:
+        panel.check_indicators()
+        return np.nanmean(values, 0), np.nanstd(values, 0, ddof=1)
+    return np.zeros(values.shape[1]), np.ones(values.shape[1])
+
+
+def data_scales(dynamics: Dynamics, panel: Panel, structure: Structure, y: np.ndarray) -> Scales:
+    lower, upper = (end.numpy() for end in domain_of(dynamics, len(structure.factors)))
+    markers = structure.markers
+    # Until `hidden_scales` knows better, a state without indicators is like the first that has some.
+    columns = y[:, [markers.get(factor, min(markers.values())) for factor in range(len(lower))]]
+    centre, spread = np.nanmean(columns, 0), np.nanstd(columns, 0)
+    spread = np.where(spread > 0, spread, 1.0)
+    for factor in np.flatnonzero((centre <= lower) | (centre >= upper)).tolist():
+        if factor in markers:
+            raise InputError(
+                f"The mean of {panel.indicators[markers[factor]]} is {centre[factor]:.3g}, outside the "
+                f"dynamics' domain, {lower[factor]:g} to {upper[factor]:g}. Check its units, and that "
+                "`standardize` is off."
+            )
+        margin = min(spread[factor], (upper[factor] - lower[factor]) / 2)
+        centre[factor] = np.clip(centre[factor], lower[factor] + margin, upper[factor] - margin)
+    spans = np.maximum.reduceat(panel.time, panel.first_rows)
+    span = np.median(spans[spans > 0]) if spans.any() else 1.0
+    rate = 1 / math.sqrt(panel.median_gap * min(span, 100 * panel.median_gap))
+    moments = {
+        name: (float(panel.columns[name].mean()), float(panel.columns[name].std(ddof=0)) or 1.0)
+        for name in dynamics.columns
+    }
+    return Scales(torch.as_tensor(centre), torch.as_tensor(spread), rate, moments)

@@ -1,0 +1,187 @@
+"""The model at one node: how the state arrives there, and what is read. Every kernel starts from this."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchlsdem.engine import algebra
+from torchlsdem.engine.kernels import Engine
+from torchlsdem.engine.recurrence import Total
+from torchlsdem.engine.tracing import with_gradient_of
+from torchlsdem.model.dynamics.equation import Equation
+from torchlsdem.model.dynamics.sde import Named
+from torchlsdem.model.evaluation import DesignPoints, Evaluator, Values
+from torchlsdem.paths.gaussian import Information
+from torchlsdem.paths.readings import Measurement, Readings
+from torchlsdem.paths.schemes import Scheme, Step
+
+Kernels = TypeVar("Kernels")
+
+
+class NodeData(NamedTuple):
+    """What is fixed at some nodes. Tensors are [1, row, lane, ...]."""
+
+    real: Tensor  # False for padding
+    first: Tensor  # whether it starts a subject
+    length: Tensor  # [..., 1]: of the step that leads to it, and harmless where there is none
+    steps: DesignPoints  # of that step
+    readings: Readings | None
+    starts: DesignPoints  # of the lane's subject's first state
+    start: Tensor | None  # that state, if it is given
+
+
+class NodeInputs(NamedTuple):
+    """All that a kernel needs of some nodes, but for the states."""
+
+    theta: Tensor  # [chain, 1, 1, coordinate]
+    effects: Tensor | None  # [chain, 1, lane, effect]
+    latent: dict[str, Tensor]  # [chain, row, lane, 1]: a latent input's values, by name
+    data: NodeData
+
+
+@dataclass(frozen=True, eq=False)
+class NodeModel:
+    """It holds no data, so its kernels serve every grid and resolution of a fit."""
+
+    evaluator: Evaluator
+    scheme: Scheme
+    engine: Engine
+    _built: dict[Any, Any] = field(default_factory=dict, init=False)
+
+    def kernels(self, kind: Callable[["NodeModel"], Kernels]) -> Kernels:
+        """The one result of `kind(self)`, which holds kernels, so that each is compiled once."""
+        if kind not in self._built:
+            self._built[kind] = kind(self)
+        return self._built[kind]  # type: ignore[no-any-return]
+
+    def at(self, given: NodeInputs) -> "Node":
+        return Node(self, given)
+
+    def log_prior(self, theta: Tensor) -> Tensor:
+        return self.evaluator.space.log_prior_inside(theta[:, 0, 0])[:, None, None]
+
+    def log_paths(self, given: NodeInputs, before: Tensor, x: Tensor) -> Total:
+        node = self.at(given)
+        return Total(node.masked(node.with_smooth_gradient(before, lambda step: node.log_arrival(step, x))))
+
+    def log_readings(self, given: NodeInputs, x: Tensor) -> Total:
+        return Total(self.at(given).log_readings(x))
+
+    def drift(self, given: NodeInputs, x: Tensor) -> Tensor:
+        return self.at(given).equation.drift(x)
+
+    def drift_evidence(self, given: NodeInputs, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The drift, and the precision with which one step from x would tell each of its components."""
+        node = self.at(given)
+        precision = given.data.length.square() / algebra.diagonal(node.step(x).covariance)
+        return node.equation.drift(x), torch.where(given.data.real[..., None], precision, 0)
+
+    def mixing_law(self, given: NodeInputs, x: Tensor) -> tuple[Tensor, Tensor]:
+        node = self.at(given)
+        return node.measurement.mixing_law(node.readings, x)
+
+    def settled(self, given: NodeInputs, is_known: Tensor, known: Tensor, x: Tensor) -> Tensor:
+        intercept, states = self.at(given).measurement.intercept, list(known.unbind(-1))
+        for indicator, exact in self.scheme.problem.exact.items():
+            if exact.floats:
+                states[exact.factor] = states[exact.factor] - intercept[..., 0, indicator] / exact.loading
+        return torch.where(is_known, torch.stack(torch.broadcast_tensors(*states), -1), x)
+
+
+@dataclass(frozen=True)
+class Partial:
+    """A law's kernel, with a gradient in some coordinates of θ only, which is less work."""
+
+    kernel: Callable[..., Total]
+    positions: frozenset[int]
+
+    def __call__(self, given: NodeInputs, *states: Tensor) -> Total:
+        theta = given.theta
+        is_wanted = torch.tensor([k in self.positions for k in range(theta.shape[-1])], device=theta.device)
+        return self.kernel(given._replace(theta=torch.where(is_wanted, theta, theta.detach())), *states)
+
+
+class Node:
+    def __init__(self, node_model: NodeModel, given: NodeInputs) -> None:
+        self.scheme, self.evaluator, self.given, self.data = (
+            node_model.scheme,
+            node_model.evaluator,
+            given,
+            given.data,
+        )
+        self.domain = node_model.evaluator.domain
+
+    @cached_property
+    def values(self) -> Values:
+        return self.evaluator(self.given.theta[:, 0, 0], self.given.effects)
+
+    @cached_property
+    def equation(self) -> Equation:
+        equation = self.values.equation(self.data.steps)
+        return replace(equation, inputs=equation.inputs | self.given.latent)
+
+    @property
+    def readings(self) -> Readings:
+        assert self.data.readings is not None
+        return self.data.readings
+
+    @cached_property
+    def measurement(self) -> Measurement:
+        return Measurement.build(self.values, self.readings.design_points)
+
+    @cached_property
+    def initial(self) -> tuple[Tensor, Tensor]:
+        """The mean and covariance of a first state."""
+        design_points, start = self.data.starts, self.data.start
+        if start is not None:  # Any law that is free of the parameters will do.
+            return start, algebra.identity(start)
+        if self.evaluator.problem.model.initial == "stationary":
+            return self.evaluator.dynamics.stationary(Named(self.values.equation(design_points).parameters))
+        return self.values.at(design_points, "initial_mean"), self.values.at(design_points, "initial_var")
+
+    def step(self, before: Tensor) -> Step:
+        """For a node that is not a subject's first."""
+        return self.scheme.transition(self.equation, before, self.data.length)
+
+    def arrival(self, before: Tensor) -> Step:
+        return self.or_initial(self.step(before))
+
+    def with_smooth_gradient(self, before: Tensor, log_density: Callable[[Step], Tensor]) -> Tensor:
+        """The exact value of a function of the arrival, with the gradient of the scheme's `smooth_step`."""
+        value = log_density(self.arrival(before))
+        smooth = (
+            self.scheme.smooth_step(self.equation, before, self.data.length)
+            if torch.is_grad_enabled()
+            else None
+        )
+        return value if smooth is None else with_gradient_of(log_density(self.or_initial(smooth)), value)
+
+    def or_initial(self, step: Step) -> Step:
+        first, (mean, covariance) = self.data.first[..., None], self.initial
+        return Step(
+            torch.where(first, mean, step.mean),
+            torch.where(first[..., None], 0, step.slope),
+            torch.where(first[..., None], covariance, step.covariance),
+        )
+
+    def log_arrival(self, step: Step, x: Tensor, normalized: bool = True) -> Tensor:
+        """The normalizer can be left out of a ratio in which it would cancel."""
+        if normalized:
+            return self.domain.confine(algebra.normal_log_density(x - step.mean, step.root), x)
+        miss = x - step.mean
+        return self.domain.confine(
+            -0.5 * algebra.total(miss * algebra.matvec(algebra.invert(step.covariance), miss)), x
+        )
+
+    def log_readings(self, x: Tensor) -> Tensor:
+        return self.measurement.log_density(self.readings, x)
+
+    def readings_about(self, base: Tensor) -> Information:
+        return self.measurement.stand_in(self.readings, base)
+
+    def masked(self, log_density: Tensor) -> Tensor:
+        return torch.where(self.data.real, log_density, 0)

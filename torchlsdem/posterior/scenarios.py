@@ -1,0 +1,80 @@
+"""Covariate values that a user asks about: checked, completed, and kept inside the parameters' ranges."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchlsdem.data.names import matching
+from torchlsdem.errors import InputError, unknown
+from torchlsdem.model.evaluation import DesignPoints, Values
+from torchlsdem.model.problem import Problem
+
+Covariates: TypeAlias = Mapping[str, Any] | pd.DataFrame | None
+
+
+def median_subject(problem: Problem) -> dict[str, Any]:
+    """Each column's median over subjects, or its commonest text. Both are values that occur in the data.
+
+    The tables' average subject (`profiles`) is a mean of formulas' terms, and has no value for a column.
+    """
+
+    def middle(values: pd.Series) -> Any:
+        is_number = pd.api.types.is_numeric_dtype(values)
+        return values.quantile(0.5, interpolation="lower") if is_number else values.mode().iloc[0]
+
+    panel = problem.panel
+    return {name: middle(column.groupby(panel.subject).agg(middle)) for name, column in panel.columns.items()}
+
+
+def given_covariates(
+    problem: Problem, covariates: Covariates, count: int | None, extras: Sequence[str] = ()
+) -> pd.DataFrame:
+    """A row for each of `count` cases, or for as many as are given, under the model's column names."""
+    if not isinstance(covariates, Mapping | pd.DataFrame | None):
+        raise InputError(f"`covariates` is a DataFrame or a table such as {{'age': 40}}, not {covariates!r}.")
+    columns, stands_for = problem.panel.columns, dict.fromkeys(problem.input.names, problem.input.column)
+    known = [*columns, *extras]
+    table = {}
+    for key, value in ({} if covariates is None else covariates).items():
+        key = stands_for.get(str(key)) or str(key)
+        if key not in known and not matching(key, known):
+            raise unknown("covariate of this model:", key, known)
+        name = key if key in known else known[matching(key, known)[0]]
+        is_text = name in columns and not pd.api.types.is_numeric_dtype(columns[name])
+        table[name] = _column(name, value, is_text)
+        problem.input.check_value(name, table[name])
+    count = max(map(len, table.values()), default=1) if count is None else count
+    for name, values in table.items():
+        if len(values) not in (1, count):
+            raise InputError(f"The covariate {name!r} has {len(values)} values. Give one, or {count}.")
+    return pd.DataFrame({name: np.resize(values, count) for name, values in table.items()}, range(count))
+
+
+def _column(name: str, value: Any, is_text: bool) -> np.ndarray:
+    try:
+        values = np.atleast_1d(np.asarray(value, dtype=object if is_text else float))
+    except (TypeError, ValueError):
+        raise InputError(f"The covariate {name!r} needs numbers, not {value!r}.") from None
+    is_absent = pd.isna(values) if is_text else ~np.isfinite(values)
+    if values.ndim > 1 or not len(values) or is_absent.any():
+        raise InputError(f"The covariate {name!r} needs one value or a list, with none missing or infinite.")
+    return values
+
+
+def out_of_range(values: Values, design_points: DesignPoints) -> dict[str, Tensor]:
+    """For each parameter that a formula can push out of its range, whether it does: [draw].
+
+    The sampler keeps them in range at the fitted covariates only.
+    """
+    found = {}
+    for name, design in design_points.designs.items():
+        parameter = values.evaluator.problem.parameters[name]
+        if parameter.constrained:
+            rows = torch.tensor(np.unique(design.flatten(0, -2).T.numpy(), axis=1))
+            value = (values.tables[name] @ rows).flatten(1)
+            found[name] = ((value < parameter.lower) | (value > parameter.upper)).any(1)
+    return found

@@ -1,0 +1,184 @@
+"""The fit's tables, laid out for reading: text in every cell."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from torchlsdem.report.notation import chance, duration, feature, interval, number, percent
+from torchlsdem.report.words import MEANINGS
+from torchlsdem.runs.finished import Run
+from torchlsdem.sampling.diagnostics import scalar_names
+
+MOST_SUBJECTS = 500
+_PERIODS = {"day": "Day", "night": "Night", "all": "Always"}
+
+
+@dataclass(frozen=True)
+class Table:
+    header: list[str]
+    cells: list[list[str]]
+    names: int  # how many columns, from the left, hold names and not numbers
+    marked: Collection[int] = ()
+    always_open: bool = False
+
+    OPEN_ROWS: ClassVar[int] = 14  # a longer table is folded away
+
+
+def coefficients(table: pd.DataFrame, dual: bool) -> Table:
+    cells, last = [], None
+    for row in table.to_dict("records"):
+        name = row["parameter"] + (f" [{row['index']}]" if row["index"] else "")
+        name += f": {MEANINGS[name]}" if dual and name in MEANINGS else ""
+        ends = " to ".join(number(row[end], 2, row["sd"]) for end in ("q2.5", "q97.5"))
+        q = "" if pd.isna(row["bh_q"]) else "<0.001" if row["bh_q"] < 0.001 else f"{row['bh_q']:.3f}"
+        figures = [
+            *(number(row[key], 2, row["sd"]) for key in ("mean", "sd")),
+            number(row["z"], 3, 1),
+            ends,
+            q,
+            row["mark"],
+        ]
+        cells.append([name * (name != last), row["term"], *figures])
+        last = name
+    header = ["Parameter", "Term", "Estimate", "SD", "z", "95% interval", "q", ""]
+    return Table(header, cells, 2, set(np.flatnonzero(table["mark"] != "")), always_open=True)
+
+
+def equilibria(table: pd.DataFrame) -> Table:
+    groups = table.groupby(["period", "covariate", "setting", "value"], sort=False)
+    cells = [
+        [_PERIODS[rows[0]["period"]], _who(rows[0]), *map(interval, rows)]
+        for rows in (group.to_dict("records") for _, group in groups)
+    ]
+    return Table(["Period", "Subject", *table["indicator"].unique()], cells, 2, always_open=True)
+
+
+def powers(table: pd.DataFrame) -> Table:
+    cells = [
+        [row["parameter"], _who(row), interval(row), chance(row["p_above_1"])]
+        for row in table.to_dict("records")
+    ]
+    return Table(["Parameter", "Subject", "Power", "Probability above 1"], cells, 2)
+
+
+def half_lives(table: pd.DataFrame) -> Table:
+    by_mode = "mode" in table
+    cells = [
+        [str(row["mode"]) if by_mode else _PERIODS[row["period"]], _who(row), duration(row)]
+        for row in table.to_dict("records")
+    ]
+    return Table(["Pattern" if by_mode else "Period", "Subject", "Half-life"], cells, 2)
+
+
+def dips(table: pd.DataFrame) -> Table:
+    cells = [
+        [row["id"], percent(row), chance(row["p_under_10"])]
+        + ["–" if pd.isna(row["observed"]) else f"{row['observed']:z.1f}%".replace("-", "−")]
+        + [str(row["night_readings"])]
+        for row in table.head(MOST_SUBJECTS).to_dict("records")
+    ]
+    header = ["Subject", "Dip", "Probability under 10%", "Dip of the mean readings", "Readings at night"]
+    return Table(
+        header, cells, 1, set(np.flatnonzero((table["p_under_10"] >= 0.8) & table["observed"].notna()))
+    )
+
+
+def subjects(table: pd.DataFrame) -> Table | None:
+    """The quantities that differ between subjects, a column each."""
+    table = table[~table["parameter"].str.endswith(("_random_effect", "dip_percent"))]
+    columns = {
+        f"{parameter} [{index}]".removesuffix(" []"): rows.head(MOST_SUBJECTS).to_dict("records")
+        for (parameter, index), rows in table.groupby(["parameter", "index"], sort=False)
+        if rows["mean"].max() - rows["mean"].min() > 1e-9 * rows["mean"].abs().max()
+    }
+    cells = [[rows[0]["id"], *map(interval, rows)] for rows in zip(*columns.values(), strict=True)]
+    return Table(["Subject", *columns], cells, 1) if columns else None
+
+
+def windows(table: pd.DataFrame) -> Table:
+    def moment(value: Any) -> str:
+        return f"{value.round('min'):%Y-%m-%d %H:%M}" if isinstance(value, pd.Timestamp) else number(value, 4)
+
+    def with_interval(row: dict, end: str) -> str:
+        low, high = (moment(row[f"{end}_{quantile}"]).split()[-1] for quantile in ("q2.5", "q97.5"))
+        return f"{moment(row[end])} ({low} to {high})"
+
+    cells = [
+        [row["id"], str(row["night"]), with_interval(row, "night_start"), with_interval(row, "night_end")]
+        for row in table.head(MOST_SUBJECTS).to_dict("records")
+    ]
+    return Table(["Subject", "Night", "Start", "End"], cells, 2)
+
+
+def checks(table: pd.DataFrame) -> Table:
+    cells = [
+        [feature(row["check"]), row["indicator"], number(row["observed"])]
+        + [
+            f"{number(row['low'])} to {number(row['high'])}",
+            f"{row['p_value']:.3f}",
+            "differs" * row["flagged"],
+        ]
+        for row in table.to_dict("records")
+    ]
+    header = ["Check", "Indicator", "Data", "Simulated", "p", ""]
+    return Table(header, cells, 2, set(np.flatnonzero(table["flagged"])), always_open=True)
+
+
+def summary(table: pd.DataFrame) -> Table:
+    cells = [
+        [name, interval(row), number(row["sd"]), number(row["mcse"], 2), number(row["ess_bulk"], 2)]
+        + [number(row["r_hat"], 4)]
+        for name, row in zip(scalar_names(table), table.to_dict("records"), strict=True)
+    ]
+    return Table(["Parameter", "Estimate", "SD", "Monte Carlo error", "Effective draws", "R-hat"], cells, 1)
+
+
+def sampling(fit: Run) -> Table:
+    cells = [
+        [str(level["resolution"])]
+        + [", ".join(f"{move} {number(rate, 2)}" for move, rate in level["acceptance"].items())]
+        + [f"{level[key]:,}" for key in ("steps", "warmup", "draws")]
+        + [f"{level['warmup_seconds'] + level['sampling_seconds']:,.0f}"]
+        for level in fit.run["levels"]
+    ]
+    return Table(["Resolution", "Acceptance", "Time steps", "Warm-up", "Draws a chain", "Seconds"], cells, 2)
+
+
+def specification(fit: Run) -> Table:
+    model, panel = fit.run["model"], fit.panel
+    entries = model | {"time_unit": panel.duration_text(1.0) if panel.time_unit else None}
+    entries |= {key: fit.run["settings"][key] for key in ("method", "step", "chains", "seed")}
+    entries["rows dropped"] = panel.dropped
+    cells = [[key, _plain(value)] for key, value in entries.items() if value or key == "seed"]
+    return Table(["Setting", "Value"], cells, 2)
+
+
+def as_given(table: pd.DataFrame) -> Table:
+    cells = [
+        [number(cell, 4) if isinstance(cell, float) else str(cell) for cell in row]
+        for row in table.itertuples(index=False)
+    ]
+    names = int(np.cumprod([dtype.kind == "O" for dtype in table.dtypes]).sum())
+    return Table(list(map(str, table.columns)), cells, names)
+
+
+def _plain(value: Any) -> str:
+    if isinstance(value, Mapping):
+        if "arguments" in value:
+            return f"{value.get('name') or value.get('class')}({_plain(value['arguments'])})"
+        if len(value) == 1 and next(iter(value)) in ("prior", "by"):
+            return _plain(*value.values())
+        nested = {
+            key: f"{{{_plain(v)}}}" if isinstance(v, Mapping) else _plain(v) for key, v in value.items()
+        }
+        return "; ".join(f"{key}: {text}" for key, text in nested.items())
+    return ", ".join(map(_plain, value)) if isinstance(value, list) else str(value)
+
+
+def _who(row: Mapping[str, Any]) -> str:
+    if not row["covariate"]:
+        return "Average"
+    return f"{row['covariate']} = {row['value']}" + f" ({row['setting']})" * (row["setting"] != "category")

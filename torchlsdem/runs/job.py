@@ -1,0 +1,140 @@
+"""One call of `fit`, step by step: bind, sample and save."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+from typing import Any, TypeVar
+
+import pandas as pd
+
+from torchlsdem.data import Panel
+from torchlsdem.engine.ranks import Shard
+from torchlsdem.errors import InputError, InputWarning
+from torchlsdem.model.binding import bind
+from torchlsdem.model.model import Model
+from torchlsdem.runs import arrays
+from torchlsdem.runs.board import TensorBoard
+from torchlsdem.runs.checkpoint import Checkpoints
+from torchlsdem.runs.driving import drive
+from torchlsdem.runs.finished import COARSER, Run
+from torchlsdem.runs.folder import DATA, EVENTS, FORMAT, RESULTS, locked, write_manifest
+from torchlsdem.runs.launch import describe_origin, start_in, start_in_memory
+from torchlsdem.runs.monitors import Monitor
+from torchlsdem.runs.progress import ProgressBar
+from torchlsdem.runs.spreadsheet import write_csv
+from torchlsdem.sampling import diagnostics
+from torchlsdem.sampling.scheduler import Scheduler
+from torchlsdem.sampling.settings import Settings
+from torchlsdem.sampling.verdict import verdict
+
+Finished = TypeVar("Finished", bound=Run)
+
+
+class Job:
+    """`out` is the run's folder, or None. `keys` are the sampler's settings that were given."""
+
+    def __init__(
+        self,
+        keys: Mapping[str, Any],
+        out: str | os.PathLike[str] | None = None,
+        *,
+        resume: bool = False,
+        overwrite: bool = False,
+        monitors: Iterable[Monitor] = (),
+        progress: bool = True,
+    ) -> None:
+        self.monitors: list[Monitor] = [monitors] if isinstance(monitors, Monitor) else list(monitors)
+        if not all(isinstance(monitor, Monitor) for monitor in self.monitors):
+            raise InputError("Each of `monitors` must be an instance of a subclass of Monitor.")
+        if resume and overwrite:
+            raise InputError("`resume` continues a run and `overwrite` replaces it. Choose one.")
+        if resume and out is None:
+            raise InputError("`resume` needs `out`, the folder of the run to continue.")
+        Settings.from_keys(keys)  # refuses a wrong key before the folder is touched
+        self.keys, self.resume, self.overwrite = keys, resume, overwrite
+        self.folder = None if out is None else Path(out).expanduser().absolute()
+        self.monitors += [ProgressBar()] if progress else []
+
+    def bind(self, model: Model, data: Panel | Callable[[], Panel]) -> None:
+        """Its warnings are shown now, and also kept with the run."""
+        if not isinstance(model, Model):
+            raise InputError(
+                f"`model` must be a Model, not a {type(model).__name__}. Use Model(dynamics, ...)."
+            )
+        self.panel, self._owns_panel = (data(), True) if callable(data) else (data, False)
+        if not isinstance(self.panel, Panel):
+            raise InputError(
+                f"`data` is a {type(self.panel).__name__}. Pass it through read(data, time=..., ...) first."
+            )
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", InputWarning)
+            self.problem = bind(model, self.panel)
+        arrays.check_names(self.problem.labels)
+        for warning in caught:
+            warnings.warn(warning.message, stacklevel=3)
+        self._cautions = [str(each.message) for each in caught if issubclass(each.category, InputWarning)]
+        self.shard = Shard.join()
+
+    def locked(self) -> AbstractContextManager[None]:
+        return locked(self.folder, self.shard.rank) if self.folder else nullcontext()
+
+    @property
+    def writes(self) -> bool:
+        """Whether this process writes the results."""
+        return self.folder is not None and self.shard.leads
+
+    def sample(self, kind: type[Finished]) -> Finished:
+        folder, shard = self.folder, self.shard
+        if folder is None:
+            scheduler, identity = start_in_memory(self.problem, self.keys, shard)
+            drive(scheduler, self.monitors)
+            return self._finished(kind, scheduler, identity)
+        options = {"resume": self.resume, "overwrite": self.overwrite}
+        scheduler, identity = start_in(folder, self.problem, self.panel, self.keys, shard, **options)
+        # Each rank lets go of the others' subjects, unless the caller holds them anyway.
+        self.problem, lets_go = scheduler.problem, self._owns_panel and shard.ranks > 1
+        self.panel = self.problem.panel if lets_go else self.panel
+        drive(scheduler, [TensorBoard(folder / EVENTS), *self.monitors], Checkpoints(folder, identity, shard))
+        self.panel = Panel.load(folder / DATA) if lets_go and shard.leads else self.panel
+        return self._finished(kind, scheduler, identity)
+
+    def save(self, run: Finished, tables: Mapping[str, Callable[[Finished], pd.DataFrame]]) -> None:
+        with self.shard.together():
+            if self.folder is None or not self.writes:
+                return
+            # While an extended run's files are a mix of old and new, the folder must not pass for finished.
+            write_manifest(self.folder, {**run.run, "finished": False})
+            arrays.write_posterior(self.folder, run.posterior)
+            arrays.write_records(self.folder, run.records)
+            for name, build in tables.items():
+                write_csv(build(run), self.folder / name)
+            for name in set(RESULTS) - {arrays.POSTERIOR, arrays.RECORDS, *tables}:
+                (self.folder / name).unlink(
+                    missing_ok=True
+                )  # It would describe the run before it was extended.
+            write_manifest(self.folder, run.run)
+
+    def tell_verdict(self, run: Run) -> None:
+        for message in run.warnings[len(self._cautions) :] if self.shard.leads else ():
+            warnings.warn(message, InputWarning, stacklevel=3)
+
+    def _finished(self, kind: type[Finished], scheduler: Scheduler, identity: Mapping[str, Any]) -> Finished:
+        problem, levels = scheduler.problem, scheduler.levels
+        manifest = {
+            "format": FORMAT,
+            "finished": True,
+            **describe_origin(identity),
+            "seconds": sum(level.warmup_seconds + level.sampling_seconds for level in levels),
+            "levels": [level.describe() for level in levels],
+            **verdict(scheduler),
+            "labels": problem.labels[[*diagnostics.KEYS, "role"]].to_dict("list"),
+        }
+        manifest["warnings"] = [*self._cautions, *manifest["warnings"]]
+        records = scheduler.records()
+        if len(levels) > 1:
+            records[COARSER] = {str(level.resolution): level.draws for level in levels[:-1]}
+        source = scheduler.sampler.scheme if self.shard.ranks == 1 else problem.model
+        statistics = [level.statistics() for level in levels]
+        return kind(manifest, self.panel, levels[-1].draws, records, self.folder, source, statistics)
