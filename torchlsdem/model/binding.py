@@ -5,7 +5,7 @@ from typing import Any
 
 from torchlsdem.data import Panel
 from torchlsdem.model import scaling
-from torchlsdem.model.daytime.options import bind_input, input_columns
+from torchlsdem.model.daytime.choice import bind_input, input_columns
 from torchlsdem.model.declaring import Declared
 from torchlsdem.model.defaults import FIRST_STATE, Defaults
 from torchlsdem.model.dynamics.sde import Scales

@@ -1,1 +1,1 @@
-"""Day and night as an input: `inputs.daytime` is 1 by day and 0 by night. `options.py` picks the kind."""
+"""Day and night as an input: `inputs.daytime` is 1 by day and 0 by night. `choice.py` picks the kind."""
