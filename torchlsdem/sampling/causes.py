@@ -40,7 +40,7 @@ def several_solutions(
 def _followed(problem: Problem, table: pd.DataFrame, means: np.ndarray) -> list[list[str]]:
     """For each solution, the indicators that it explains clearly better than another does."""
     rows = np.flatnonzero((table["parameter"] == "noise_var") & table["term"].isin(["", "Intercept"]))
-    if not len(rows):
+    if len(rows) < 2:
         return [[] for _ in means]
     noise = np.exp(means[:, rows]) if problem.parameters["noise_var"].log else means[:, rows]
     is_followed = (noise == noise.min(0)) & (noise < FOLLOWED * noise.max(0))

@@ -8,7 +8,12 @@ from torchlsdem.sampling.approximation import PROBES, follow_effects, follow_pat
 from torchlsdem.sampling.pool import Pool
 from torchlsdem.sampling.review import WATCHED
 from torchlsdem.sampling.sampler import Sampler
+from torchlsdem.sampling.stragglers import restart_stragglers
 from torchlsdem.sampling.sweep import OptionalMoves, in_order
+
+# Stragglers are looked for from so many iterations on, and up to this share of warm-up. That leaves two
+# chains time to part after they start from one state.
+FIRST_LOOK, BETWEEN_LOOKS, LAST_LOOK = 40, 10, 0.7
 
 
 @torch.no_grad()
@@ -18,6 +23,8 @@ def warm(sampler: Sampler, iteration: int) -> dict[str, Tensor]:
     acceptance = sampler.cross_resolution(iteration) or _run_and_adapt(sampler, share)
     if sampler.settings.method == "auto":
         _learn(sampler, iteration, share)
+        if iteration >= FIRST_LOOK and iteration % BETWEEN_LOOKS == 0 and share < LAST_LOOK:
+            restart_stragglers(sampler)
         _review(sampler, iteration)
     return acceptance
 
