@@ -29,9 +29,10 @@ def verdict(scheduler: Scheduler) -> dict[str, Any]:
     scheme, stiffness = scheduler.sampler.scheme, levels[-1].stiffness
     advice = None if converged else _convergence_warning(table, groups, scheduler)
     messages, bias = [advice] if advice else [], None
+    given_up = scheduler.schedule.gives_up(levels[-1])  # then the step is not what to mend
     if len(levels) > 1 and not scheme.exact:
         bias = diagnostics.step_bias(levels[-2].judged(), table, scheme.order)
-        if bias["moving"].any() and not scheduler.schedule.gives_up(levels[-1]):
+        if bias["moving"].any() and not given_up:
             caveat = (
                 "" if converged else " Chains that have not converged can also cause this: mend that first."
             )
@@ -40,7 +41,7 @@ def verdict(scheduler: Scheduler) -> dict[str, Any]:
             messages.append(
                 f"The time step is not shown to be fine. {shift_bound_text(bias)} More `draws` would tell."
             )
-    if stiffness > MAX_STIFFNESS and not scheduler.schedule.gives_up(levels[-1]):
+    if stiffness > MAX_STIFFNESS and not given_up:
         messages.append(f"{stiffness_text(stiffness)} Shorten `step`, or raise `{_limit(scheduler)}`.")
     if converged and len(loose := diagnostics.unconverged(levels[-1].statistics())):
         messages.append(
