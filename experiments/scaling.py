@@ -61,6 +61,8 @@ CASES = {
     "mix_1790": Case(1790, warmup=150, draws=250),
     "mix_threads_2": Case(1790, threads=2, warmup=150, draws=250),
     "mix_ranks_2": Case(1790, ranks=2, warmup=150, draws=250),
+    "mix_17900": Case(17900, warmup=100, draws=100),
+    "mix_17900_ranks_2": Case(17900, ranks=2, warmup=100, draws=100),
     "mix_100000": Case(100_000, chains=1, threads=2, warmup=150, draws=150),
 }
 

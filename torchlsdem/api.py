@@ -65,6 +65,7 @@ class Fit(Run):
     forecast = trajectories.forecast
     checks = checks.checks
     leave_one_out = compare.leave_one_out
+    prior_influence = sensitivity.prior_influence
     prior_sensitivity = sensitivity.prior_sensitivity
     windows = windows.windows
 

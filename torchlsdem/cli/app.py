@@ -103,6 +103,7 @@ def fit(
 ) -> None:
     """Fit a study's model to its data, save the run, and print the estimates."""
     from torchlsdem.api import REPORT
+    from torchlsdem.cli.describe import given_text
     from torchlsdem.cli.printing import estimates_text
     from torchlsdem.cli.study import Study
 
@@ -113,6 +114,8 @@ def fit(
     )
     if os.environ.get("RANK", "0") == "0":  # under torchrun, one process speaks for all
         print(estimates_text(result.summary()))
+        for line in given_text(result.problem):
+            print(line, file=sys.stderr)
         if bias := result.run["step_bias"]:
             print(
                 f"The time step's largest remaining bias is {abs(bias['bias_in_sd']):.2f} posterior SD "

@@ -15,6 +15,8 @@ from torchlsdem.data import Panel
 from torchlsdem.data.cells import as_text
 from torchlsdem.data.clocks import duration_text
 from torchlsdem.data.names import listing
+from torchlsdem.model.cautions import caution
+from torchlsdem.model.own_units import given_in_own_units
 from torchlsdem.paths.grid import MAX_STEPS
 from torchlsdem.paths.schemes import choose_scheme
 from torchlsdem.sampling.memory import memory_needed
@@ -27,15 +29,25 @@ if TYPE_CHECKING:
 def describe(problem: Problem, settings: Settings) -> str:
     panel = problem.panel
     panel.check_indicators()
+    caution(problem)
     standardized = bool((problem.centre != 0).any() or (problem.scale != 1).any())
     sections = [
         _rows(panel),
         _times(panel, problem.first_rows),
         _indicators(panel, standardized),
+        given_text(problem),
         _columns(panel, problem.first_rows),
         _grids(problem, settings),
     ]
     return "\n\n".join("\n".join(lines) for lines in sections if lines) + "\n"
+
+
+def given_text(problem: Problem) -> list[str]:
+    lines = [
+        f"  {name}, {'fixed at' if kind == 'fixed' else 'with a prior of'} {standardized}: {own}"
+        for name, kind, standardized, own in given_in_own_units(problem).itertuples(index=False)
+    ]
+    return ["Your values are on the standardized scale. In the readings' own units:", *lines] if lines else []
 
 
 def _rows(panel: Panel) -> list[str]:

@@ -6,6 +6,10 @@ The rest call the C library lane by lane.
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cache
+
+import numpy as np
+from scipy import special
 
 from torchlsdem.engine.graph import DOUBLE, SINGLE, Scalar, where
 
@@ -13,6 +17,7 @@ from torchlsdem.engine.graph import DOUBLE, SINGLE, Scalar, where
 _LOG_2 = {SINGLE: (0.693359375, -2.12194440e-4), DOUBLE: (0.6931471803691238, 1.9082149292705877e-10)}
 _EXP_RANGE = {SINGLE: (-104.0, 89.0), DOUBLE: (-746.0, 710.0)}  # past these it is 0 or infinite
 _EXP_TERMS = {SINGLE: 8, DOUBLE: 14}
+_ERFCX_TERMS = {SINGLE: 11, DOUBLE: 24}
 _LOG_TERMS = {SINGLE: 4, DOUBLE: 10}
 _SMALLEST_NORMAL = {SINGLE: 2.0**-126, DOUBLE: 2.0**-1022}
 
@@ -104,6 +109,24 @@ def tanh(x: Scalar) -> Scalar:
     decay = expm1(-2 * abs(x))
     value = -sign(x) * decay / (decay + 2)
     return value.with_slopes((x, 1 - value * value))
+
+
+@cache
+def _erfcx_series(kind: str) -> list[float]:
+    """(1 + x / 3) erfcx x is smooth in u = (3 − x) / (3 + x), from u = 1 at 0 to −1 at infinity."""
+    series = np.polynomial.Chebyshev.interpolate(
+        lambda u: special.erfcx(3 * (1 - u) / (1 + u)) * 2 / (1 + u), _ERFCX_TERMS[kind] - 1
+    )
+    return list(np.polynomial.chebyshev.cheb2poly(series.coef))
+
+
+def erfcx(x: Scalar) -> Scalar:
+    """e^(x²) erfc x."""
+    share = 3 / (3 + abs(x))
+    value = share * polynomial(2 * share - 1, _erfcx_series(x.kind))
+    if x.op != "abs":
+        value = where(x < 0, 2 * exp(x * x) - value, value)
+    return value.as_costly().with_slopes((x, 2 * x * value - 2 / math.sqrt(math.pi)))
 
 
 def power(x: Scalar, y: Scalar) -> Scalar:

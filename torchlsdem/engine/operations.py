@@ -74,6 +74,7 @@ ELEMENTWISE: dict[str, Callable[..., Scalar]] = {
     "relu": lambda x: where(x <= 0, 0, x),
     "leaky_relu": lambda x, slope=0.01: where(x > 0, x, slope * x),
     "elu": _elu,
+    "special_erfcx": el.erfcx,
     "mish": lambda x: x * el.tanh(el.softplus(x)),
     "atan2": el.atan2,
     "hypot": lambda a, b: (a * a + b * b).sqrt(),

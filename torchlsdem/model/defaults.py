@@ -22,10 +22,10 @@ from torchlsdem.model.parameters.coefficients import BoundParameter, Coefficient
 from torchlsdem.model.parameters.priors import describe_prior, restore_prior
 from torchlsdem.model.parameters.weights import Weight
 
-# What becomes of the first state's normal law on a bounded domain. "cut": it is cut off there, and is not
-# renormalized.
-FIRST_STATES = ("cut",)
-FIRST_STATE = "cut"
+# What becomes of the first state's normal law on a bounded domain: it is "truncated" there, or in older runs
+# "cut" off and not renormalized.
+FIRST_STATES = ("cut", "truncated")
+FIRST_STATE = "truncated"
 
 Priors = dict[str, str | dict[str, Any]]  # by label, as `describe_prior` gives them
 

@@ -44,7 +44,7 @@ class GuidedPasses:
         miss = algebra.matvec(inverse, x - step.mean)
         log_ratio = log_jacobian(algebra.invert_root(proposal.root), inverse)
         log_ratio = log_ratio + 0.5 * algebra.total(noise * noise - miss * miss)
-        return Total(node.masked(node.domain.confine(log_ratio + node.log_readings(x), x)))
+        return Total(node.masked(node.confine(log_ratio + node.log_readings(x), x)))
 
     def whiten(self, guide: Guide, before: Tensor, x: Tensor) -> Tensor:
         proposal = self.proposal(guide, before)[1]

@@ -15,6 +15,7 @@ from torchlsdem.engine.tracing import with_gradient_of
 from torchlsdem.model.dynamics.equation import Equation
 from torchlsdem.model.dynamics.sde import Named
 from torchlsdem.model.evaluation import DesignPoints, Evaluator, Values
+from torchlsdem.paths import first_state
 from torchlsdem.paths.gaussian import Information
 from torchlsdem.paths.readings import Measurement, Readings
 from torchlsdem.paths.schemes import Scheme, Step
@@ -171,11 +172,24 @@ class Node:
     def log_arrival(self, step: Step, x: Tensor, normalized: bool = True) -> Tensor:
         """The normalizer can be left out of a ratio in which it would cancel."""
         if normalized:
-            return self.domain.confine(algebra.normal_log_density(x - step.mean, step.root), x)
+            return self.confine(algebra.normal_log_density(x - step.mean, step.root), x)
         miss = x - step.mean
-        return self.domain.confine(
+        return self.confine(
             -0.5 * algebra.total(miss * algebra.matvec(algebra.invert(step.covariance), miss)), x
         )
+
+    @property
+    def truncates(self) -> bool:
+        """Whether a first state's law is renormalized within the domain."""
+        is_drawn = self.data.start is None
+        return self.domain.bounded and is_drawn and self.evaluator.problem.first_state == "truncated"
+
+    def confine(self, log_density: Tensor, x: Tensor) -> Tensor:
+        """From the log density of a normal arrival at x, to that within the domain."""
+        if self.truncates:
+            mass = first_state.log_mass(self.domain, *self.initial, x)
+            log_density = log_density - torch.where(self.data.first, mass, 0)
+        return self.domain.confine(log_density, x)
 
     def log_readings(self, x: Tensor) -> Tensor:
         return self.measurement.log_density(self.readings, x)

@@ -1,5 +1,7 @@
 """Drawing paths and readings from the model, with the same steps that inference uses."""
 
+import copy
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -14,11 +16,14 @@ from torchlsdem.engine import algebra
 from torchlsdem.engine.kernels import Engine
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.engine.recurrence import Recurrence
-from torchlsdem.errors import InputError, unknown
+from torchlsdem.errors import InputError, InputWarning, unknown
 from torchlsdem.model.binding import bind
 from torchlsdem.model.draw_layout import DrawLayout
 from torchlsdem.model.evaluation import Evaluator
 from torchlsdem.model.model import Model
+from torchlsdem.model.own_units import given_in_own_units
+from torchlsdem.model.problem import Problem
+from torchlsdem.paths import first_state
 from torchlsdem.paths.node_model import NodeInputs, NodeModel
 from torchlsdem.paths.schemes import Euler, Linearized, choose_scheme
 from torchlsdem.paths.target import State, Target
@@ -46,10 +51,10 @@ def draw_paths(target: Target, state: State, rng: Randomness, start: Tensor | No
     path = state.path
     for lanes in target.whole_subjects:
         given, blank = lanes.given(state), lanes.take(path)
-        if start is not None:
-            given = given._replace(
-                data=given.data._replace(start=start.index_select(1, lanes.subject)[:, None])
-            )
+        first = given.data.start if start is None else start.index_select(1, lanes.subject)[:, None]
+        if first is None and (node := target.node_model.at(given)).truncates:
+            first = first_state.draw(target.domain, *node.initial, rng.uniform(*blank[:, :1].shape))
+        given = given._replace(data=given.data._replace(start=first))
         drawn, _ = target.node_model.kernels(Stepping).scan(
             blank[:, :1], given, rng.normal_by_node(blank[:, 1:])
         )
@@ -114,6 +119,8 @@ def simulate(
     if scheme not in (names := (Linearized.name, Euler.name)):
         raise unknown("`scheme`", scheme, names)
     problem = bind(model, replace(data, standardize=False))
+    if model.dynamics.scale_free if data.standardize == "auto" else data.standardize:
+        _warn_of_units(problem)
     evaluator = Evaluator(problem, torch.device("cpu"), torch.float64)
     stepping = choose_scheme(problem, scheme, step)
     if step is None and not stepping.exact:
@@ -125,6 +132,22 @@ def simulate(
         target, _theta(evaluator, values or {}), Randomness.seeded(seed, evaluator.device)
     )
     return problem.panel.to_frame(readings)
+
+
+def _warn_of_units(problem: Problem) -> None:
+    """`fixed` is in own units here, and standardized in a fit that standardizes."""
+    # A plan's readings may be constant, and their sizes do not matter here.
+    sizes = np.full(len(problem.scale), 2.0).cumprod()
+    standardized = copy.copy(problem)
+    standardized.centre = standardized.scale = sizes
+    given = given_in_own_units(standardized)
+    if names := given.loc[given["given as"] == "fixed", "parameter"].tolist():
+        warnings.warn(
+            f"`simulate` takes the fixed {', '.join(names)} in the readings' own units, but `fit` would take "
+            "them as standardized. For both to mean the same, read the data with standardize=False.",
+            InputWarning,
+            stacklevel=4,
+        )
 
 
 def _theta(evaluator: Evaluator, values: Mapping[str, Any]) -> Tensor:

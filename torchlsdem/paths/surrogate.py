@@ -148,9 +148,7 @@ class Passes:
             )
 
         return Total(
-            node.masked(
-                node.domain.confine(node.with_smooth_gradient(before, log_ratio) + node.log_readings(x), x)
-            )
+            node.masked(node.confine(node.with_smooth_gradient(before, log_ratio) + node.log_readings(x), x))
         )
 
     @staticmethod

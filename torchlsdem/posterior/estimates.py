@@ -1,12 +1,14 @@
 """The tables that need only draws: summary.csv and levels.csv."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from torchlsdem.errors import InputError
+from torchlsdem.errors import InputError, InputWarning
+from torchlsdem.model.parameters.formulas import Design, columns_of
 from torchlsdem.runs.finished import Run
 from torchlsdem.sampling.diagnostics import KEYS, is_judged, step_bias
 
@@ -15,7 +17,24 @@ _SUMMARY = [*KEYS, "mean", "sd", "z", "q2.5", "q97.5", "bh_q", "mcse", "ess_bulk
 
 def summary_of(fit: Run) -> pd.DataFrame:
     """A row for each free scalar at the finest resolution, as in summary.csv."""
-    return summary_table(fit.statistics[-1], fit.draws[..., is_judged(fit.labels)])
+    return summary_table(fit.statistics[-1], fit.draws[..., is_judged(fit.labels)], _baselines(fit))
+
+
+def _baselines(fit: Run) -> set[tuple[str, str]]:
+    """The parameters and terms that take the place of an intercept, as the groups' means do in "0 + sex"."""
+    found = set()
+    for name, formula in fit.run["model"]["formulas"].items():
+        if not ((fit.labels["parameter"] == name) & (fit.labels["term"] == "Intercept")).any():
+            with warnings.catch_warnings(action="ignore", category=InputWarning):  # The fit has given them.
+                panel = fit.panel.select(columns_of(formula))
+            frame = panel.frame(np.arange(len(panel.time)))
+            design = Design.fit(formula, frame, name)
+            matrix = design.matrix(frame)
+            weights = np.linalg.lstsq(matrix, np.ones(len(matrix)), rcond=None)[0]
+            if np.allclose(matrix @ weights, 1):
+                parts = np.abs(weights) * np.abs(matrix).max(0)
+                found |= {(name, term) for term, part in zip(design.terms, parts, strict=True) if part > 1e-6}
+    return found
 
 
 def levels_of(fit: Run) -> pd.DataFrame:
@@ -34,13 +53,17 @@ def step_bias_of(fit: Run) -> pd.DataFrame:
     return step_bias(fit.statistics[-2], fit.statistics[-1], fit.order)
 
 
-def summary_table(statistics: pd.DataFrame, draws: np.ndarray) -> pd.DataFrame:
-    """`draws` is [chain, draw, scalar], with a scalar for each row of `statistics`."""
+def summary_table(
+    statistics: pd.DataFrame, draws: np.ndarray, baselines: Collection[tuple[str, str]] = ()
+) -> pd.DataFrame:
+    """`draws` is [chain, draw, scalar], with a scalar for each row of `statistics`. Only a contrast is an
+    effect, and so not an intercept or one of the `baselines`."""
     table = statistics.copy()
     table["z"] = table["mean"] / table["sd"].where(table["sd"] > 0)
     table["q2.5"], table["q97.5"] = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
     table["bh_q"] = np.nan
     effects = (table["role"] == "parameter") & ~table["term"].isin(["", "Intercept"]) & table["z"].notna()
+    effects &= np.array([key not in baselines for key in zip(table["parameter"], table["term"], strict=True)])
     if effects.any():
         table.loc[effects, "bh_q"] = stats.false_discovery_control(
             2 * stats.norm.sf(table["z"][effects].abs())

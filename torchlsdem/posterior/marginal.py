@@ -88,8 +88,16 @@ def marginal_likelihoods(
             state = state._replace(effects=effects)
         estimates[batch] = log_weight + log_likelihoods(target, state, reference, each, rng)
     estimates = estimates.unflatten(0, (-1, filters))
-    variance = (filters * estimates.softmax(1)).var(1) / filters
-    return (estimates.logsumexp(1) - math.log(filters)).numpy() - _log_units(problem), variance.numpy()
+    log_mean = estimates.logsumexp(1) - math.log(filters)
+    return log_mean.numpy() - _log_units(problem), jackknife_variance(estimates).numpy()
+
+
+def jackknife_variance(logs: Tensor) -> Tensor:
+    """Of the log of a mean, from its terms' logs, [draw, term, subject]. The terms' own spread about their
+    mean would not do: it has a ceiling, however far apart they are."""
+    count = logs.shape[1]
+    without = torch.stack([torch.cat([logs[:, :k], logs[:, k + 1 :]], 1).logsumexp(1) for k in range(count)])
+    return ((count - 1) * without.var(0, correction=0)).nan_to_num(torch.inf, torch.inf)
 
 
 def counted(problem: Problem) -> np.ndarray:

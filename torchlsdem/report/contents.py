@@ -3,10 +3,12 @@
 import numpy as np
 import pandas as pd
 
+from torchlsdem.model.own_units import given_in_own_units
 from torchlsdem.posterior import findings
 from torchlsdem.posterior.checks import checks
 from torchlsdem.posterior.estimates import summary_of
 from torchlsdem.posterior.profiles import ALWAYS, AVERAGE, DAY, NIGHT, Cohort
+from torchlsdem.posterior.sensitivity import prior_influence
 from torchlsdem.posterior.windows import windows
 from torchlsdem.report import chains, drifts, layouts, subjects, trust, words
 from torchlsdem.report.layouts import MOST_SUBJECTS
@@ -45,6 +47,8 @@ def build(
             _subjects(page, cohort)
         with page.part("the checks of the model"):
             _checks(page)
+        with page.part("the part of the priors"):
+            _priors(page)
     if comparison is not None:
         with page.part("the comparison of models"):
             _comparison(page, comparison)
@@ -193,6 +197,19 @@ def _checks(page: Page) -> None:
         "chi-squared check reuses the fitted paths, so almost any model passes it."
     )
     page.table(CHECKS, "The data against simulated cohorts", caption, layouts.checks(table))
+
+
+def _priors(page: Page) -> None:
+    fit, table = page.fit, prior_influence(page.fit)
+    page.trust.append(trust.influence(table, fit.converged))
+    caption = (
+        "The share is the prior's part of what is known of an estimate. The pull is how far the prior moves "
+        "it, in posterior SDs. Both come from strengthening the prior a little, with no refit."
+    )
+    page.table(COMPARISONS, "What the estimates owe to the priors", caption, layouts.influence(table))
+    caption = "The model sees standardized readings, and takes fixed values and priors on that scale."
+    given = layouts.as_given(given_in_own_units(fit.problem))
+    page.table(ESTIMATES, "Your fixed values and priors, in the readings' units", caption, given)
 
 
 def _comparison(page: Page, table: pd.DataFrame) -> None:

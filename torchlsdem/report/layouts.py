@@ -136,6 +136,14 @@ def summary(table: pd.DataFrame) -> Table:
     return Table(["Parameter", "Estimate", "SD", "Monte Carlo error", "Effective draws", "R-hat"], cells, 1)
 
 
+def influence(table: pd.DataFrame) -> Table:
+    cells = [
+        [name, f"{min(max(row['prior_share'], 0), 1):.0%}", number(row["prior_pull"], 3, 1), row["finding"]]
+        for name, row in zip(scalar_names(table), table.to_dict("records"), strict=True)
+    ]
+    return Table(["Parameter", "Share", "Pull", ""], cells, 1, set(np.flatnonzero(table["finding"] != "")))
+
+
 def sampling(fit: Run) -> Table:
     cells = [
         [str(level["resolution"])]

@@ -7,9 +7,30 @@ from torchlsdem.report.notation import feature, listed
 from torchlsdem.report.words import Point
 from torchlsdem.runs.finished import Run
 from torchlsdem.sampling.diagnostics import MAX_R_HAT, MAX_STIFFNESS, MIN_ESS, is_fine, scalar_names
+from torchlsdem.sampling.power_scaling import CONFLICT, DECIDES
 from torchlsdem.sampling.verdict import shift_bound_text, stiffness_text
 
 _MUCH = 0.5  # posterior SDs
+
+
+def influence(table: pd.DataFrame, converged: bool) -> Point:
+    """From `prior_influence`."""
+    pulled, decided = (listed(scalar_names(table[table["finding"] == kind])) for kind in (CONFLICT, DECIDES))
+    if not converged:
+        return Point(
+            "The part of the priors is not yet known", "It needs chains that have settled.", "caution"
+        )
+    if not pulled and not decided:
+        text = "No estimate rests mainly on its prior, and no prior is at odds with the data."
+        return Point("The data decide the estimates", text, "good")
+    texts = [
+        f"The data and the priors disagree on {pulled}, where the priors move the estimates by more than "
+        "half an SD. Check that these priors say what you believe." * bool(pulled),
+        f"The data say less than the priors do about {decided}, so do not read these as findings."
+        * bool(decided),
+    ]
+    heading = "Some priors are at odds with the data" if pulled else "Some estimates come from the priors"
+    return Point(heading, " ".join(filter(None, texts)), "caution")
 
 
 def robustness(sensitivity: pd.DataFrame) -> Point:
@@ -20,7 +41,10 @@ def robustness(sensitivity: pd.DataFrame) -> Point:
     if not (2 * sensitivity["shift_mcse"] <= _MUCH).all():
         text = f"The fits with other priors were too short to show a shift of {_MUCH} SD. Raise `draws`."
         return Point("The effect of the priors is unclear", text, "caution")
-    text = f"Other priors moved no estimate by more than {_MUCH} SD, beyond the noise of the computation."
+    text = (
+        f"Other priors for the coefficients and variances moved no estimate by more than {_MUCH} SD, beyond "
+        "the noise of the computation."
+    )
     return Point("The priors matter little", text, "good")
 
 

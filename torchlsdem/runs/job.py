@@ -13,6 +13,7 @@ from torchlsdem.data import Panel
 from torchlsdem.engine.ranks import Shard
 from torchlsdem.errors import InputError, InputWarning
 from torchlsdem.model.binding import bind
+from torchlsdem.model.cautions import caution
 from torchlsdem.model.model import Model
 from torchlsdem.runs import arrays
 from torchlsdem.runs.board import TensorBoard
@@ -71,6 +72,7 @@ class Job:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", InputWarning)
             self.problem = bind(model, self.panel)
+            caution(self.problem)
         arrays.check_names(self.problem.labels)
         for warning in caught:
             warnings.warn(warning.message, stacklevel=3)
