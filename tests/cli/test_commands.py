@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+import tomllib
 
 import numpy as np
 import pandas as pd
@@ -136,7 +137,7 @@ def test_a_redirected_study_is_utf8_under_any_code_page(run, tmp_path, monkeypat
     with open("guessed.toml", "w", encoding="cp1252") as file, monkeypatch.context() as patch:
         patch.setattr(sys, "stdout", file)
         assert run("init readings.csv")[0] == 0
-    assert '["血圧"]' in (tmp_path / "guessed.toml").read_text(encoding="utf-8")
+    assert tomllib.loads((tmp_path / "guessed.toml").read_text("utf-8"))["data"]["indicators"] == ["血圧"]
 
 
 def test_the_demo_prints_truth_beside_estimate(run):

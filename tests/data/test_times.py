@@ -43,7 +43,9 @@ def series(*times, **keys):
 def test_spellings_of_the_same_two_moments(times):
     panel = series(*times)
     assert panel.time.tolist() == [0, 0.75] and panel.clock.tolist() == [23.5, 24.25]
-    assert panel.data_time(np.array([0]), np.array([1.0]))[0] == np.datetime64("2024-01-14T00:30")
+    # A later time is told by the clocks of the last row, which in one case stand an hour behind the first's.
+    later = "2024-01-13T23:30" if times[1] == "2024-01-13T23:15Z" else "2024-01-14T00:30"
+    assert panel.data_time(np.array([0]), np.array([1.0]))[0] == np.datetime64(later)
     again = read(panel.to_frame(), time=panel.timeline.columns, indicators=["y"])
     assert again.fingerprint() == panel.fingerprint()
 

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 def describe(problem: Problem, settings: Settings) -> str:
     panel = problem.panel
+    panel.check_times()
     panel.check_indicators()
     caution(problem)
     standardized = bool((problem.centre != 0).any() or (problem.scale != 1).any())
@@ -62,7 +63,9 @@ def _rows(panel: Panel) -> list[str]:
     instants = pd.MultiIndex.from_arrays([panel.subject, panel.time])[panel.has_reading]
     if repeats := int(instants.duplicated().sum()):
         lines.append(f"  at the time of another reading: {repeats}")
-    if changes := int((~panel.has_reading).sum()):
+    if impulses := int(panel.has_impulse.sum()):
+        lines.append(f"Rows with an impulse: {impulses}")
+    if changes := int((~panel.has_reading & ~panel.has_impulse).sum()):
         lines.append(f"Rows kept without a reading, because a column changes there: {changes}")
     lines.append(f"Rows dropped: {sum(panel.dropped.values())}")
     return lines + [f"  {reason}: {count}" for reason, count in sorted(panel.dropped.items())]
@@ -87,10 +90,21 @@ def _times(panel: Panel, first_rows: np.ndarray) -> list[str]:
 
 
 def _indicators(panel: Panel, standardized: bool) -> list[str]:
-    values = pd.DataFrame(panel.values[panel.has_reading], columns=list(panel.indicators))
-    rows = [[name, column.count(), column.isna().sum(), *_moments(column)] for name, column in values.items()]
+    values = pd.DataFrame(panel.values, columns=list(panel.indicators))[panel.has_reading]
+    exact = values.mask(panel.censored[panel.has_reading] != 0)
+    rows = [[name, each.count(), values[name].isna().sum(), *_moments(each)] for name, each in exact.items()]
     note = "The model sees them standardized." if standardized else "The model sees them in these units."
-    return [*_table(["Indicator", "count", "missing", "mean", "SD", "min", "max"], rows), note]
+    lines = [*_table(["Indicator", "count", "missing", "mean", "SD", "min", "max"], rows), note]
+    for name, sides, column in zip(panel.indicators, panel.censored.T, panel.values.T, strict=True):
+        ends = []
+        for side, word in ((-1, "below"), (1, "above")):
+            if len(bounds := column[sides == side]):
+                ends.append(f"{len(bounds)} at or {word} {' or '.join(map(as_text, np.unique(bounds)[:5]))}")
+        if ends:
+            lines.append(
+                f"Out of range in {name}, and so censored: {', '.join(ends)}. The table leaves them out."
+            )
+    return lines
 
 
 def _moments(column: pd.Series) -> list[str]:

@@ -234,4 +234,9 @@ def _render(
         _line("chains", 4, "more chains give a surer R-hat"),
         _line("seed", 1, "the same seed gives the same draws"),
     ]
-    return "\n".join(lines) + "\n"
+    # PowerShell's redirection decodes output by the console's code page, and only ASCII survives them all.
+    return re.sub(r"[^\n -~]", _escaped, "\n".join(lines) + "\n")
+
+
+def _escaped(letter: re.Match[str]) -> str:
+    return f"\\u{code:04x}" if (code := ord(letter[0])) < 2**16 else f"\\U{code:08x}"

@@ -17,33 +17,49 @@ from torchlsdem.data.names import listing, matching, name_key, warn
 from torchlsdem.data.tables import Table
 from torchlsdem.errors import InputError
 
+Categories = tuple[str | float, ...]  # the reference first
+
 
 @dataclass(frozen=True)
 class Covariates:
     columns: dict[str, np.ndarray]  # [row] float64 with NaN, or text with None
     faults: dict[str, str]  # why a column cannot be used
+    categories: dict[str, Categories]  # of columns that declare them
 
 
 def read_covariates(table: Table, skip: Collection[int], ids: np.ndarray) -> Covariates:
     """Every named column but those at the positions `skip`. `ids` is [row], for messages."""
-    columns, faults = {}, {}
+    columns, faults, categories = {}, {}, {}
     repeats = Counter(table.header)
     for position, name in enumerate(table.header):
         if position in skip or not name:
             continue
-        cells = table.cells[:, position]
+        cells, levels = table.cells[:, position], table.levels.get(name)
+        if levels and all(cell in levels.labels or is_absent(cell) for cell in pd.unique(cells)):
+            rank = pd.Index(list(levels.labels), dtype=object).get_indexer(cells)
+            cells = np.array([*levels.labels.values(), ""], dtype=object)[rank]
+        else:
+            levels = None
         numbers = table.numbers(cells)
         complaint = table.complaint(name, cells, numbers)
         if complaint is None:
             columns[name] = numbers.values
         else:
             columns[name] = np.array([None if is_absent(c) else as_text(c) for c in cells], dtype=object)
-            if _meant_as_numbers({cell for cell in columns[name] if cell is not None}):
+            if not levels and _meant_as_numbers({cell for cell in columns[name] if cell is not None}):
                 row = (numbers.unreadable if numbers.unreadable.any() else numbers.ambiguous).argmax()
                 faults[name] = f"{complaint} The row belongs to subject {ids[row]!r}."
+        if levels and (order := _declared_order(columns[name], rank)):
+            categories[name] = order
         if repeats[name] > 1:
             faults[name] = f"{table.name} has {repeats[name]} columns called {name!r}. Rename all but one."
-    return Covariates(columns, faults)
+    return Covariates(columns, faults, categories)
+
+
+def _declared_order(values: np.ndarray, rank: np.ndarray) -> Categories:
+    """The categories that occur. Nothing, if a formula would code the plain column in the same way."""
+    order = pd.Series(values[np.argsort(rank, kind="stable")], dtype=values.dtype).dropna().unique().tolist()
+    return () if order == ([0, 1] if values.dtype == np.float64 else sorted(order)) else tuple(order)
 
 
 def _meant_as_numbers(distinct: set[str]) -> bool:
@@ -72,6 +88,7 @@ def join_subjects(
     joined = read_covariates(table.take(used), skip, ids[used])
 
     columns, faults = dict(own.columns), dict(own.faults)
+    categories = joined.categories | own.categories
     for name, by_subject in joined.columns.items():
         values, fault = by_subject[position[subject]], joined.faults.get(name)
         if twins := matching(name, list(own.columns)):
@@ -87,7 +104,8 @@ def join_subjects(
         columns[name] = values
         if fault:
             faults[name] = fault
-    return Covariates(columns, faults), [id for id in dict.fromkeys(np.delete(ids, used)) if id.strip("/")]
+    unseen = [id for id in dict.fromkeys(np.delete(ids, used)) if id.strip("/")]
+    return Covariates(columns, faults, categories), unseen
 
 
 def loose_id(parts: tuple[str, ...]) -> tuple[str, ...]:

@@ -16,6 +16,11 @@ def name_key(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
+def words_of(name: object) -> set[str]:
+    """The words of a column's name, however they are joined: `timeStamp`, `time_stamp` or `Time stamp 2`."""
+    return set(re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)).casefold()))
+
+
 def matching(name: str, names: Sequence[str]) -> list[int]:
     """The positions of `name` in `names`. An exact spelling wins over a loose one."""
     exact = [position for position, other in enumerate(names) if other == name]

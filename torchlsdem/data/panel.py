@@ -13,8 +13,10 @@ import numpy as np
 import pandas as pd
 
 from torchlsdem.data import storage
-from torchlsdem.data.cells import number
+from torchlsdem.data.cells import as_text, number
 from torchlsdem.data.clocks import duration_seconds, duration_text
+from torchlsdem.data.covariates import Categories
+from torchlsdem.data.indicators import NO_LIMITS, Limits
 from torchlsdem.data.names import find_column, listing, matching, warn
 from torchlsdem.data.timeline import Timeline
 from torchlsdem.errors import InputError
@@ -32,6 +34,7 @@ class Panel:
     subject: np.ndarray  # [row] int64 index into ids
     time: np.ndarray  # [row] model time since the subject's first row
     values: np.ndarray  # [row, indicator] in the data's own units, NaN where missing
+    censored: np.ndarray  # [row, indicator] int8: -1 if the reading is at or below its value, +1 at or above
     indicators: tuple[str, ...]
     columns: pd.DataFrame  # [row] every other column: numbers and flags as float64, else text
     clock: np.ndarray | None  # [row] hours since the midnight before the subject's first row
@@ -46,6 +49,11 @@ class Panel:
     left_out: tuple[str, ...] = ()  # subjects with no readings
     max_gap: float | None = None  # model time
     selected: bool = False
+    limits: dict[str, Limits] = field(default_factory=dict)  # of the indicators that were given some
+    # Of a column, its categories in their declared order. Of an indicator, the words for 1, 2, ...
+    categories: dict[str, Categories] = field(default_factory=dict)
+    impulses: tuple[str, ...] = ()  # the columns that `select` took as such
+    unplaced: dict[str, str] = field(default_factory=dict)  # by column, where a number had no id or time
 
     def __repr__(self) -> str:
         return (
@@ -65,6 +73,17 @@ class Panel:
         return ~np.isnan(self.values).all(axis=1)
 
     @property
+    def has_impulse(self) -> np.ndarray:
+        """[row]."""
+        return (self.columns[list(self.impulses)] != 0).any(axis=1).to_numpy(dtype=bool)
+
+    @property
+    def start(self) -> np.ndarray:
+        """[subject] `t` at the first row, from which `time` counts. It is 0 but for `time_origin`."""
+        lead = self.timeline.lead
+        return np.zeros(len(self.ids)) if lead is None else lead[self.first_rows]
+
+    @property
     def first_rows(self) -> np.ndarray:
         """[subject]."""
         return np.flatnonzero(np.diff(self.subject, prepend=-1))
@@ -82,7 +101,8 @@ class Panel:
     def frame(self, row: np.ndarray, time: np.ndarray | None = None) -> pd.DataFrame:
         """What formulas see at these rows, or at later times while their columns still hold."""
         time = self.time[row] if time is None else time
-        frame = self.columns.iloc[row].reset_index(drop=True).assign(t=time)
+        t = time if self.timeline.lead is None else time + self.timeline.lead[row]
+        frame = self.columns.iloc[row].reset_index(drop=True).assign(t=t)
         if self.clock is not None and self.time_unit is not None:
             frame["hour"] = (self.clock[row] + (time - self.time[row]) * self.time_unit / 3600) % 24
         return frame
@@ -99,6 +119,8 @@ class Panel:
         present, first, subject = np.unique(self.subject[rows], return_index=True, return_inverse=True)
         timeline = self.timeline.take(rows)
         time, clock = timeline.since(first[subject])
+        if timeline.lead is not None:
+            timeline = replace(timeline, lead=timeline.lead + self.time[rows][first[subject]])
         return replace(
             self,
             ids=tuple(self.ids[position] for position in present),
@@ -107,6 +129,7 @@ class Panel:
             time=time,
             clock=clock,
             values=self.values[rows],
+            censored=self.censored[rows],
             columns=self.columns.iloc[rows].reset_index(drop=True),
             timeline=timeline,
             source_rows=self.source_rows[rows],
@@ -116,20 +139,41 @@ class Panel:
         """Sorted by subject and time, and rows at one time by what they hold, with readings first."""
         ranks = [self.columns[name].rank(method="dense").to_numpy() for name in sorted(self.columns)]
         zones = [] if self.timeline.offsets is None else [self.timeline.offsets]
-        keys = [self.subject, self.timeline.stamps, *self.values.T, *ranks, *zones]
+        keys = [self.subject, self.timeline.stamps, *self.values.T, *self.censored.T, *ranks, *zones]
         return self.take(np.lexsort(keys[::-1]))
 
-    def select(self, names: Sequence[str]) -> "Panel":
-        """The panel for a model that uses these columns, each filled in and under the given name.
+    def select(self, names: Sequence[str], impulses: Sequence[str] = ()) -> "Panel":
+        """The panel for a model that uses these columns, each under the given name.
 
-        A row with no indicator is dropped, unless one of the columns changes there.
+        A value in one of `names` holds until the next. In one of `impulses` it belongs to its row alone, and
+        an empty cell is 0. A row with no indicator is dropped, unless it has an impulse or a value changes.
         """
-        if self.selected and set(names) == set(self.columns):
-            return replace(self, columns=self.columns[list(dict.fromkeys(names))])
-        columns = pd.DataFrame({name: self._filled(name) for name in names}, index=self.columns.index)
-        panel = replace(self, columns=columns, faults={}, selected=True).in_order()
-        changes = (panel.columns != panel.columns.shift()).any(axis=1).to_numpy(dtype=bool)
-        keep = panel.has_reading | (changes & (np.diff(panel.subject, prepend=-1) == 0))
+        names, impulses = list(dict.fromkeys(names)), tuple(dict.fromkeys(impulses))
+        if self.selected and {*names, *impulses} == set(self.columns) and impulses == self.impulses:
+            return replace(self, columns=self.columns[[*names, *impulses]])
+        found = {name: self._find(name) for name in (*names, *impulses)}
+        if both := [name for name in impulses if found[name] in map(found.get, names)]:
+            raise InputError(
+                f"Column {both[0]!r} is one of `impulses`, so it cannot also be a covariate, whose value "
+                "holds until the next. Use a copy of the column by another name."
+            )
+        columns = {name: self._filled(name, found[name]) for name in names}
+        columns |= {name: self._impulse(name, found[name]) for name in impulses}
+        sources = {name: found[name] for name in names} | {name: name for name in self.indicators}
+        panel = replace(
+            self,
+            columns=pd.DataFrame(columns, index=self.columns.index),
+            categories={
+                name: self.categories[own] for name, own in sources.items() if own in self.categories
+            },
+            impulses=impulses,
+            faults={},
+            unplaced={},
+            selected=True,
+        ).in_order()
+        held = panel.columns[names]
+        changes = (held != held.shift()).any(axis=1).to_numpy(dtype=bool)
+        keep = panel.has_reading | panel.has_impulse | (changes & (np.diff(panel.subject, prepend=-1) == 0))
         dropped = dict(self.dropped)
         if not keep.all():
             dropped["no reading"] = dropped.get("no reading", 0) + int((~keep).sum())
@@ -137,8 +181,8 @@ class Panel:
         panel.check_gaps()
         return panel
 
-    def _filled(self, name: str) -> pd.Series:
-        """A column whose every value holds until the subject's next one."""
+    def _find(self, name: str) -> str:
+        """The data's own spelling of a column that can be used."""
         known = list(self.columns)
         if not matching(name, known) and matching(
             name, [*self.id_columns, *self.timeline.columns, *self.indicators]
@@ -148,9 +192,26 @@ class Panel:
                 "Use `t` for time, `random` for differences between subjects, or a copy of the column by "
                 "another name."
             )
-        found = known[find_column(name, known, "The data, apart from id, time and indicators,")]
+        found: str = known[find_column(name, known, "The data, apart from id, time and indicators,")]
         if found in self.faults:
             raise InputError(self.faults[found])
+        return found
+
+    def _impulse(self, name: str, found: str) -> pd.Series:
+        column = self.columns[found]
+        if column.dtype != np.float64:
+            raise InputError(
+                f"`impulses` needs numbers or yes/no flags in {name!r}, but it holds text such as "
+                f"{column.dropna().iloc[0]!r}."
+            )
+        if found in self.unplaced:
+            raise InputError(
+                f"{self.unplaced[found]} has an impulse, but the row has no id or time. Fill it in."
+            )
+        return column.fillna(0.0)
+
+    def _filled(self, name: str, found: str) -> pd.Series:
+        """A column whose every value holds until the subject's next one."""
         codes, levels = pd.factorize(self.columns[found], sort=True)
         code = pd.Series(codes).where(codes >= 0)
         distinct = code.groupby(self.subject).nunique().to_numpy()
@@ -168,12 +229,20 @@ class Panel:
                 f"Column {name!r} has two values at one time, at {self.describe_row(int(clash.argmax()))}. "
                 "Only one can hold until the next row: give the rows different times to say which."
             )
-        code = code.fillna(highest.groupby(self.subject).ffill())
-        if (unknown := code.isna().to_numpy() & self.has_reading & (distinct[self.subject] > 1)).any():
+        given, code = codes >= 0, code.fillna(highest.groupby(self.subject).ffill())
+        advice = "If it is a dose or an event that acts once, list it under `impulses` instead."
+        if (unknown := code.isna().to_numpy() & self.has_reading).any():
             warn(
                 f"Column {name!r} has no value yet at {self.describe_row(int(unknown.argmax()))}, so the "
-                "subject's first value was used there."
+                f"subject's first value was carried back to there. {advice}"
             )
+        elif (
+            levels.dtype == np.float64
+            and levels.min() > 0
+            and not (given & self.has_reading).any()
+            and (np.bincount(self.subject[given]) > distinct).any()
+        ):
+            warn(f"Column {name!r} is filled in only between readings, and was carried forward. {advice}")
         code = code.fillna(highest.groupby(self.subject).bfill())
         return pd.Series(levels.take(code.to_numpy(dtype=np.int64)), index=self.columns.index)
 
@@ -186,6 +255,26 @@ class Panel:
                     f"Indicator {listing(names)} {fault}. Check the column and `missing`, or remove it from "
                     "`indicators`."
                 )
+
+    def check_times(self) -> None:
+        """Refuse data that say nothing of change. They may still be predicted from, or serve as a plan."""
+        rows = self.has_reading | self.has_impulse
+        if not ((np.diff(self.subject[rows]) == 0) & (np.diff(self.time[rows]) > 0)).any():
+            raise InputError(
+                "No subject has readings at two times, so the data say nothing of how they change. Check "
+                "`id` and `time`. For a table with a column for each occasion, set `wide`."
+            )
+
+    def late_subjects(self, whole: "Panel") -> list[str]:
+        """Those whose `t` is 0 later than the data suggest. This panel was selected from `whole`."""
+        if self.timeline.lead is not None:
+            return []
+        starts = self.timeline.stamps[self.first_rows]
+        late = starts > whole.timeline.stamps[whole.first_rows]
+        # Where most subjects start at one number, such as week 0, the others have missed the baseline.
+        if self.timeline.kind == "number" and (starts == starts.min()).mean() >= 0.5:
+            late |= starts > starts.min()
+        return [self.ids[position] for position in np.flatnonzero(late)]
 
     def check_gaps(self) -> None:
         """Refuse a gap that looks like a mistyped date, before a grid is laid over it."""
@@ -237,26 +326,52 @@ class Panel:
 
     def data_time(self, subject: np.ndarray, time: np.ndarray) -> np.ndarray:
         """Model time on the data's own scale: datetime64, the column's numbers, or hours for bare clocks."""
-        return self.timeline.after(np.searchsorted(self.subject, subject), np.asarray(time, dtype=np.float64))
+        time, first = np.asarray(time, dtype=np.float64), np.searchsorted(self.subject, subject)
+        # Complex numbers sort by their real part, and then by their imaginary one.
+        places = subject + 1j * (np.nan_to_num(time).clip(0) * (1 + 1e-12))
+        return self.timeline.after(
+            first, time, np.searchsorted(self.subject + 1j * self.time, places, "right") - 1
+        )
+
+    def model_time(self, subjects: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """[subject, time]: `data_time` undone. Among dates, a number is `t`. Raises ValueError."""
+        if self.timeline.is_dated and times.dtype.kind in "iuf":
+            return np.asarray(times - self.start[subjects, None])
+        first, end = np.searchsorted(self.subject, [subjects, subjects + 1])
+        return self.timeline.elapsed(first, end, list(times))
 
     def to_frame(self, values: np.ndarray | None = None) -> pd.DataFrame:
         """A table that `read` accepts, with other `values` ([row, indicator]) if they are given."""
         parts = np.array(self.id_parts, dtype=object)[self.subject]
         table = {name: parts[:, position] for position, name in enumerate(self.id_columns)}
         table |= self.timeline.to_columns()
-        table |= dict(
-            zip(self.indicators, np.asarray(self.values if values is None else values).T, strict=True)
-        )
-        others = [name for name in self.columns if not matching(name, self.id_columns)]
-        return pd.concat([pd.DataFrame(table), self.columns[others]], axis=1)
+        for position, name in enumerate(self.indicators):
+            ends = self.limits.get(name, NO_LIMITS)
+            column = np.asarray(self.values if values is None else values)[:, position].clip(*ends)
+            # `limits` tells which readings are censored, but for those that had a bound of their own.
+            if values is None and len(
+                own := np.flatnonzero(self.censored[:, position] * ~np.isin(column, ends))
+            ):
+                signs, column = np.where(self.censored[own, position] < 0, "<", ">"), column.astype(object)
+                column[own] = [sign + as_text(bound) for sign, bound in zip(signs, column[own], strict=True)]
+            table[name] = column
+        others = self.columns[[name for name in self.columns if not matching(name, self.id_columns)]]
+        types = {
+            name: pd.CategoricalDtype(self.categories[name]) for name in others if name in self.categories
+        }
+        return pd.concat([pd.DataFrame(table), others.astype(types)], axis=1)
 
     def fingerprint(self) -> str:
         """A digest of all that a fit depends on. The file's format and order do not enter."""
         names = sorted(self.columns)
         words = {n: self.columns[n].fillna("").tolist() for n in names if self.columns[n].dtype != np.float64}
         labels = [self.ids, self.indicators, names, words, self.time_unit, self.standardize]
+        coded = {name: self.categories[name] for name in names if name in self.categories}
+        if coded or self.limits or self.impulses:
+            labels += [coded, sorted(self.limits.items()), self.impulses]
         digest = hashlib.sha256(json.dumps(labels).encode())
         numbers = [self.columns[name].to_numpy() for name in names if name not in words]
+        numbers += [array for array in (self.censored, self.start) if array.any()]
         clock = np.zeros(0) if self.clock is None else self.clock
         for array in (self.subject, self.time, self.values, clock, *numbers):
             # NaN has many bit patterns, and infinity is never data.

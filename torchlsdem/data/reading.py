@@ -1,21 +1,26 @@
 """`read`: a long table of readings, and perhaps a table of subjects, to a checked panel."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from torchlsdem.data.cells import Cell, as_text, is_absent, is_number, number, tidy
+from torchlsdem.data.cells import as_text, is_absent, is_number, number
 from torchlsdem.data.covariates import join_subjects, loose_id, read_covariates
 from torchlsdem.data.files import MAX_FILE_SIZE, FileOptions
-from torchlsdem.data.names import find_column, listing, name_key, natural_key, warn
+from torchlsdem.data.indicators import NO_LIMITS, checked_limits, missing_codes, out_of_range, read_indicator
+from torchlsdem.data.names import find_column, listing, natural_key, warn
 from torchlsdem.data.panel import Panel
 from torchlsdem.data.tables import Source, Table, load_table
 from torchlsdem.data.times import TimeOptions, read_timeline
-from torchlsdem.errors import InputError, either
+from torchlsdem.data.visits import check_visits
+from torchlsdem.errors import InputError, either, unknown
+
+Codes = float | str | Sequence[float | str]
+_ORIGINS = ("first_reading", "first_row", "zero")
 
 
 def read(
@@ -27,8 +32,10 @@ def read(
     time: str | Sequence[str],
     time_unit: str | None = None,
     time_is: str | None = None,
+    time_origin: Literal["first_reading", "first_row", "zero"] = "first_reading",
     indicators: str | Sequence[str],
-    missing: float | str | Sequence[float | str] = (),
+    missing: Codes | Mapping[str, Codes] = (),
+    limits: Mapping[str, Sequence[float | None]] | None = None,
     standardize: bool | Literal["auto"] = "auto",
     day_first: bool | None = None,
     time_zone: str | None = None,
@@ -49,8 +56,11 @@ def read(
         time_unit: What one unit of model time is. "1h" unless time is a plain number.
         time_is: What a numeric time column counts ("s", "min", "h", "d"), or "date" for Unix times and
             Excel's day numbers.
+        time_origin: Where a formula's `t` is 0: at each subject's first row that the model keeps, at its
+            first row with or without a reading, or at the time column's own zero.
         indicators: The measured columns.
-        missing: Further values of an indicator that mean "no reading".
+        missing: Further values of an indicator that mean "no reading", for all or by indicator.
+        limits: By indicator, the range that can be measured. A reading at or past an end is censored there.
         standardize: Whether the model sees standardized indicators. "auto" leaves it to the dynamics.
         day_first: Whether 01/02/2024 is in February. Needed only if the column does not settle it.
         time_zone: Where the clocks were, such as "Europe/London".
@@ -66,6 +76,9 @@ def read(
     time_names, indicator_names = _names(time, "time"), _names(indicators, "indicators")
     named = [*id_names, *time_names, *indicator_names]
     _check_settings(time_names, standardize, day_first, decimal, max_file_size)
+    if time_origin not in _ORIGINS:
+        raise unknown("`time_origin`", time_origin, _ORIGINS)
+    codes, ranges = missing_codes(missing, indicator_names), checked_limits(limits, indicator_names)
     if subjects is not None and not id_names:
         raise InputError(
             "A subject table is joined on the id. Set `id` to the column that names the subject."
@@ -77,8 +90,10 @@ def read(
     if repeated := [name for name, at in zip(named, positions, strict=True) if positions.count(at) > 1]:
         raise InputError(f"Column {repeated[0]!r} is named twice among `id`, `time` and `indicators`.")
     everyone = _id_parts(table, id_names)
-    table, dropped = _placed_rows(table, id_names, time_names, indicator_names)
-    values = np.column_stack([_indicator(table, name, missing) for name in indicator_names])
+    table, dropped, unplaced = _placed_rows(table, id_names, time_names, indicator_names)
+    measured = {name: read_indicator(table, name, codes[name], ranges.get(name, NO_LIMITS)) for name in codes}
+    values = np.column_stack([each.values for each in measured.values()])
+    censored = np.column_stack([each.censored for each in measured.values()])
 
     parts = _id_parts(table, id_names)
     has_reading = ~np.isnan(values).all(axis=1)
@@ -103,6 +118,7 @@ def read(
     # The parts of a compound id, such as the visit, may also be covariates.
     skip = positions[len(id_names) :] if len(id_names) > 1 else positions
     covariates = read_covariates(table, skip, np.array(ids, dtype=object)[subject])
+    check_visits(covariates.columns, subject, timeline, values, id_names)
     if subjects is not None:
         people = load_table(subjects, id_names, replace(options, sheet=subjects_sheet), "the subject data")
         covariates, unseen = join_subjects(covariates, people, id_names, id_parts, subject)
@@ -116,6 +132,7 @@ def read(
         subject=subject,
         time=np.zeros(len(subject)),  # set by `in_order`
         values=values,
+        censored=censored[kept],
         indicators=tuple(indicator_names),
         columns=pd.DataFrame(covariates.columns, index=pd.RangeIndex(len(subject))),
         clock=None,
@@ -128,12 +145,30 @@ def read(
         faults=covariates.faults,
         dropped={reason: count for reason, count in dropped.items() if count},
         left_out=tuple(left_out),
+        limits=ranges,
+        categories=covariates.categories
+        | {name: each.labels for name, each in measured.items() if each.labels},
+        unplaced=unplaced,
     ).in_order()
+    if time_origin != "first_reading":
+        panel = replace(panel, timeline=replace(panel.timeline, lead=_lead(panel, time_origin)))
     if max_gap is not None:
         limit = math.inf if max_gap in (math.inf, "inf") else panel.duration(max_gap, "max_gap")
         panel = replace(panel, max_gap=limit)
     panel.take(panel.has_reading).check_gaps()
     return panel
+
+
+def _lead(panel: Panel, time_origin: str) -> np.ndarray:
+    timeline = panel.timeline
+    if time_origin == "first_row":
+        return np.zeros(len(panel.time))
+    if timeline.is_dated:
+        raise InputError(
+            f'time_origin = "zero" needs a time that counts from 0, but column {timeline.columns[0]!r} holds '
+            'dates. Use "first_row", and give each subject a row at the time that should be 0.'
+        )
+    return np.asarray(timeline.stamps[panel.first_rows][panel.subject] / timeline.per_unit)
 
 
 def _names(value: object, setting: str) -> list[str]:
@@ -182,30 +217,27 @@ def _ids(id_parts: Sequence[tuple[str, ...]], where: str) -> tuple[str, ...]:
 
 def _placed_rows(
     table: Table, ids: Sequence[str], times: Sequence[str], indicators: Sequence[str]
-) -> tuple[Table, dict[str, int]]:
-    """Keep the rows that have an id and a time. A row that lacks either must have no reading."""
+) -> tuple[Table, dict[str, int], dict[str, str]]:
+    """Keep the rows that have an id and a time. A row that lacks either must have no reading.
+
+    Also gives, by column, where such a row has a number, which would be a lost dose if it were an impulse.
+    """
     placed = np.ones(len(table.rows), dtype=bool)
+    readings = [table.column(name) for name in indicators]
     for name in (*ids, *times):
         cells = table.column(name)
         blank = cells == "" if name in ids else np.array([is_absent(cell) for cell in cells], dtype=bool)
         for row in np.flatnonzero(blank).tolist():
-            if any(is_number(table.column(indicator)[row]) for indicator in indicators):
+            if any(is_number(column[row]) or out_of_range(column[row])[0] for column in readings):
                 raise InputError(
                     f"{table.where(row, name)} has no value, but the row has a reading. "
                     "Fill it in or delete the row."
                 )
         placed &= ~blank
-    return table.take(placed), {"no id or time, and no reading": int((~placed).sum())}
-
-
-def _indicator(table: Table, name: str, missing: object) -> np.ndarray:
-    listed = missing if isinstance(missing, Iterable) and not isinstance(missing, str) else [missing]
-    codes: list[Cell] = [tidy(code) for code in listed]
-    cells = table.column(name)
-    if words := {name_key(code) for code in codes if isinstance(code, str)}:
-        cells = np.where([name_key(as_text(cell)) in words for cell in cells], "", cells)
-    numbers = table.numbers(cells)
-    if complaint := table.complaint(name, cells, numbers):
-        hint = ' If it means "no reading", add it to `missing`.' if numbers.unreadable.any() else ""
-        raise InputError(complaint + hint)
-    return np.where(np.isin(numbers.values, [number(code) for code in codes]), np.nan, numbers.values)
+    unplaced = {
+        name: table.where(row, name)
+        for row in np.flatnonzero(~placed)[::-1].tolist()
+        for name, cell in zip(table.header, table.cells[row], strict=True)
+        if cell != "" and name not in (*ids, *times) and abs(number(cell)) > 0
+    }
+    return table.take(placed), {"no id or time, and no reading": int((~placed).sum())}, unplaced

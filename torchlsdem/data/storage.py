@@ -14,6 +14,8 @@ from torchlsdem.errors import InputError
 _FORMAT = 1
 _TUPLES = ("ids", "indicators", "id_columns", "left_out")
 _PLAIN = ("time_unit", "standardize", "faults", "dropped", "max_gap", "selected")
+# Stored only where they are used, and so absent from earlier files too.
+_OPTIONAL = ("limits", "categories", "impulses", "unplaced")
 
 
 def save(fields: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
@@ -22,7 +24,7 @@ def save(fields: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
     timeline, columns = fields["timeline"], fields["columns"]
     arrays = {name: fields[name] for name in ("subject", "time", "clock", "source_rows")}
     arrays["stamps"] = timeline.stamps.astype(np.int64) if timeline.is_dated else timeline.stamps
-    arrays["offsets"] = timeline.offsets
+    arrays |= {"offsets": timeline.offsets, "lead": timeline.lead}
     # Users' names need not be legal netCDF names, so columns are stored by position.
     levels: dict[str, list[str] | None] = {}
     for position, name in enumerate(columns):
@@ -33,12 +35,16 @@ def save(fields: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
             levels[name] = list(distinct)
     description = {name: fields[name] for name in (*_TUPLES, *_PLAIN, "id_parts")}
     description |= {"levels": levels, "timeline": [timeline.columns, timeline.kind, timeline.per_unit]}
+    optional = {name: fields[name] for name in _OPTIONAL} | {"zone": timeline.zone}
+    description |= {name: value for name, value in optional.items() if value}
     dataset = xarray.Dataset(
         {name: ("row", array) for name, array in arrays.items() if array is not None},
         coords={"indicator": list(fields["indicators"])},
         attrs={"format": _FORMAT, "description": json.dumps(description)},
     )
     dataset["values"] = (("row", "indicator"), fields["values"])
+    if fields["censored"].any():
+        dataset["censored"] = (("row", "indicator"), fields["censored"])
     dataset.to_netcdf(path, engine="h5netcdf")
 
 
@@ -64,12 +70,20 @@ def _fields(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> dict[
     for position, (name, levels) in enumerate(description["levels"].items()):
         stored = arrays[f"column_{position}"]
         columns[name] = stored if levels is None else np.array([*levels, None], dtype=object)[stored]
+    zone, lead = description.get("zone"), arrays.get("lead")
     return {
         **{name: description[name] for name in _PLAIN},
         **{name: tuple(description[name]) for name in _TUPLES},
         **{name: arrays[name] for name in ("subject", "time", "values", "source_rows")},
+        **{
+            name: {column: tuple(each) for column, each in description.get(name, {}).items()}
+            for name in ("limits", "categories")
+        },
+        "impulses": tuple(description.get("impulses", ())),
+        "unplaced": description.get("unplaced", {}),
+        "censored": arrays.get("censored", np.zeros(arrays["values"].shape, dtype=np.int8)),
         "clock": arrays.get("clock"),
         "id_parts": tuple(tuple(parts) for parts in description["id_parts"]),
         "columns": pd.DataFrame(columns, index=pd.RangeIndex(len(stamps))),
-        "timeline": Timeline(tuple(names), kind, stamps, per_unit, arrays.get("offsets")),
+        "timeline": Timeline(tuple(names), kind, stamps, per_unit, arrays.get("offsets"), zone, lead),
     }

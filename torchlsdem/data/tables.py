@@ -1,16 +1,16 @@
 """A file or a data frame to a table of cells, with its header found and its titles and notes set aside."""
 
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from torchlsdem.data.cells import Numbers, as_text, decimal_marks, read_numbers, tidy
+from torchlsdem.data.cells import Cell, Numbers, as_text, decimal_marks, read_numbers, tidy
 from torchlsdem.data.delimited import Row
 from torchlsdem.data.files import FileOptions, read_content
 from torchlsdem.data.formats.format import File, Sheet, read_file
@@ -19,6 +19,13 @@ from torchlsdem.data.names import find_column, listing, warn
 from torchlsdem.errors import InputError
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+
+
+class Levels(NamedTuple):
+    """The categories that a column's type declares."""
+
+    labels: dict[Cell, Cell]  # in their order: each one's cell, and what it is called
+    ordered: bool
 
 
 @dataclass(frozen=True)
@@ -30,9 +37,14 @@ class Table:
     decimal: str | None = None  # the user's decimal mark
     delimiter: str | None = None
     elapsed: tuple[str, ...] = ()  # the columns that were typed as durations
+    levels: Mapping[str, Levels] = field(default_factory=dict)
+    zones: Mapping[str, str] = field(default_factory=dict)  # of columns whose type names one
 
     def column(self, name: str) -> np.ndarray:
         return self.cells[:, find_column(name, self.header, self.name)]
+
+    def levels_of(self, name: str) -> Levels | None:
+        return self.levels.get(self.header[find_column(name, self.header, self.name)])
 
     def take(self, rows: np.ndarray) -> "Table":
         return replace(self, cells=self.cells[rows], rows=self.rows[rows])
@@ -93,16 +105,23 @@ def load_table(source: Source, wanted: Sequence[str], options: FileOptions, role
 
 
 def _from_frame(frame: pd.DataFrame, name: str, options: FileOptions, first_row: int) -> Table:
-    if levels := [level for level in frame.index.names if level is not None and level not in frame.columns]:
-        frame = frame.reset_index(levels)
+    if index := [level for level in frame.index.names if level is not None and level not in frame.columns]:
+        frame = frame.reset_index(index)
     header = tuple(as_text(tidy(column)) for column in frame.columns)
     cells = np.empty(frame.shape, dtype=object)
-    for position in range(len(header)):
+    levels, zones = {}, {}
+    for position, title in enumerate(header):
         column = frame.iloc[:, position]
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            labels = [tidy(label) for label in column.cat.categories]
+            levels[title] = Levels(dict(zip(labels, labels, strict=True)), bool(column.cat.ordered))
+        if isinstance(column.dtype, pd.DatetimeTZDtype) and "/" in (zone := str(column.dtype.tz)):
+            zones[title] = zone.removeprefix("tzfile('").removesuffix("')").split("zoneinfo/")[-1]
         values = column.to_numpy() if column.dtype == np.float32 else column.astype(object)
         cells[:, position] = [tidy(value) for value in values]
     elapsed = tuple(column for column, dtype in zip(header, frame.dtypes, strict=True) if dtype.kind == "m")
-    table = Table(name, header, cells, np.arange(len(frame)) + first_row, options.decimal, elapsed=elapsed)
+    rows = np.arange(len(frame)) + first_row
+    table = Table(name, header, cells, rows, options.decimal, None, elapsed, levels, zones)
     return table.take((cells != "").any(axis=1))
 
 

@@ -74,8 +74,9 @@ def read_timeline(
         local = dates.local.astype("datetime64[D]") + microseconds(clocks)
         dates = Dates(local, np.where(np.isnan(offsets), dates.offset, offsets))
     has_clock = len(names) == 2 or (dates.local != dates.local.astype("datetime64[D]")).any()
-    stamps, zone = settle_zone(dates, options.time_zone, where)
-    return Timeline(names, "date-time" if has_clock else "date", stamps, unit, zone), unit
+    zone = options.time_zone or table.zones.get(table.header[matching(names[0], table.header)[0]])
+    stamps, ahead = settle_zone(dates, zone, where)
+    return Timeline(names, "date-time" if has_clock else "date", stamps, unit, ahead, zone), unit
 
 
 def column_kind(cells: np.ndarray) -> str:

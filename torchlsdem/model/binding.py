@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from torchlsdem.data import Panel
+from torchlsdem.data.names import listing, warn
 from torchlsdem.model import scaling
 from torchlsdem.model.daytime.choice import bind_input, input_columns
 from torchlsdem.model.declaring import Declared
@@ -15,6 +16,7 @@ from torchlsdem.model.measurement import Structure, check_identified
 from torchlsdem.model.model import Model
 from torchlsdem.model.parameters.formulas import columns_of
 from torchlsdem.model.problem import Problem
+from torchlsdem.model.traits import uses_t
 
 
 def bind(model: Model, panel: Panel, defaults: Mapping[str, Any] | None = None) -> Problem:
@@ -22,7 +24,7 @@ def bind(model: Model, panel: Panel, defaults: Mapping[str, Any] | None = None) 
     saved, dynamics = None if defaults is None else Defaults.from_description(defaults), model.dynamics
     named = [name for formula in model.formulas.values() for name in columns_of(formula)]
     columns = [*dynamics.columns, *input_columns(dynamics.daytime, panel), *named]
-    panel = panel.select(list(dict.fromkeys(columns)))
+    whole, panel = panel, panel.select(columns)
     panel.check_numbers(dynamics.columns)
     structure = Structure.build(model, panel.indicators)
     if saved:
@@ -51,4 +53,9 @@ def bind(model: Model, panel: Panel, defaults: Mapping[str, Any] | None = None) 
     check_identified(structure, problem.dynamics, problem.parameters)
     problem.exact = find_exact(problem)
     problem.known, problem.measured = known_states(problem)
+    if (late := panel.late_subjects(whole)) and uses_t(problem):
+        warn(
+            f"The model uses `t`, which is 0 at each subject's first reading, but subject {listing(late)} "
+            'missed the start. To count from the start, set time_origin = "first_row" or "zero".'
+        )
     return problem

@@ -112,13 +112,13 @@ class Declared:
         if name not in self.model.formulas:
             return None, None
         formula, frame = self.model.formulas[name], self.rows
-        design = Design.fit(formula, frame, name)
+        design = Design.fit(formula, frame, name, self.panel.categories)
         columns = frame[list(columns_of(formula))]
         firsts = columns.iloc[self.panel.first_rows[self.panel.subject]].reset_index(drop=True)
         if not design.uses_time and columns.equals(firsts):
             # `scale(age)` should not depend on how many readings each subject has.
             frame = frame.iloc[self.panel.first_rows]
-            design = Design.fit(formula, frame, name)
+            design = Design.fit(formula, frame, name, self.panel.categories)
         return (None, None) if design.terms == ("Intercept",) else (design, design.matrix(frame))
 
     def _names(self) -> list[str]:

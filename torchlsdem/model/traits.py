@@ -93,3 +93,20 @@ def examine(problem: Problem) -> frozenset[str]:
     """Checks the dynamics, and names the parameters and weights that enter only its drift."""
     equation, x = typical(problem)
     return frozenset({*equation.parameters, *equation.weights} - check_dynamics(equation, x))
+
+
+@torch.no_grad()
+def uses_t(problem: Problem) -> bool:
+    """Whether a formula names `t`, or the equation changes with it over the longest recording."""
+    if any(each.design and "t" in each.design.variables for each in problem.parameters.values()):
+        return True
+    equation, x = typical(problem)
+    answers, weights = (
+        [],
+        {name: each + 0.1 for name, each in equation.weights.items()},
+    )  # They may start at 0.
+    for t in np.linspace(0, problem.panel.time.max(), 8):
+        inputs = {**equation.inputs, "t": torch.full_like(equation.inputs["t"], t)}
+        moved = replace(equation, inputs=inputs, weights=weights)
+        answers.append(torch.cat([moved.call(method, x)[0].flatten() for method in ("drift", "diffusion")]))
+    return not all(torch.allclose(answers[0], other, equal_nan=True) for other in answers)

@@ -19,7 +19,10 @@ def to_arviz(fit: Run) -> Any:
     observed_data: each indicator in its own units, along `reading`, with its `id` and model time `t`.
     """
     panel, rows = fit.panel, fit.panel.has_reading
-    places = {"id": np.array(panel.ids)[panel.subject[rows]], "t": panel.time[rows]}
+    places = {
+        "id": np.array(panel.ids)[panel.subject[rows]],
+        "t": (panel.time + panel.start[panel.subject])[rows],
+    }
     axis = _unused("reading", panel.indicators)
     observed = xr.Dataset(
         {name: (axis, values[rows]) for name, values in zip(panel.indicators, panel.values.T, strict=True)},

@@ -100,6 +100,7 @@ def rescheduled(
         clock=clock,
         columns=columns.reset_index(drop=True),
         values=panel.values[rows],
+        censored=panel.censored[rows],
         timeline=panel.timeline.take(rows),
         source_rows=panel.source_rows[rows],
     )

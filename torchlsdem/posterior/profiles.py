@@ -48,7 +48,7 @@ def is_night(fit: Run, row: np.ndarray, time: np.ndarray) -> np.ndarray:
     if not isinstance(daytime, Daytime):
         return np.zeros(len(row), bool)
     latent = fit.records["nights"]["values"].mean((0, 1)) if daytime.is_latent else None
-    return daytime.is_night(panel.frame(row, time), panel.subject[row], latent)
+    return daytime.is_night(panel.frame(row, time).assign(t=time), panel.subject[row], latent)
 
 
 def spread_evenly(count: int, most: int) -> np.ndarray:
@@ -95,6 +95,8 @@ class Cohort:
         column = self.panel.columns[covariate]
         terms = [term for parameter in self.problem.parameters.values() for term in parameter.terms]
         coded = any(f"C({covariate}{end}" in term for term in terms for end in ",)")
+        if order := self.panel.categories.get(covariate):
+            return [Profile(covariate, "category", value) for value in order if (column == value).any()]
         if coded or column.nunique() <= 2 or not pd.api.types.is_numeric_dtype(column):
             return [Profile(covariate, "category", value) for value in sorted(column.unique().tolist())]
         median = column.groupby(self.panel.subject).median().median()

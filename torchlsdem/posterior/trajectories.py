@@ -48,9 +48,10 @@ def paths(
 
     Args:
         ids, subjects: Two names for an id or a list of them. By default all.
-        times: On the data's own scale. Where that is dates, numbers are taken as model time since each
-            subject's first row. By default, the rows' times, with each gap cut into parts no longer than the
-            run's `step`, or than a quarter of the median gap. Times past a subject's last row are forecast.
+        times: On the data's own scale. Where that is dates, numbers are taken as `t`, and a date with
+            no offset is on the data's clocks. By default, the rows' times, with each gap cut into parts no
+            longer than the run's `step`, or than a quarter of the median gap. Times past a subject's last row
+            are forecast.
         probability, level: Two names for the probability inside the bands.
         seed: Fixes the forecasts.
     """
@@ -174,7 +175,8 @@ def _table(fitted: FittedModel, subject: np.ndarray, time: np.ndarray, bands: np
     problem, panel, q = fitted.problem, fitted.problem.panel, len(fitted.problem.factors)
     bands[..., q:] = bands[..., q:] * problem.scale + problem.centre
     names, kinds = [*problem.factors, *panel.indicators], ["factor"] * q + ["indicator"] * len(problem.scale)
-    places = {"id": np.array(panel.ids, object)[subject], "time": panel.data_time(subject, time), "t": time}
+    places = {"id": np.array(panel.ids, object)[subject], "time": panel.data_time(subject, time)}
+    places["t"] = time + panel.start[subject]
     return pd.DataFrame(
         {column: values.repeat(len(names)) for column, values in places.items()}
         | {"kind": np.tile(kinds, len(time)), "name": np.tile(names, len(time))}
@@ -194,17 +196,9 @@ def _people(panel: Panel, subjects: Any) -> np.ndarray:
 
 def _model_times(panel: Panel, people: np.ndarray, times: Any) -> np.ndarray:
     """[person, time]: sorted, and each once."""
-    origin, timeline = panel.data_time(people, np.zeros(len(people)))[:, None], panel.timeline
-    given = np.atleast_1d(np.asarray(times))
+    given, timeline = np.atleast_1d(np.asarray(times)), panel.timeline
     try:
-        if given.dtype.kind in "iuf" and timeline.is_dated:
-            found = np.tile(given.astype(float), (len(people), 1))
-        elif timeline.is_dated:
-            dates = pd.to_datetime(given, format="ISO8601").tz_localize(None).to_numpy()
-            found = (dates - origin) / np.timedelta64(1, "s") / timeline.per_unit
-        else:
-            found = (given.astype(float) - origin) * (1 if timeline.kind == "number" else 3600)
-            found = found / timeline.per_unit
+        found = panel.model_time(people, given.ravel())
     except (TypeError, ValueError):
         found = np.array([np.nan])
     if given.ndim > 1 or not given.size or not np.isfinite(found).all():

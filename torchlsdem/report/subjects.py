@@ -66,7 +66,8 @@ def path(fit: Run, subject: Any = None, horizon: str | float | None = None) -> F
     curves = list(table.groupby(["kind", "name"], sort=False))[:_MOST_PANELS]
     figure, axes = panels(len(curves), 2, 2.6)
     for axis, ((kind, quantity), curve) in zip(axes, curves, strict=True):
-        x, latent = _place(panel, position, curve["t"].to_numpy()), kind == "factor"
+        time = curve["t"].to_numpy() - panel.start[position]
+        x, latent = _place(panel, position, time), kind == "factor"
         colour, band = (COLOURS[2], "the state") if latent else (COLOURS[0], "a reading")
         axis.fill_between(
             x, curve["low"], curve["high"], color=colour, alpha=0.2, linewidth=0, label=f"95% band of {band}"
@@ -78,9 +79,9 @@ def path(fit: Run, subject: Any = None, horizon: str | float | None = None) -> F
         if horizon is not None:
             last = _place(panel, position, panel.time[rows][-1])
             axis.axvline(last, color=GREY, linestyle=":", label="forecast from here")
-        _shade(axis, fit, position, curve["t"].max())
+        _shade(axis, fit, position, time.max())
         title = f"latent {quantity}, on the model's scale" if latent else quantity
-        label(axis, f"Subject {name}: {title}", _time_axis(axis, panel, curve["t"].max()))
+        label(axis, f"Subject {name}: {title}", _time_axis(axis, panel, time.max()))
     return finish(figure)
 
 

@@ -73,6 +73,7 @@ class Job:
             warnings.simplefilter("always", InputWarning)
             self.problem = bind(model, self.panel)
             caution(self.problem)
+        self.problem.panel.check_times()
         arrays.check_names(self.problem.labels)
         for warning in caught:
             warnings.warn(warning.message, stacklevel=3)

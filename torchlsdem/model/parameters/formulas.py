@@ -11,6 +11,7 @@ from __future__ import annotations
 import ast
 import re
 import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -103,6 +104,12 @@ class _Parsed:
     def named(self, text: object) -> str:
         return _PLACEHOLDER.sub(lambda found: self.variables[int(found[1])], str(text))
 
+    def is_plain(self, name: str) -> bool:
+        """Whether a column stands only by itself or in `C`, and never in arithmetic."""
+        mark = f"_column_{self.variables.index(name)}_"
+        uses = [factor.expr for term in self.formula for factor in term.factors if mark in factor.expr]
+        return all(use == mark or use.startswith((f"C({mark})", f"C({mark},")) for use in uses)
+
     def variables_in(self, *texts: object) -> list[str]:
         return list(dict.fromkeys(self.variables[int(k)] for k in _PLACEHOLDER.findall(str(texts))))
 
@@ -161,25 +168,39 @@ def columns_of(formula: str) -> tuple[str, ...]:
 class Design:
     """A formula fitted to data. It remembers means, SDs, knots and categories, to code new values alike."""
 
-    def __init__(self, parsed: _Parsed, frame: pd.DataFrame, subject: str) -> None:
+    def __init__(
+        self, parsed: _Parsed, frame: pd.DataFrame, subject: str, categories: Mapping[str, Sequence]
+    ) -> None:
         self._parsed, self._subject = parsed, subject
         self._spec = ModelSpec(formula=parsed.formula, na_action="ignore", output="numpy")
         self._text_columns = {name for name in parsed.variables if name in frame and _is_text(frame[name])}
+        self._categories = {
+            name: [level for level in categories[name] if (frame[name] == level).any()]
+            for name in parsed.variables
+            if name in categories and name in frame and parsed.is_plain(name)
+        }
         matrix, self._spec = self._evaluate(frame)
         # The data hold numbers as floats, but a category that was typed 2 should not be labelled 2.0.
         self.terms = tuple(
             re.sub(r"(\[(?:T\.)?-?\d+)\.0\]", r"\1]", parsed.named(name)) for name in self._spec.column_names
         )
+        self.variables = parsed.variables
         self.uses_time = any(name in TIME_VARIABLES for name in parsed.variables)
         self._check_variation(matrix, frame)
         self._check_finite(matrix, frame)
         self._check_rank(matrix)
 
     @classmethod
-    def fit(cls, formula: str, frame: pd.DataFrame, parameter_name: str) -> Design:
+    def fit(
+        cls,
+        formula: str,
+        frame: pd.DataFrame,
+        parameter_name: str,
+        categories: Mapping[str, Sequence] | None = None,
+    ) -> Design:
         """`frame` holds the data's columns, `t` (model time) and, where there is a clock, `hour`."""
         subject = f"The formula {formula!r} of {parameter_name}"
-        return cls(_parse(formula, subject), frame, subject)
+        return cls(_parse(formula, subject), frame, subject, categories or {})
 
     def matrix(self, frame: pd.DataFrame) -> np.ndarray:
         """[row, term] in float64."""
@@ -206,6 +227,11 @@ class Design:
             f"_column_{k}_": pd.Series(values := self._column(frame, name), dtype=values.dtype)
             for k, name in enumerate(self._parsed.variables)
         }
+        for name, levels in self._categories.items():
+            column = columns[mark := f"_column_{self._parsed.variables.index(name)}_"]
+            columns[mark] = column.astype(
+                pd.CategoricalDtype(list(dict.fromkeys([*levels, *column.unique()])))
+            )
         data = pd.DataFrame(columns, index=range(len(frame)))
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
