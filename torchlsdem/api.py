@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import html
 import os
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
@@ -18,7 +17,7 @@ import pandas as pd
 import torch
 
 from torchlsdem.data import Panel
-from torchlsdem.errors import InputError, InputWarning, either
+from torchlsdem.errors import InputError, either, warn
 from torchlsdem.model.model import Model
 from torchlsdem.posterior import (
     checks,
@@ -193,7 +192,7 @@ class Fit(Run):
         with replacing(file) as partial:
             partial.write_text(built.html(), encoding="utf-8")
         for omission in built.omissions:
-            warnings.warn(f"{file.name} is incomplete. {omission}", InputWarning, stacklevel=2)
+            warn(f"{file.name} is incomplete. {omission}")
         return file
 
     @cached_property
@@ -313,9 +312,7 @@ def _sparing(result: Fit, what: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        warnings.warn(
+        warn(
             f"{what} could not be written ({type(error).__name__}: {error}). The fit itself is saved: "
-            f"`torchlsdem report {result.folder}` tries again.",
-            InputWarning,
-            stacklevel=4,
+            f"`torchlsdem report {result.folder}` tries again."
         )

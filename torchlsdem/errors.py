@@ -1,8 +1,18 @@
 """How the package tells users about their own mistakes."""
 
-from collections.abc import Iterable
+import errno
+import inspect
+import traceback
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
 from typing import Any
+
+_held: ContextVar[list[str] | None] = ContextVar("held", default=None)
+# torch raises a RuntimeError, whose words differ by device and by system.
+_NO_MEMORY = ("out of memory", "allocate memory", "not enough memory", "bad_alloc", "alloc_failed")
 
 
 class InputError(ValueError):
@@ -11,6 +21,42 @@ class InputError(ValueError):
 
 class InputWarning(UserWarning):
     """Something in the data or the model that a fit survives but its user should know of."""
+
+
+def warn(message: str) -> None:
+    """Give an InputWarning, at the line that called the package."""
+    if (held := _held.get()) is not None:
+        held.append(message)
+        return
+    names = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe())]
+    outermost = max(k for k, name in enumerate(names) if name.partition(".")[0] == __package__)
+    warnings.warn(message, InputWarning, stacklevel=outermost + 2)
+
+
+@contextmanager
+def holding_warnings() -> Iterator[list[str]]:
+    """Collect this thread's messages to `warn` in place of showing them.
+
+    `warnings.catch_warnings` would take other threads' too, and can leave their filters changed for good.
+    """
+    held: list[str] = []
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)
+
+
+def is_out_of_memory(error: BaseException | None) -> bool:
+    """Whether this error, or one that led to it, says that the memory ran out."""
+    if error is None:
+        return False
+    return (
+        isinstance(error, MemoryError)
+        or (isinstance(error, OSError) and error.errno == errno.ENOMEM)
+        or (isinstance(error, RuntimeError) and any(words in str(error).lower() for words in _NO_MEMORY))
+        or is_out_of_memory(error.__context__)
+    )
 
 
 def suggestion(name: object, known: Iterable[str]) -> str:

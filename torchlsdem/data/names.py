@@ -2,13 +2,13 @@
 
 import re
 import unicodedata
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 from pandas.api.types import is_list_like
 
-from torchlsdem.errors import InputError, InputWarning, suggestion
+from torchlsdem import errors
+from torchlsdem.errors import InputError, suggestion
 
 
 def name_key(name: str) -> str:
@@ -52,7 +52,7 @@ def listing(items: Iterable[object], most: int = 10) -> str:
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=3)
+    errors.warn(message)
 
 
 def subject_positions(subjects: Any, ids: Sequence[str]) -> list[int]:

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+EIGH_BATCH = 2**14  # On CUDA, cuSOLVER is reported to fail on more than about 32,000 matrices at once.
 
 
 def total(x: Tensor) -> Tensor:
@@ -132,3 +133,12 @@ def partials_of(correlation: Tensor) -> Tensor:
     left = (root * root).flip(-1).cumsum(-1).flip(-1).sqrt()
     rows, columns = torch.tril_indices(root.shape[-1], root.shape[-1], -1)
     return root[..., rows, columns] / left[..., rows, columns]
+
+
+def eigh(a: Tensor) -> tuple[Tensor, Tensor]:
+    """The eigenvalues and eigenvectors of symmetric matrices. This one is LAPACK's, and only for warm-up."""
+    if a.shape[:-2].numel() <= EIGH_BATCH:
+        return torch.linalg.eigh(a)
+    parts = [torch.linalg.eigh(part) for part in a.reshape(-1, *a.shape[-2:]).split(EIGH_BATCH)]
+    values, vectors = (torch.cat(each) for each in zip(*parts, strict=True))
+    return values.view(a.shape[:-1]), vectors.view(a.shape)

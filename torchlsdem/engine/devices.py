@@ -1,18 +1,23 @@
 """Which device a process samples on, and with how many threads."""
 
+import copy
 import math
 import os
+from collections import ChainMap
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import TypeVar
 
 import torch
 
 from torchlsdem.engine.kernels import VECTOR, Engine
 from torchlsdem.engine.ranks import ALONE, Shard
+from torchlsdem.engine.trees import leaves, mapped
 from torchlsdem.errors import InputError
 
 NODES_PER_THREAD = 100_000  # of all chains
+Module = TypeVar("Module", bound=torch.nn.Module)
 
 
 def choose_device(name: str, shard: Shard = ALONE) -> torch.device:
@@ -37,6 +42,21 @@ def choose_device(name: str, shard: Shard = ALONE) -> torch.device:
             device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
         torch.cuda.set_device(device)
     return device
+
+
+def placed_copy(module: Module, device: torch.device, dtype: torch.dtype) -> Module:
+    """With no gradients. `Module.to` alone leaves behind tensors that are plain attributes, or a class's."""
+    clone = copy.deepcopy(module).to(device, dtype).requires_grad_(False)
+
+    def place(tensor: torch.Tensor) -> torch.Tensor:
+        return tensor.detach().to(device, dtype if tensor.is_floating_point() else None)
+
+    for part in clone.modules():
+        attributes = ChainMap(*(dict(vars(owner)) for owner in (part, *type(part).__mro__)))
+        for name, value in attributes.items():
+            if name not in ("_parameters", "_buffers") and leaves(value):
+                vars(part)[name] = mapped(place, value)
+    return clone
 
 
 def available_threads() -> int:

@@ -9,7 +9,6 @@ Otherwise, or if it uses an operation that the loops lack, it runs as batched to
 """
 
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -22,7 +21,7 @@ from torchlsdem.engine.program import Program, Variation
 from torchlsdem.engine.recurrence import Recurrence, run_batched
 from torchlsdem.engine.trees import leaves
 from torchlsdem.engine.vectorized import WIDTH, Call, checked_size, layout_of, padded_lanes
-from torchlsdem.errors import InputWarning
+from torchlsdem.errors import warn
 
 TORCH, VECTOR, COMPILED = "torch", "vector", "torch.compile"
 
@@ -69,11 +68,9 @@ class Engine:
 
     def fall_back(self, reason: str) -> None:
         if reason not in self.lacks and not self.quiet:
-            warnings.warn(
+            warn(
                 f"The {self.kind} engine cannot compile {reason}, so what uses it runs as plain torch: just "
-                "as exact, but slower. Set compile = false to skip the attempt.",
-                InputWarning,
-                stacklevel=2,
+                "as exact, but slower. Set compile = false to skip the attempt."
             )
         self.lacks.append(reason)
 

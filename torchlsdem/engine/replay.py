@@ -12,8 +12,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
+from torchlsdem.engine.modes import ThreadMode
 from torchlsdem.engine.trees import filled, leaves, mapped
 
 KEPT = 4  # recordings of one function, for arguments of different shapes or plain values
@@ -28,7 +28,7 @@ def record_loop(run: Callable[[], None], tensors: list[Tensor]) -> None:
         recording.held += [tensor.untyped_storage() for tensor in tensors]
 
 
-class Recording(TorchDispatchMode):
+class Recording(ThreadMode):
     def __init__(self, arguments: Any) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
         self.arguments = mapped(torch.empty_like, arguments)
@@ -37,11 +37,6 @@ class Recording(TorchDispatchMode):
         self.calls, self.is_repeatable = 0, True
         self._inputs, self._copied = leaves(self.arguments), [None] * len(leaves(arguments))
         self._results: Any = None
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        """Otherwise torch would import its compiler, which takes seconds."""
-        return False
 
     def __call__(self, function: Callable[..., Any], arguments: Any) -> Any:
         given, self.calls = leaves(arguments), self.calls + 1

@@ -10,6 +10,7 @@ import pandas as pd
 from torch.distributions import Distribution
 
 from torchlsdem.data import Panel
+from torchlsdem.engine.randomness import seeded
 from torchlsdem.errors import InputError, unknown
 from torchlsdem.model.defaults import built_in_name
 from torchlsdem.model.dynamics.sde import Parameter, Scales
@@ -18,7 +19,6 @@ from torchlsdem.model.measurement import Structure, declare_initial, declare_mea
 from torchlsdem.model.model import Model
 from torchlsdem.model.parameters import covariance
 from torchlsdem.model.parameters.coefficients import BoundParameter, Declaration, Source, bind_parameter
-from torchlsdem.model.parameters.densities import seeded
 from torchlsdem.model.parameters.formulas import Design, columns_of
 from torchlsdem.model.parameters.random_effects import CORRELATION, Effect, declare_effects
 from torchlsdem.model.parameters.weights import find_weights

@@ -1,6 +1,5 @@
 """Parameters at places: coefficients, covariates and random effects, put together."""
 
-import copy
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchlsdem.engine import algebra
+from torchlsdem.engine.devices import placed_copy
 from torchlsdem.engine.vectorized import lanes_adjacent
 from torchlsdem.model.dynamics.equation import Domain, Equation
 from torchlsdem.model.dynamics.sde import Dynamics
@@ -32,7 +32,7 @@ class Evaluator:
     def __init__(self, problem: Problem, device: torch.device, dtype: torch.dtype) -> None:
         self.problem, self.device, self.dtype = problem, device, dtype
         self.space = ParameterSpace(problem, device)
-        self.dynamics: Dynamics = copy.deepcopy(problem.dynamics).to(device, dtype).requires_grad_(False)
+        self.dynamics: Dynamics = placed_copy(problem.dynamics, device, dtype)
         ends = (problem.lower, problem.upper, problem.scales.centre, problem.scales.spread)
         bounded = bool(problem.lower.isfinite().any() or problem.upper.isfinite().any())
         lower, upper, safe, spread = (end.to(device, dtype) for end in ends)

@@ -24,9 +24,10 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torchlsdem.engine import algebra
+from torchlsdem.engine.randomness import seeded
 from torchlsdem.model.parameters import covariance
 from torchlsdem.model.parameters.coefficients import BoundParameter, Coefficient
-from torchlsdem.model.parameters.densities import merge, seeded
+from torchlsdem.model.parameters.densities import merge
 from torchlsdem.model.parameters.random_effects import CORRELATION
 from torchlsdem.model.problem import Problem
 

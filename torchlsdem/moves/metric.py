@@ -14,6 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchlsdem.engine import algebra
 from torchlsdem.moves.hamiltonian import Integrator, Trajectory
 from torchlsdem.moves.move import SETTLING, Move, Progress
 from torchlsdem.paths.target import State
@@ -114,9 +115,9 @@ def _refit(root: Tensor, positions: Tensor, gradients: Tensor, pairs: float) -> 
 
     positions, gradients = shrunk(inverse @ positions @ inverse.mT), shrunk(root.mT @ gradients @ root)
     lower = torch.linalg.cholesky_ex(positions).L
-    values, vectors = torch.linalg.eigh((lower.mT @ gradients @ lower).nan_to_num(1.0, 1.0, 1.0))
+    values, vectors = algebra.eigh((lower.mT @ gradients @ lower).nan_to_num(1.0, 1.0, 1.0))
     change = lower @ vectors * values.clamp(min=1e-300)[..., None, :] ** -0.25
     # The symmetric root keeps the axes where they were, and no direction widens by more than tenfold at once.
-    values, vectors = torch.linalg.eigh((change @ change.mT).nan_to_num(1.0, 1.0, 1.0))
+    values, vectors = algebra.eigh((change @ change.mT).nan_to_num(1.0, 1.0, 1.0))
     values = values.clamp(1e-8, 100)
     return root @ (vectors * values.sqrt()[..., None, :]) @ vectors.mT, 1 / values[..., 0]

@@ -107,7 +107,12 @@ class Scheme(ABC):
         return sum(equation.drift(x + v) + equation.drift(x - v) for v in offsets) / (2 * q), slope  # type: ignore[return-value]
 
     def check_noise(self) -> None:
-        """Refuses an equation whose steps have no density."""
+        """Refuses a first state, or an equation's step, that has no density."""
+        if zeros := self._fixed_at_zero("initial"):
+            raise InputError(
+                f"{zeros} cannot be fixed at 0 in a fit, since the first state would have no density. For a "
+                "start that is known, fix it at a small value, such as 1e-6 of the state's variance."
+            )
         equation, x = typical(self.problem)
         step = self.transition(equation, x, x.new_full((1, 1, 1, 1), self.problem.panel.median_gap / 4))
         left = algebra.diagonal(algebra.cholesky(step.covariance, singular=True)).square()
@@ -118,10 +123,22 @@ class Scheme(ABC):
                 else "The drift carries none to it either, so it has no density. Give it some noise, or make "
                 "it follow a state that has some."
             )
+            cause = f"{type(equation.dynamics).__name__}.diffusion"
+            if zeros := self._fixed_at_zero("dynamics"):
+                cause = f"With {zeros} fixed at 0, {cause}"
             raise InputError(
-                f"{type(equation.dynamics).__name__}.diffusion leaves a state, or a combination of states, "
-                f"with no noise of its own. {remedy}"
+                f"{cause} leaves a state, or a combination of states, with no noise of its own. {remedy}"
             )
+
+    def _fixed_at_zero(self, part: str) -> str:
+        """The entries of positive parameters that are, listed for a message."""
+        return ", ".join(
+            f"{name}[{entry}]" if entry else name
+            for name, parameter in self.problem.parameters.items()
+            if parameter.declaration.part == part and parameter.lower == 0 and not parameter.log
+            for entry, terms in zip(parameter.declaration.entries, parameter.constants, strict=True)
+            if (terms == 0).all()
+        )
 
 
 class Euler(Scheme):

@@ -7,14 +7,13 @@ Among so many checks some would fall outside their 95% ranges by chance. So a ch
 further out than the worst check of 95% of the simulated cohorts is (Westfall and Young's maximum statistic).
 """
 
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 import torch
 
-from torchlsdem.errors import InputError, InputWarning
+from torchlsdem.errors import InputError, holding_warnings
 from torchlsdem.model.daytime.known import DAYTIME, Daytime
 from torchlsdem.paths.simulation import draw_cohorts
 from torchlsdem.posterior.fitted import FittedModel, batches, path_size, randomness, whole_number
@@ -147,7 +146,7 @@ def _contrasts(fitted: FittedModel) -> dict[str, np.ndarray]:
     for name, column in everything.columns.items():
         if column.dropna().isin((0, 1)).all() and column.groupby(everything.subject).nunique().max() > 1:
             try:
-                with warnings.catch_warnings(action="ignore", category=InputWarning):
+                with holding_warnings():
                     filled = everything.select([str(name)])
             except InputError:
                 continue  # The model does not use the column, so its faults are no reason to stop.

@@ -6,20 +6,18 @@ likelihood: given them, the subject would not have been left out at all.
 """
 
 import math
-import warnings
 from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
 import torch
-import xarray as xr
 from scipy import special
 
-from torchlsdem.errors import InputError, InputWarning
+from torchlsdem.errors import InputError, warn
 from torchlsdem.posterior.fitted import FittedModel, randomness, whole_number
 from torchlsdem.posterior.marginal import counted, marginal_likelihoods
 from torchlsdem.runs.finished import Run
-from torchlsdem.sampling.diagnostics import arviz
+from torchlsdem.sampling.arviz_versions import pareto_smoothed
 
 FEWEST_DRAWS = 30  # below this, too few are in the tail to fit a Pareto distribution
 MAX_PARETO_K = 0.7
@@ -101,21 +99,14 @@ def compare(
             }
         )
         if rows[-1]["unreliable"]:
-            warnings.warn(_doubt(name, table), InputWarning, stacklevel=2)
+            warn(_doubt(name, table))
     return pd.DataFrame(rows)
 
 
 def _smoothed(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each subject's elpd and Pareto k. The draws were thinned, and are taken as independent."""
-    group = xr.Dataset({"readings": (("chain", "draw", "subject"), log_likelihood[None])})
-    data = xr.DataTree.from_dict({"posterior": group, "log_likelihood": group})
-    is_old = arviz.__version__.startswith("0.")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # A high k is reported in the table, with the subject's id.
-        result = arviz.loo(
-            arviz.InferenceData.from_datatree(data) if is_old else data, pointwise=True, reff=1.0
-        )
-    return np.asarray(result.loo_i if is_old else result.elpd_i), np.asarray(result.pareto_k)
+    log_weights, pareto_k = zip(*map(pareto_smoothed, -log_likelihood.T), strict=True)
+    return special.logsumexp(log_likelihood.T + np.array(log_weights), 1), np.array(pareto_k)
 
 
 def _doubt(name: str, table: pd.DataFrame) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from torchlsdem.runs.finished import Run
-from torchlsdem.sampling.diagnostics import arviz
+from torchlsdem.sampling.arviz_versions import IS_OLD, arviz
 
 
 def to_arviz(fit: Run) -> Any:
@@ -33,9 +33,7 @@ def to_arviz(fit: Run) -> Any:
         "sample_stats": _sample_stats(fit),
         "observed_data": observed,
     }
-    return (
-        arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(groups)
-    )
+    return arviz.InferenceData(**groups) if IS_OLD else xr.DataTree.from_dict(groups)
 
 
 def _unused(name: str, taken: Sequence[str]) -> str:

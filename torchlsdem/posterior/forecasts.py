@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlsdem.engine.randomness import Randomness
-from torchlsdem.errors import InputError, InputWarning
+from torchlsdem.errors import InputError, warn
 from torchlsdem.model.problem import Problem
 from torchlsdem.paths.simulation import draw_paths_within, draw_readings
 from torchlsdem.paths.target import take
@@ -51,11 +51,9 @@ def forecast_bands(
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # reported below
             bands[1:, points] = ends(values.numpy(), [0.5 - level / 2, 0.5 + level / 2], axis=0)
     if lost > LOST_SHARE:
-        warnings.warn(
+        warn(
             f"Up to {lost:.0%} of a subject's forecast paths overflowed or left the dynamics' domain, and "
-            "the forecast leaves them out. Look less far ahead, or fit with a shorter `step`.",
-            InputWarning,
-            stacklevel=4,
+            "the forecast leaves them out. Look less far ahead, or fit with a shorter `step`."
         )
     return bands
 

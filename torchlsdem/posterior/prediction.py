@@ -1,6 +1,5 @@
 """What a fit says of things that were not measured: the drift, and new cohorts."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchlsdem.errors import InputError, InputWarning, either
+from torchlsdem.errors import InputError, either, warn
 from torchlsdem.model.problem import Problem
 from torchlsdem.paths.simulation import draw_cohorts
 from torchlsdem.posterior.fitted import FittedModel, batches, randomness, rescheduled, whole_number
@@ -43,11 +42,9 @@ def drift(fit: Run, states: Any, t: Any = None, covariates: Covariates = None) -
         result[batch] = values.equation(design_points).drift(points).expand_as(points)[:, 0]
         strays |= {name for name, outside in out_of_range(values, design_points).items() if outside.any()}
     if strays:
-        warnings.warn(
+        warn(
             f"At these covariates, some draws put {', '.join(sorted(strays))} outside its range. No fitted "
-            "subject is like this one, so the drift is an extrapolation.",
-            InputWarning,
-            stacklevel=3,
+            "subject is like this one, so the drift is an extrapolation."
         )
     return result
 

@@ -2,7 +2,6 @@
 
 import copy
 import math
-import warnings
 from numbers import Real
 from typing import Any
 
@@ -11,7 +10,7 @@ import pandas as pd
 import pyro.distributions as dist
 import torch
 
-from torchlsdem.errors import InputError, InputWarning
+from torchlsdem.errors import InputError, holding_warnings, warn
 from torchlsdem.model.draw_layout import DrawLayout
 from torchlsdem.model.model import Model
 from torchlsdem.model.traits import examine
@@ -59,17 +58,13 @@ def prior_sensitivity(
     summaries = {}
     for name, model in models.items():
         # The fit's own warnings would not say which variant they mean.
-        with warnings.catch_warnings(action="ignore", category=InputWarning):
+        with holding_warnings():
             job = Job(_settings(fit, sampler_keys), monitors=monitors, progress=progress)
             job.bind(model, fit.panel)
             result = job.sample(Run)
         summaries[name] = summary_of(result).set_index(KEYS).loc[original.index]
         if not result.converged:
-            warnings.warn(
-                f"The variant {name} has not converged, so its shifts may be noise. Raise `draws`.",
-                InputWarning,
-                stacklevel=2,
-            )
+            warn(f"The variant {name} has not converged, so its shifts may be noise. Raise `draws`.")
     means, errors = (
         pd.DataFrame({k: s[column] for k, s in summaries.items()}) for column in ("mean", "mcse")
     )

@@ -1,6 +1,5 @@
 """Subjects' latent paths and predictive bands, within their recordings and past them."""
 
-import warnings
 from numbers import Real
 from typing import Any
 
@@ -11,7 +10,7 @@ from scipy import special
 
 from torchlsdem.data import Panel
 from torchlsdem.data.names import subject_positions
-from torchlsdem.errors import InputError, InputWarning, either
+from torchlsdem.errors import InputError, either, warn
 from torchlsdem.paths.points import default_times
 from torchlsdem.posterior.fitted import (
     FittedModel,
@@ -69,11 +68,9 @@ def paths(
     before, after = time < -tolerance, time > panel.time[last_rows(problem)][subject] + tolerance
     bands = np.full((3, len(time), len(problem.factors) + len(panel.indicators)), np.nan)
     if before.any():
-        warnings.warn(
+        warn(
             f"Some times are before the first row of subject {panel.ids[subject[before][0]]!r}. The model "
-            "starts there, so their values are NaN.",
-            InputWarning,
-            stacklevel=2,
+            "starts there, so their values are NaN."
         )
     if (within := ~before & ~after).any():
         bands[:, within] = _smoothed(fitted, subject[within], time[within], level)

@@ -4,7 +4,9 @@ import io
 import math
 import re
 import textwrap
+import threading
 import warnings
+from typing import Any
 
 import numpy as np
 from matplotlib import rc_context
@@ -20,6 +22,8 @@ DASHES = ("-", "--", "-.", ":")
 GREY, SHADE = "#666666", "#e3e6ee"
 WIDTH = 10.0  # inches
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f]")  # not allowed in SVG
+_SVG: Any = {"svg.fonttype": "none", "svg.hashsalt": "torchlsdem"}
+_drawing = threading.Lock()  # matplotlib's settings belong to the whole process
 
 
 class Picture(Figure):
@@ -98,7 +102,7 @@ def finish(figure: Figure, heading: str | None = None) -> Figure:
 def to_svg(figure: Figure) -> bytes:
     """With text left as text, so that the browser's fonts can show names in any script."""
     image = io.BytesIO()
-    with rc_context({"svg.fonttype": "none", "svg.hashsalt": "torchlsdem"}), warnings.catch_warnings():
+    with _drawing, rc_context(_SVG), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure.savefig(image, format="svg", dpi=130, metadata={"Date": None, "Creator": None})
     return image.getvalue()

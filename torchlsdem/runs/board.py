@@ -80,7 +80,7 @@ class TensorBoard(Monitor):
         began = time.perf_counter()
         table, draws = batch.statistics(), batch.kept_draws()[..., self._columns]
         series = {"ess/{}": table["ess_bulk"].to_numpy(), "r_hat/{}": table["r_hat"].to_numpy()}
-        series |= {f"autocorrelation/{{}}/lag_{lag}": _autocorrelation(draws, lag) for lag in LAGS}
+        series |= {f"autocorrelation/{{}}/lag_{lag}": diagnostics.autocorrelation(draws, lag) for lag in LAGS}
         for tag, values in series.items():
             pairs = zip(self._names, values.tolist(), strict=True)
             file.scalars(batch.iteration, [(tag.format(name), x) for name, x in pairs if np.isfinite(x)])
@@ -96,12 +96,3 @@ class TensorBoard(Monitor):
     def _flush(self) -> None:
         for file in self._files.values():
             file.flush()
-
-
-def _autocorrelation(draws: np.ndarray, lag: int) -> np.ndarray:
-    """Within chains, for each label of [chain, draw, label]; NaN if the chains are too short or constant."""
-    if draws.shape[1] <= lag:
-        return np.full(draws.shape[-1], np.nan)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        centred = draws - draws.mean(axis=1, keepdims=True)
-        return (centred[:, lag:] * centred[:, :-lag]).sum(axis=(0, 1)) / np.square(centred).sum(axis=(0, 1))

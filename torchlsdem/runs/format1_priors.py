@@ -8,7 +8,6 @@ the priors that the user or the paper gave.
 import hashlib
 import json
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any
@@ -20,7 +19,8 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchlsdem.data import Panel
-from torchlsdem.errors import InputWarning
+from torchlsdem.engine.randomness import seeded
+from torchlsdem.errors import holding_warnings
 from torchlsdem.model.binding import bind
 from torchlsdem.model.daytime.estimated import ESTIMATED, ExpectedNight
 from torchlsdem.model.defaults import Defaults, Priors, built_in_name, label
@@ -49,7 +49,7 @@ def digest(panel: Panel) -> str:
 def defaults_of(model: Model, panel: Panel) -> dict[str, Any]:
     """What `Problem.defaults` would have given in release 1."""
     # The caller binds the model again with these defaults, and is warned then.
-    with warnings.catch_warnings(action="ignore", category=InputWarning):
+    with holding_warnings():
         problem = bind(model, panel)
     values, chosen = problem.panel.values, problem.panel.standardize
     centre, scale = np.zeros(values.shape[1]), np.ones(values.shape[1])
@@ -288,8 +288,7 @@ def _on_log_scale(prior: Distribution) -> Distribution:
 
 def _quantiles(prior: Distribution) -> list[float]:
     """Of seeded draws, whose Monte Carlo error is part of the priors that were derived from them."""
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(0)
+    with seeded(0):
         draws = prior.sample(torch.Size([2001])).double()
     draws = draws[draws.isfinite()]
     return draws.quantile(draws.new_tensor([0.16, 0.5, 0.84])).tolist()

@@ -1,7 +1,6 @@
 """One call of `fit`, step by step: bind, sample and save."""
 
 import os
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
@@ -11,7 +10,7 @@ import pandas as pd
 
 from torchlsdem.data import Panel
 from torchlsdem.engine.ranks import Shard
-from torchlsdem.errors import InputError, InputWarning
+from torchlsdem.errors import InputError, holding_warnings, warn
 from torchlsdem.model.binding import bind
 from torchlsdem.model.cautions import caution
 from torchlsdem.model.model import Model
@@ -69,15 +68,13 @@ class Job:
             raise InputError(
                 f"`data` is a {type(self.panel).__name__}. Pass it through read(data, time=..., ...) first."
             )
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", InputWarning)
+        with holding_warnings() as self._cautions:
             self.problem = bind(model, self.panel)
             caution(self.problem)
         self.problem.panel.check_times()
         arrays.check_names(self.problem.labels)
-        for warning in caught:
-            warnings.warn(warning.message, stacklevel=3)
-        self._cautions = [str(each.message) for each in caught if issubclass(each.category, InputWarning)]
+        for message in self._cautions:
+            warn(message)
         self.shard = Shard.join()
 
     def locked(self) -> AbstractContextManager[None]:
@@ -121,7 +118,7 @@ class Job:
 
     def tell_verdict(self, run: Run) -> None:
         for message in run.warnings[len(self._cautions) :] if self.shard.leads else ():
-            warnings.warn(message, InputWarning, stacklevel=3)
+            warn(message)
 
     def _finished(self, kind: type[Finished], scheduler: Scheduler, identity: Mapping[str, Any]) -> Finished:
         problem, levels = scheduler.problem, scheduler.levels

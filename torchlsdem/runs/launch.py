@@ -2,7 +2,6 @@
 
 import platform
 import time
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from importlib.metadata import version
@@ -12,7 +11,7 @@ from typing import Any, NamedTuple
 from torchlsdem.data.panel import Panel
 from torchlsdem.engine.devices import choose_device
 from torchlsdem.engine.ranks import Shard
-from torchlsdem.errors import InputError, InputWarning
+from torchlsdem.errors import InputError, warn
 from torchlsdem.model.problem import Problem
 from torchlsdem.paths.schemes import Scheme, choose_scheme
 from torchlsdem.runs import format1
@@ -98,9 +97,7 @@ def describe_origin(origin: Mapping[str, Any]) -> dict[str, Any]:
 def _continues(folder: Path, resume: bool, overwrite: bool) -> bool:
     if not holds_run(folder):
         if resume:
-            warnings.warn(
-                f"{folder} holds no run to resume, so a new one starts.", InputWarning, stacklevel=4
-            )
+            warn(f"{folder} holds no run to resume, so a new one starts.")
         return False
     if not resume and not overwrite:
         raise InputError(

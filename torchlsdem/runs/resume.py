@@ -2,7 +2,6 @@
 
 import json
 import math
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import torch
 
 from torchlsdem.data import Panel
-from torchlsdem.errors import InputError, InputWarning
+from torchlsdem.errors import InputError, holding_warnings
 from torchlsdem.model.binding import bind
 from torchlsdem.model.model import Model
 from torchlsdem.model.problem import Problem
@@ -46,7 +45,7 @@ def saved_settings(saved: Mapping[str, Any]) -> Settings:
 
 def saved_scheme(saved: Mapping[str, Any], model: Model, panel: Panel) -> Scheme:
     """The posterior that a saved run samples: its own priors and time step, whatever the defaults are now."""
-    with warnings.catch_warnings(action="ignore", category=InputWarning):  # They were given when it began.
+    with holding_warnings():  # They were given when it began.
         is_first = saved["format"] == 1
         problem = bind(
             model, panel, format1_priors.defaults_of(model, panel) if is_first else saved["defaults"]

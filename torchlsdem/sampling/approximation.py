@@ -81,6 +81,6 @@ def follow_effects(old: EffectsLikelihood, new: EffectsLikelihood, progress: Pro
     )
     point, _, precision, theta, growth = (torch.lerp(*pair, weight) for pair in zip(old, new, strict=True))
     before, now = (part.score + matvec(part.precision, part.point - point) for part in (old, new))
-    values, vectors = torch.linalg.eigh(precision)
+    values, vectors = algebra.eigh(precision)
     precision = vectors * values.clamp(min=0)[..., None, :] @ vectors.mT
     return EffectsLikelihood(point, torch.lerp(before, now, weight), precision, theta, growth)

@@ -4,7 +4,6 @@ Each resolution halves the step, which divides a bias of order p by 2^p. So the 
 resolution k - 1 to k, over 2^p - 1, estimates how far it still has to go.
 """
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -12,10 +11,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import fdtri
 
-with warnings.catch_warnings():
-    # ArviZ 0.23 announces its successor on import, which is no concern of our users.
-    warnings.simplefilter("ignore", FutureWarning)
-    import arviz
+from torchlsdem.sampling.arviz_versions import arviz
 
 KEYS = ["parameter", "index", "term"]
 MAX_R_HAT = 1.01
@@ -62,6 +58,15 @@ def statistics(labels: pd.DataFrame, draws: np.ndarray) -> pd.DataFrame:
             r_hat=_diagnose(arviz.rhat, compared, "rank"),
         )
     )
+
+
+def autocorrelation(draws: np.ndarray, lag: int) -> np.ndarray:
+    """Within chains, of draws that are [chain, draw, ...]. NaN if the chains are too short or constant."""
+    if (count := draws.shape[1]) <= lag:
+        return np.full(draws.shape[2:], np.nan)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        centred = draws - draws.mean(axis=1, keepdims=True)
+        return (centred[:, lag:] * centred[:, : count - lag]).sum((0, 1)) / np.square(centred).sum((0, 1))
 
 
 def judge_effects(draws: np.ndarray, among: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,5 @@
 """From a dynamics' `daytime` option to its input."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from torchlsdem.data import Panel
 from torchlsdem.data.names import matching
-from torchlsdem.errors import InputError, InputWarning
+from torchlsdem.errors import InputError, warn
 from torchlsdem.model.daytime.estimated import ESTIMATED, EstimatedNights, ExpectedNight
 from torchlsdem.model.daytime.known import DAYTIME, BedAndRise, DaytimeColumn
 from torchlsdem.model.defaults import Defaults, differs_from_run, reading_defaults
@@ -56,5 +55,5 @@ def bind_input(model: Model, panel: Panel, y: np.ndarray, saved: Defaults | None
         )
     for part in [part for part, value in (("night", 0), ("day", 1)) if value not in day]:
         message = f"The data have no {part} readings, so the {part} parameters are only their prior."
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warn(message)
     return known

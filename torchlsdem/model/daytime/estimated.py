@@ -6,7 +6,6 @@ recording, has no effect, which is how a subject comes to have none.
 """
 
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -21,7 +20,7 @@ from torch.distributions import Distribution
 
 from torchlsdem.data import Panel
 from torchlsdem.engine.algebra import LOG_SQRT_2PI
-from torchlsdem.errors import InputError, InputWarning
+from torchlsdem.errors import InputError, warn
 from torchlsdem.model.daytime.known import DAYTIME, Daytime
 from torchlsdem.model.dynamics.usual_priors import around
 from torchlsdem.model.inputs import Lookup, Tables
@@ -180,9 +179,7 @@ def _guess_night(hour: np.ndarray, level: np.ndarray) -> tuple[float, float]:
 
 def _warn_of_guess(panel: Panel, start: float, end: float) -> None:
     guessed = " With no `time_unit`, the longest recording is taken to be a day." * (panel.time_unit is None)
-    warnings.warn(
+    warn(
         f"The time has no clock, so nights are looked for around {start:g} to {end:g} hours into the "
-        f"day, where the first indicator is lowest. Priors on night_start and night_end move them.{guessed}",
-        InputWarning,
-        stacklevel=2,
+        f"day, where the first indicator is lowest. Priors on night_start and night_end move them.{guessed}"
     )

@@ -2,8 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any
 
 import pyro.distributions as dist
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor, distributions
 from torch.distributions import Distribution
 
+from torchlsdem.engine.randomness import seeded
 from torchlsdem.errors import InputError
 
 # Families whose constructor takes exactly the arguments listed in `arg_constraints`.
@@ -28,14 +28,6 @@ PLAIN = [
     "Beta",
     "Uniform",
 ]
-
-
-@contextmanager
-def seeded(seed: int) -> Iterator[None]:
-    """For code that takes no generator, such as `.sample()`. Leaves torch's global one as it was."""
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
-        yield
 
 
 def _arguments(prior: Distribution) -> dict[str, Tensor] | None:
