@@ -5,7 +5,8 @@ python tools/check_gpu.py --device cuda:1
 python tools/check_gpu.py -k papers_method    other arguments go to pytest
 
 It runs every test that takes a device: the Kalman comparisons, Geweke's test of each move, and resuming
-across devices. Then it times a few cases of experiments/scaling.py, on two GPUs too if there are as many.
+across devices. Most run compiled, and fail if a kernel falls back to plain torch. Then it times
+a few cases of experiments/scaling.py, on two GPUs too if there are as many.
 Run it from a clone, in an environment with a CUDA build of torch and `pip install -e '.[dev]'`.
 """
 
@@ -15,12 +16,13 @@ import sys
 from pathlib import Path
 
 import torch
+from run import ROOT, summarize
 
 from torchlsdem.engine.devices import choose_device
 from torchlsdem.errors import InputError
 from torchlsdem.sampling.settings import Settings
 
-ROOT = Path(__file__).resolve().parents[1]
+ON_ONE_GPU, ON_TWO_GPUS = ["base", "subjects_1790"], ["mix_ranks_2"]  # cases of experiments/scaling.py
 
 
 def succeeds(*arguments: str) -> bool:
@@ -35,7 +37,7 @@ def benchmark(device: str, cases: list[str], folder: Path) -> bool:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--device", default="cuda", help="cuda, cuda:1, or cpu to try this script")
-    parser.add_argument("--cases", nargs="+", default=["base", "subjects_1790"], help="of the benchmark")
+    parser.add_argument("--cases", nargs="+", default=ON_ONE_GPU, help="of the benchmark")
     parser.add_argument("--out", type=Path, default=Path("runs/check_gpu"), help="default: %(default)s")
     given, for_pytest = parser.parse_known_args()
     try:
@@ -52,9 +54,8 @@ def main() -> int:
     if is_gpu:
         passed["benchmark on cpu"] = benchmark("cpu", given.cases, out / "cpu")
     if is_gpu and torch.cuda.device_count() > 1:
-        passed["benchmark on two GPUs"] = benchmark("cuda", ["ranks_2", "mix_ranks_2"], out / "two_gpus")
-    print("", *(f"{name}: {'passed' if ok else 'FAILED'}" for name, ok in passed.items()), sep="\n")
-    return int(not all(passed.values()))
+        passed["benchmark on two GPUs"] = benchmark("cuda", ON_TWO_GPUS, out / "two_gpus")
+    return summarize(passed)
 
 
 if __name__ == "__main__":

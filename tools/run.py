@@ -58,10 +58,10 @@ def demo(arguments: list[str]) -> int:
     return subprocess.call([program(ENVIRONMENT, "python"), "-m", "torchlsdem", "demo", *arguments])
 
 
-def test(arguments: list[str]) -> int:
+def test(arguments: list[str], environment: Path = ENVIRONMENT) -> int:
     # The workers already fill the cores, and threads within them would only contend.
     one_thread = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
-    pytest = [program(ENVIRONMENT, "python"), "-m", "pytest", "--numprocesses=auto", "--dist=worksteal"]
+    pytest = [program(environment, "python"), "-m", "pytest", "--numprocesses=auto", "--dist=worksteal"]
     return subprocess.call([*pytest, *arguments], cwd=ROOT, env=os.environ | one_thread)
 
 
@@ -69,6 +69,12 @@ def lint(arguments: list[str]) -> int:
     checks = [["ruff", "check", *arguments], ["ruff", "format", "--check"], ["mypy"], ["lint-imports"]]
     statuses = [subprocess.call([program(ENVIRONMENT, name), *rest], cwd=ROOT) for name, *rest in checks]
     return int(any(statuses))
+
+
+def summarize(passed: dict[str, bool]) -> int:
+    """Print how each check ended, and give the exit status."""
+    print("", *(f"{name}: {'passed' if ok else 'FAILED'}" for name, ok in passed.items()), sep="\n")
+    return int(not all(passed.values()))
 
 
 def main() -> int | str:

@@ -34,6 +34,7 @@ def check(case, sampler, warmup, draws):
     )
     worst = dict(zip(labels_of(sampler.problem), np.abs(errors).max(0).round(1).tolist(), strict=True))
     assert max(worst.values()) < bound(errors.size), worst
+    assert not sampler.engine.lacks
 
 
 def sampler_of(case, device, **settings):

@@ -1,17 +1,27 @@
 """A run moves between devices. The meta device stands in for a GPU, and refuses what a GPU would."""
 
+from importlib import import_module
+from pathlib import Path
+from types import SimpleNamespace
+
 import pytest
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
+import torchlsdem as lsdem
 from tests.moves.test_batching import OneDevice
 from tests.support.fits import quick_fit
-from tests.support.problems import effects
+from tests.support.problems import effects, panel
+from tests.support.sampling import started
+from tests.support.small import small_fit
 from torchlsdem.engine.devices import choose_device
 from torchlsdem.engine.ranks import Shard
 from torchlsdem.errors import InputError
+from torchlsdem.moves import metric
+from torchlsdem.paths.population import EffectsLikelihood
 from torchlsdem.runs.checkpoint import read_checkpoint
+from torchlsdem.sampling.approximation import follow_effects
 from torchlsdem.sampling.settings import Settings
 from torchlsdem.sampling.shares import node_model_for
 from torchlsdem.sampling.snapshots import restored
@@ -51,3 +61,56 @@ def test_each_rank_takes_its_own_gpu(monkeypatch):
     monkeypatch.setenv("LOCAL_WORLD_SIZE", "5")
     with pytest.raises(InputError, match="Start at most 4"):
         choose_device("cuda", shard)
+
+
+class Constants(lsdem.OU):
+    """Tensors that `Module.to` does not see: the class's, the instance's in a list, and a submodule's."""
+
+    turn = torch.ones(1, 1)
+
+    def __init__(self):
+        super().__init__()
+        self.pulls, self.inner = [torch.full((1,), 0.1)], torch.nn.Identity()
+        self.inner.order = torch.tensor([0])
+
+    def drift(self, x, p, inputs):
+        return super().drift(x @ self.turn, p, inputs) + self.pulls[0].index_select(0, self.inner.order)
+
+
+def test_a_dynamics_plain_tensors_follow_it_to_the_device():
+    sampler = started((lsdem.Model(Constants()), panel()), device="meta", step=0.25)
+    sampler.plan(0, 1)
+    with OneDevice():
+        assert "whitened" in sampler.sweep(0)
+    assert Constants.turn.is_cpu
+
+
+@pytest.mark.filterwarnings("ignore:This fit has not converged")
+def test_a_whole_fit_stays_compiled(device):
+    fit = small_fit(lsdem.Model(Constants()), compile=True, device=device)
+    assert fit.run["levels"][0]["engine"] == ("vector" if device == "cpu" else "torch.compile")
+
+
+def test_no_more_matrices_are_decomposed_at_once_than_cuda_allows(monkeypatch):
+    """A stand-in has cuSOLVER's limit. Four chains of 10,000 subjects have a matrix each."""
+    eigh = torch.linalg.eigh
+
+    def limited(a):
+        assert a.shape[:-2].numel() <= 32_000
+        return eigh(a)
+
+    monkeypatch.setattr(torch.linalg, "eigh", limited)
+    sizes = torch.linspace(1, 2, 40_000, dtype=torch.float64).view(4, -1, 1, 1, 1)
+    precision, eye = sizes * torch.tensor([[2.0, 1], [1, 3]]), torch.eye(2, dtype=torch.float64)
+    zero = torch.zeros_like(precision[..., 0])
+    known = EffectsLikelihood(zero, zero, precision, zero, zero)
+    followed = follow_effects(known, known, SimpleNamespace(memory=2, runs=2))
+    torch.testing.assert_close(followed.precision, precision)
+    root, _ = metric._refit(eye, eye / sizes, eye * sizes, 1e12)
+    torch.testing.assert_close(root, eye / sizes.sqrt())
+
+
+def test_the_gpu_check_names_cases_that_exist(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "tools")
+    check, cases = import_module("check_gpu"), import_module("scaling").CASES
+    assert {*check.ON_ONE_GPU, *check.ON_TWO_GPUS} <= set(cases)

@@ -15,7 +15,7 @@ import typer
 
 import torchlsdem
 from torchlsdem.cli.options import sampler_overrides, with_sampler_options
-from torchlsdem.errors import InputError, InputWarning
+from torchlsdem.errors import InputError, InputWarning, is_out_of_memory
 
 app = typer.Typer(
     add_completion=False,
@@ -191,14 +191,14 @@ def compare(
     print(ranking_text(torchlsdem.compare(runs, draws=draws, particles=particles, seed=seed)))
 
 
+NO_MEMORY = (
+    "The memory ran out. What was saved is whole, and --resume continues a fit when there is room. A new fit "
+    "needs less with a longer `step`, fewer `resolutions` or fewer `chains`."
+)
+
+
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"Warning: {message}", file=sys.stderr)
-
-
-def _is_out_of_memory(error: Exception) -> bool:
-    """torch raises a RuntimeError, whose words differ by device."""
-    words = ("out of memory", "can't allocate memory", "not enough memory")
-    return isinstance(error, MemoryError) or any(part in str(error) for part in words)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -217,16 +217,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
             warnings.simplefilter("ignore", FutureWarning)  # libraries' notices to programmers
         try:
             app(arguments, prog_name="torchlsdem")
-        except (InputError, OSError) as error:
+        except Exception as error:
+            if is_out_of_memory(error) and not isinstance(error, InputError):
+                print(f"Error: {NO_MEMORY}", file=sys.stderr)
+                sys.exit(1)
+            if not isinstance(error, InputError | OSError):
+                raise
             print(f"Error: {error}", file=sys.stderr)
             is_fault = isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EIO)
             sys.exit(1 if is_fault or isinstance(error, ConnectionError) else 2)
-        except (MemoryError, RuntimeError) as error:
-            if not _is_out_of_memory(error):
-                raise
-            print(
-                "Error: The memory ran out. What was saved is whole, and --resume continues a fit when there "
-                "is room. A new fit needs less with a longer `step`, fewer `resolutions` or fewer `chains`.",
-                file=sys.stderr,
-            )
-            sys.exit(1)

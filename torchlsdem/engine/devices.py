@@ -1,12 +1,12 @@
 """Which device a process samples on, and with how many threads."""
 
 import copy
-import math
 import os
+import threading
 from collections import ChainMap
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from pathlib import Path
 from typing import TypeVar
 
 import torch
@@ -18,6 +18,7 @@ from torchlsdem.errors import InputError
 
 NODES_PER_THREAD = 100_000  # of all chains
 Module = TypeVar("Module", bound=torch.nn.Module)
+_setting_threads = threading.Lock()
 
 
 def choose_device(name: str, shard: Shard = ALONE) -> torch.device:
@@ -59,21 +60,6 @@ def placed_copy(module: Module, device: torch.device, dtype: torch.dtype) -> Mod
     return clone
 
 
-def available_threads() -> int:
-    """The cores that this process may use, within OMP_NUM_THREADS. Ranks on one machine share them."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with suppress(OSError, ValueError):  # a container's quota
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        cores = min(cores, math.ceil(int(quota) / int(period)))
-    with suppress(KeyError, ValueError):
-        return max(min(cores, int(os.environ["OMP_NUM_THREADS"])), 1)
-    return max(cores // int(os.environ.get("LOCAL_WORLD_SIZE", "1")), 1)
-
-
-def physical_memory() -> int | None:
-    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else None
-
-
 @contextmanager
 def torch_threads(engine: Engine, nodes: int) -> Iterator[None]:
     """No more of torch's own threads than plain torch can use on so many nodes, and one beside vector loops.
@@ -83,8 +69,25 @@ def torch_threads(engine: Engine, nodes: int) -> Iterator[None]:
     """
     given = torch.get_num_threads()
     useful = 1 if engine.name == VECTOR else max(nodes // NODES_PER_THREAD, 1)
-    torch.set_num_threads(min(engine.threads, useful))
+    _set_own_threads(min(engine.threads, useful))
     try:
         yield
     finally:
-        torch.set_num_threads(given)
+        _set_own_threads(given)
+
+
+def _set_own_threads(count: int) -> None:
+    """torch sets the number for the calling thread, and also for all threads that start later.
+
+    The latter is put back from a short-lived thread, or a fit that starts now would inherit this one's limit.
+    """
+    if count == torch.get_num_threads():
+        return
+    with _setting_threads, ThreadPoolExecutor(1) as other:
+        try:
+            usual = other.submit(torch.get_num_threads).result()
+        except RuntimeError:  # Python is exiting, and starts no more threads.
+            usual = count
+        torch.set_num_threads(count)
+        with suppress(RuntimeError):
+            other.submit(torch.set_num_threads, usual).result()

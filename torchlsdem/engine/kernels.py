@@ -21,7 +21,7 @@ from torchlsdem.engine.program import Program, Variation
 from torchlsdem.engine.recurrence import Recurrence, run_batched
 from torchlsdem.engine.trees import leaves
 from torchlsdem.engine.vectorized import WIDTH, Call, checked_size, layout_of, padded_lanes
-from torchlsdem.errors import warn
+from torchlsdem.errors import is_out_of_memory, warn
 
 TORCH, VECTOR, COMPILED = "torch", "vector", "torch.compile"
 
@@ -113,6 +113,8 @@ class Kernel:
             return self._give_up(error, start, *arguments)
 
     def _give_up(self, error: Exception, start: Any, *arguments: Any) -> tuple[Any, Any]:
+        if is_out_of_memory(error):  # Plain torch needs more still.
+            raise error
         results = self._plain(start, *arguments)  # If the function itself is at fault, this says how.
         self._run, reason = self._plain, str(error).strip().partition("\n")[0]
         self.engine.fall_back(reason if isinstance(error, Unsupported) else f"this model ({reason})")

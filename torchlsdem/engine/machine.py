@@ -12,6 +12,7 @@ from array import array
 from collections import OrderedDict
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -48,7 +49,10 @@ class Routine:
         if threads <= 1:
             return self._function(table)
         entries[HEADER.index("share")] = max(units // (8 * threads), 1)
-        helpers = [_workers(os.getpid()).submit(self._function, table) for _ in range(threads - 1)]
+        helpers = []
+        with suppress(RuntimeError):  # There are none once the main thread has ended.
+            for _ in range(threads - 1):
+                helpers.append(_workers(os.getpid()).submit(self._function, table))
         try:
             self._function(table)  # ctypes lets go of the interpreter's lock
         finally:

@@ -116,7 +116,8 @@ class Scheme(ABC):
         equation, x = typical(self.problem)
         step = self.transition(equation, x, x.new_full((1, 1, 1, 1), self.problem.panel.median_gap / 4))
         left = algebra.diagonal(algebra.cholesky(step.covariance, singular=True)).square()
-        if (left <= 1e-12 * algebra.diagonal(step.covariance)).any():
+        zeros = self._fixed_at_zero("dynamics")  # With no spread at all, a secant is 0 / 0.
+        if (left <= 1e-12 * algebra.diagonal(step.covariance)).any() or (zeros and left.isnan().all()):
             remedy = (
                 'An Euler step then has no density. Use scheme = "linearized", or give each state some noise.'
                 if self.name == Euler.name
@@ -124,8 +125,7 @@ class Scheme(ABC):
                 "it follow a state that has some."
             )
             cause = f"{type(equation.dynamics).__name__}.diffusion"
-            if zeros := self._fixed_at_zero("dynamics"):
-                cause = f"With {zeros} fixed at 0, {cause}"
+            cause = f"With {zeros} fixed at 0, {cause}" if zeros else cause
             raise InputError(
                 f"{cause} leaves a state, or a combination of states, with no noise of its own. {remedy}"
             )

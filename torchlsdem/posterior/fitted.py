@@ -12,7 +12,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchlsdem.engine.devices import available_threads
+from torchlsdem.engine.capacity import available_threads
 from torchlsdem.engine.kernels import Engine
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.errors import InputError

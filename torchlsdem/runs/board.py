@@ -34,8 +34,10 @@ class TensorBoard(Monitor):
         self._columns = np.flatnonzero(diagnostics.is_judged(outset.labels))
         self._names = diagnostics.scalar_names(outset.labels.iloc[self._columns])
         self._trace_tags = [f"trace/{name}" for name in self._names[:TRACED_SCALARS]]
+        done = [*outset.coarser_iterations, outset.iteration]
+        self._done = {f"resolution-{resolution}": count for resolution, count in enumerate(done, 1)}
         with reporting_failure(self._directory):
-            self._forget_after([*outset.coarser_iterations, outset.iteration])
+            self._forget_after(done)
             for step, loss in enumerate(outset.warm_start_losses, 1):
                 self._file("warm-start").scalars(step, [("warm_start/loss", loss)])
             self._flush()
@@ -90,7 +92,7 @@ class TensorBoard(Monitor):
 
     def _file(self, run: str) -> EventFile:
         if run not in self._files:
-            self._files[run] = EventFile(self._directory / run)
+            self._files[run] = EventFile(self._directory / run, self._done.get(run.partition("/")[0], 0) + 1)
         return self._files[run]
 
     def _flush(self) -> None:

@@ -9,12 +9,15 @@ import struct
 import time
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from google.protobuf.message import DecodeError
-from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.summary.writer.record_writer import RecordWriter
+
+from torchlsdem.runs.held import remove, when_free
 
 _PATTERN = "events.out.tfevents.*.torchlsdem"
 _HEADER_BYTES, _FOOTER_BYTES = 12, 4  # a record's length and its checksum; the payload's checksum
@@ -22,14 +25,19 @@ _BINS = 20
 
 
 class EventFile:
-    """A new file in `directory`, which TensorBoard shows as one run."""
+    """A new file in `directory`, which TensorBoard shows as one run, from `first_step` on."""
 
-    def __init__(self, directory: Path) -> None:
+    def __init__(self, directory: Path, first_step: int) -> None:
         directory.mkdir(parents=True, exist_ok=True)
         # TensorBoard reads a directory's files in the order of their names.
         stamp = f"{time.time():.6f}"
         self._records = RecordWriter((directory / _PATTERN.replace("*", stamp)).open("xb"))
         self._records.write(Event(wall_time=time.time(), file_version="brain.Event:2").SerializeToString())
+        # A TensorBoard that is open has read what a killed run wrote past its checkpoint, and a start makes
+        # it forget that. It ignores the first that it sees, and an earlier version's files have none.
+        start = Event(wall_time=time.time(), step=first_step, session_log=SessionLog(status=SessionLog.START))
+        for _ in range(2):
+            self._records.write(start.SerializeToString())
 
     def scalars(self, step: int, values: Iterable[tuple[str, float]]) -> None:
         event = Event(wall_time=time.time(), step=step)
@@ -77,13 +85,14 @@ def cut_after(directory: Path, step: int) -> None:
                 if stop + _FOOTER_BYTES > len(content) or Event.FromString(content[start:stop]).step > step:
                     break
                 end = stop + _FOOTER_BYTES
-        os.truncate(path, end)
+        if end < len(content):
+            when_free(path, partial(os.truncate, path, end))
 
 
 def remove_events(directory: Path) -> None:
     """Delete this package's event files under `directory`, and the directories that leaves empty."""
     for path in event_files(directory):
-        path.unlink()
+        remove(path)
         for parent in path.parents:
             if not parent.is_relative_to(directory) or parent.is_symlink() or any(parent.iterdir()):
                 break

@@ -1,5 +1,6 @@
 """A run's folder: which files are the run's own, who may write them, and how they are replaced whole."""
 
+import errno
 import io
 import json
 import os
@@ -10,8 +11,9 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from torchlsdem.errors import InputError
+from torchlsdem.errors import InputError, is_out_of_memory
 from torchlsdem.runs.events import remove_events
+from torchlsdem.runs.held import remove, when_free
 
 FORMAT = 2
 MANIFEST = "run.json"
@@ -31,6 +33,8 @@ RESULTS = (
     "windows.csv",
     "report.html",
 )
+# These say nothing of a file's content.
+_SYSTEM_FAULTS = (errno.EACCES, errno.EPERM, errno.EBUSY, errno.EMFILE, errno.ENFILE, errno.EIO, errno.ESTALE)
 
 
 @contextmanager
@@ -75,10 +79,10 @@ def holds_run(folder: Path) -> bool:
 def begin(folder: Path, manifest: dict[str, Any]) -> None:
     """Make the folder that of a new run. The order leaves one that can be resumed after a kill."""
     with reporting_failure(folder):
-        (folder / CHECKPOINT).unlink(missing_ok=True)
+        remove(folder / CHECKPOINT)
         write_manifest(folder, manifest)
         for name in (DATA, *RESULTS):
-            (folder / name).unlink(missing_ok=True)
+            remove(folder / name)
         remove_rank_checkpoints(folder)
         remove_events(folder / EVENTS)
 
@@ -88,7 +92,7 @@ def remove_rank_checkpoints(folder: Path, rank: int | None = None, keep: Path | 
     name = RANK_CHECKPOINT.format(rank="[0-9]*" if rank is None else rank, generation="[0-9]*")
     for path in [*folder.glob(name), *folder.glob(f".{name}.partial")]:
         if path != keep:
-            path.unlink(missing_ok=True)
+            remove(path)
 
 
 def write_manifest(folder: Path, manifest: dict[str, Any]) -> None:
@@ -125,14 +129,18 @@ def replacing(path: Path) -> Iterator[Path]:
     partial = path.with_name(f".{path.name}.partial")
     try:
         with reporting_failure(path):
-            partial.unlink(missing_ok=True)
+            remove(partial)
             yield partial
-            with partial.open("rb+") as file:
-                os.fsync(file.fileno())
-            partial.replace(path)
+            when_free(partial, lambda: _sync(partial))
+            when_free(path, lambda: partial.replace(path))
     finally:
         with suppress(OSError):
             partial.unlink()
+
+
+def _sync(path: Path) -> None:
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
 
 
 def write_netcdf(path: Path, save: Callable[[Any], object]) -> None:
@@ -148,6 +156,8 @@ def reporting_failure(path: Path) -> Iterator[None]:
     try:
         yield
     except (OSError, RuntimeError) as error:  # torch reports a failed write as a RuntimeError
+        if is_out_of_memory(error):
+            raise
         raise InputError(
             f"Could not write {path} ({_reason(error)}). What was saved before is whole. Free some space or "
             "make the folder writable, then continue with --resume (resume=True in Python)."
@@ -158,9 +168,14 @@ def reporting_failure(path: Path) -> Iterator[None]:
 def reporting_damage(path: Path, remedy: str = "Restore it from a copy, or fit again.") -> Iterator[None]:
     try:
         yield
-    except (InputError, MemoryError):
-        raise
     except Exception as error:  # parsers of broken bytes raise almost anything
+        if isinstance(error, InputError) or is_out_of_memory(error):
+            raise
+        if isinstance(error, OSError) and error.errno in _SYSTEM_FAULTS:
+            raise InputError(
+                f"Could not read {path} ({_reason(error)}). The file may well be whole, so keep it, and try "
+                "again when it can be read."
+            ) from error
         state = f"damaged or unreadable ({type(error).__name__})" if path.exists() else "missing"
         raise InputError(f"{path} is {state}. {remedy}") from error
 

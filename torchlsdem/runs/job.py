@@ -20,6 +20,7 @@ from torchlsdem.runs.checkpoint import Checkpoints
 from torchlsdem.runs.driving import drive
 from torchlsdem.runs.finished import COARSER, Run
 from torchlsdem.runs.folder import DATA, EVENTS, FORMAT, RESULTS, locked, write_manifest
+from torchlsdem.runs.held import remove
 from torchlsdem.runs.launch import describe_origin, start_in, start_in_memory
 from torchlsdem.runs.monitors import Monitor
 from torchlsdem.runs.progress import ProgressBar
@@ -111,9 +112,7 @@ class Job:
             for name, build in tables.items():
                 write_csv(build(run), self.folder / name)
             for name in set(RESULTS) - {arrays.POSTERIOR, arrays.RECORDS, *tables}:
-                (self.folder / name).unlink(
-                    missing_ok=True
-                )  # It would describe the run before it was extended.
+                remove(self.folder / name)  # It would describe the run before it was extended.
             write_manifest(self.folder, run.run)
 
     def tell_verdict(self, run: Run) -> None:

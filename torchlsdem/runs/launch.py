@@ -2,7 +2,8 @@
 
 import platform
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
@@ -11,17 +12,16 @@ from typing import Any, NamedTuple
 from torchlsdem.data.panel import Panel
 from torchlsdem.engine.devices import choose_device
 from torchlsdem.engine.ranks import Shard
-from torchlsdem.errors import InputError, warn
+from torchlsdem.errors import InputError, is_out_of_memory, warn
 from torchlsdem.model.problem import Problem
 from torchlsdem.paths.schemes import Scheme, choose_scheme
 from torchlsdem.runs import format1
-from torchlsdem.runs.checkpoint import START_AGAIN, read_checkpoint
+from torchlsdem.runs.checkpoint import read_checkpoint
 from torchlsdem.runs.folder import (
     CHECKPOINT,
     DATA,
     begin,
     holds_run,
-    reporting_damage,
     write_netcdf,
 )
 from torchlsdem.runs.resume import check_equations, identity, reopen, saved_scheme
@@ -135,7 +135,7 @@ def _restore(
 ) -> Scheduler:
     # The state is popped because the restored sampler has its own copy of what may be a large pool.
     began, state = time.perf_counter(), saved.pop("state")
-    with shard.together(), reporting_damage(folder / CHECKPOINT, START_AGAIN):
+    with shard.together(), _restoring(folder / CHECKPOINT):
         node_model = node_model_for(scheme, settings, shard)
         if saved["format"] == 1:
             state = format1.upgraded(state, scheme, shard)
@@ -146,3 +146,17 @@ def _restore(
     if saved["format"] == 1:
         tune(sampler, format1.RETUNING)
     return scheduler
+
+
+@contextmanager
+def _restoring(checkpoint: Path) -> Iterator[None]:
+    """The file has passed its checksums, so the fault lies elsewhere, and the run must not be given up."""
+    try:
+        yield
+    except Exception as error:  # A device, or a user's own dynamics, may raise anything.
+        if isinstance(error, InputError) or is_out_of_memory(error):
+            raise
+        raise InputError(
+            f"{checkpoint} is whole, but the run could not be set up from it ({type(error).__name__}: "
+            f"{error}). Keep it, and resume with the dynamics, the device and the versions in its run.json."
+        ) from error

@@ -1,7 +1,10 @@
 """A progress bar for each resolution, on standard error."""
 
+import multiprocessing
+import threading
 import time
 from datetime import timedelta
+from typing import Any
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn
@@ -13,11 +16,16 @@ _LOG_SECONDS = 30.0
 
 
 class ProgressBar(Monitor):
-    """Where standard error is a file and not a screen, a plain line now and then stands in for the bar."""
+    """A plain line now and then stands in for the bar where standard error is a file and not a screen, and in
+    a worker thread or process, since several bars would draw over each other."""
 
     def __init__(self) -> None:
-        self._console = Console(stderr=True, highlight=False)
-        self._live = self._console.is_terminal or self._console.is_jupyter
+        is_main = (
+            threading.current_thread() is threading.main_thread() and not multiprocessing.parent_process()
+        )
+        self._console = Console(stderr=True, highlight=False, force_jupyter=None if is_main else False)
+        self._live = is_main and (self._console.is_terminal or self._console.is_jupyter)
+        self._output: Any = None  # in a notebook, the cell's output that holds the bars
         self._bars = Progress(
             TextColumn("{task.description}"),
             BarColumn(),
@@ -33,9 +41,8 @@ class ProgressBar(Monitor):
 
     def start(self, outset: Outset) -> None:
         if self._live:
-            self._bars.start()
             self._task(outset.resolution)
-            self._bars.refresh()
+            self._draw()
 
     def update(self, batch: Batch) -> None:
         stage = "done" if batch.last else "warm-up" if batch.warming else "sampling"
@@ -51,8 +58,8 @@ class ProgressBar(Monitor):
                 completed=batch.iteration,
                 total=batch.planned,
                 outlook=outlook,
-                refresh=True,
             )
+            self._draw()
         else:
             self._console.print(
                 f"{description}: {batch.iteration}/{batch.planned}, {outlook}", soft_wrap=True
@@ -62,8 +69,21 @@ class ProgressBar(Monitor):
         self._console.print(text, soft_wrap=True)
 
     def close(self) -> None:
-        if self._live:
-            self._bars.stop()
+        self._bars.live.stop()
+
+    def _draw(self) -> None:
+        if not self._console.is_jupyter:
+            self._bars.start()
+            self._bars.refresh()
+            return
+        # rich's own display needs ipywidgets, while any notebook can replace an output.
+        from IPython.display import display
+
+        table = self._bars.make_tasks_table(self._bars.tasks)
+        if self._output is None:
+            self._output = display(table, display_id=True)
+        else:
+            self._output.update(table)
 
     def _task(self, resolution: int) -> TaskID:
         if resolution not in self._tasks:

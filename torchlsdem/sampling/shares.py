@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import torch
 
-from torchlsdem.engine.devices import available_threads, choose_device
+from torchlsdem.engine.capacity import available_threads
+from torchlsdem.engine.devices import choose_device
 from torchlsdem.engine.kernels import Engine
 from torchlsdem.engine.ranks import ALONE, Shard
 from torchlsdem.errors import InputError

@@ -1,0 +1,35 @@
+"""A variance that is fixed at 0 either fits, or is refused by its name."""
+
+import numpy as np
+import pytest
+
+import torchlsdem as lsdem
+from tests.support.small import small_fit
+
+TWO = {"position": ["y"], "velocity": []}
+SPRING = {"rate": {"position,position": 0, "position,velocity": -1}, "level": {"velocity": 0}}
+OSCILLATOR = lsdem.Model("ou", factors=TWO, fixed=SPRING | {"diffusion_var": {"position": 0}})
+
+
+@pytest.mark.filterwarnings("ignore::torchlsdem.InputWarning")
+def test_the_oscillator_fits():
+    assert np.isfinite(small_fit(OSCILLATOR).draws).all()
+
+
+@pytest.mark.parametrize(
+    "model, keys, message",
+    [
+        (OSCILLATOR, {"method": "paper"}, r"diffusion_var\[position,position\] fixed at 0.*linearized"),
+        (lsdem.Model("ou", fixed={"diffusion_var": 0}), {}, "diffusion_var fixed at 0"),
+        (lsdem.Model("double_well", fixed={"diffusion_var": 0}), {}, "diffusion_var fixed at 0"),
+        (lsdem.Model("ou", fixed={"initial_var": 0}), {}, "initial_var cannot be fixed at 0"),
+        (
+            lsdem.Model("ou", factors=TWO, fixed=SPRING | {"initial_var": {"velocity": 0}}),
+            {},
+            r"initial_var\[velocity,velocity\] cannot be fixed at 0",
+        ),
+    ],
+)
+def test_the_refusal_names_the_entry(model, keys, message):
+    with pytest.raises(lsdem.InputError, match=message):
+        small_fit(model, **keys)
