@@ -1,7 +1,6 @@
 """Drawing paths and readings from the model, with the same steps that inference uses."""
 
 import copy
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -16,7 +15,7 @@ from torchlsdem.engine import algebra
 from torchlsdem.engine.kernels import Engine
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.engine.recurrence import Recurrence
-from torchlsdem.errors import InputError, InputWarning, unknown
+from torchlsdem.errors import InputError, unknown, warn
 from torchlsdem.model.binding import bind
 from torchlsdem.model.draw_layout import DrawLayout
 from torchlsdem.model.evaluation import Evaluator
@@ -142,11 +141,9 @@ def _warn_of_units(problem: Problem) -> None:
     standardized.centre = standardized.scale = sizes
     given = given_in_own_units(standardized)
     if names := given.loc[given["given as"] == "fixed", "parameter"].tolist():
-        warnings.warn(
+        warn(
             f"`simulate` takes the fixed {', '.join(names)} in the readings' own units, but `fit` would take "
-            "them as standardized. For both to mean the same, read the data with standardize=False.",
-            InputWarning,
-            stacklevel=4,
+            "them as standardized. For both to mean the same, read the data with standardize=False."
         )
 
 

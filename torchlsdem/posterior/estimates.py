@@ -1,13 +1,12 @@
 """The tables that need only draws: summary.csv and levels.csv."""
 
-import warnings
 from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from torchlsdem.errors import InputError, InputWarning
+from torchlsdem.errors import InputError, holding_warnings
 from torchlsdem.model.parameters.formulas import Design, columns_of
 from torchlsdem.runs.finished import Run
 from torchlsdem.sampling.diagnostics import KEYS, is_judged, step_bias
@@ -25,7 +24,7 @@ def _baselines(fit: Run) -> set[tuple[str, str]]:
     found = set()
     for name, formula in fit.run["model"]["formulas"].items():
         if not ((fit.labels["parameter"] == name) & (fit.labels["term"] == "Intercept")).any():
-            with warnings.catch_warnings(action="ignore", category=InputWarning):  # The fit has given them.
+            with holding_warnings():  # The fit has given them.
                 panel = fit.panel.select(columns_of(formula))
             frame = panel.frame(np.arange(len(panel.time)))
             design = Design.fit(formula, frame, name)
