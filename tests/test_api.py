@@ -29,7 +29,7 @@ def test_fit_shows_and_explains_every_setting_with_its_default():
     parameters = inspect.signature(lsdem.fit).parameters
     for field in dataclasses.fields(Settings):
         assert repr(parameters[field.name].default) == repr(field.default)
-    assert re.findall(r"^ {8}(\w+):", lsdem.fit.__doc__, re.M) == list(parameters)
+    assert re.findall(r"^ {4}(\w+):", inspect.getdoc(lsdem.fit), re.M) == list(parameters)
 
 
 def test_a_setting_given_at_its_default_is_not_one_left_out(tmp_path):

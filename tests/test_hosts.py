@@ -126,6 +126,20 @@ def test_a_worker_process_with_no_cache_folder_returns_a_fit_and_its_report(tmp_
     )
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="forking is usual only there")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_forked_worker_does_not_wait_for_its_parents_threads():
+    given = torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        torch.ones(10**6).exp()  # starts them
+        with multiprocessing.get_context("fork").Pool(1) as pool:
+            fit = pool.apply_async(small_fit).get(timeout=60)
+    finally:
+        torch.set_num_threads(given)
+    np.testing.assert_array_equal(fit.draws, small_fit().draws)
+
+
 def test_a_notebook_without_widgets_shows_progress(monkeypatch):
     """A stand-in for IPython keeps what is displayed."""
     shown = []

@@ -10,6 +10,7 @@ The names below are imported on first use, so that the command line starts witho
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from torchlsdem.engine import forks as _forks  # noqa: F401
 from torchlsdem.errors import InputError, InputWarning
 from torchlsdem.version import __version__
 

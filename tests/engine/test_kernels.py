@@ -47,7 +47,7 @@ UNARY = {name: getattr(torch, name) for name in NAMES.split()} | {
     "inverse square": lambda x: x**-2,
     "fractional power": lambda x: x**0.7,
     "exponent": lambda x: 2.5**x,
-    "clamp": lambda x: x.clamp(-0.5, 1.0),
+    "clamp": lambda x: x.clamp(-0.5, 1.25),  # At a bound itself, torch's versions differ on the slope.
     "softplus": functional.softplus,
     "logsigmoid": functional.logsigmoid,
     "silu": functional.silu,
