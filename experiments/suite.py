@@ -92,7 +92,13 @@ def main() -> int:
     add("--cases", nargs="+", choices=LIMITS, default=list(LIMITS), metavar="CASE", help=", ".join(LIMITS))
     add("--seeds", nargs="+", type=int, default=[0, 1, 2], help="default: 0 1 2")
     add("--f", type=float, metavar="SECONDS", help="take F as given. Measuring it needs the `bench` extra")
-    add("--warwick", type=Path, default=cases.WARWICK, metavar="FOLDER", help="holds the tutorial's files")
+    add(
+        "--warwick",
+        type=Path,
+        default=cases.WARWICK,
+        metavar="FOLDER",
+        help=f"the Warwick data, beside {cases.FRIED}",
+    )
     given = parser.parse_args()
     if given.f is None:
         readings = cohort.simulate(179, "plain", given.seed).readings

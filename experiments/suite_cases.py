@@ -12,8 +12,10 @@ import suite_simulators as simulated
 from suite_simulators import Truth
 
 WARWICK = Path(__file__).resolve().parents[2] / "shared" / "data" / "warwick"
+FRIED = "fried/fried_ema.csv"  # beside that folder
 _LEVELS = ["day_level", "night_level"]
 _DUAL_OU = 'dynamics = { name = "dual_ou", daytime = "wake" }\n'
+_ORDINAL_OU = 'dynamics = "ou"\nfamily = "ordinal"\nrandom = ["level"]\n'
 _WARWICK_OU = '{ name = "dual_ou", daytime = "Wake_Sleep" }'
 
 
@@ -133,6 +135,21 @@ def neural(seed: int) -> Study:
     return _study(simulated.double_well(seed, 40, 100, 0.1, 0.01), ["y"], 'dynamics = "neural"')
 
 
+def fried(file: Path) -> Study:
+    data = f'file = "{file.name}"\nid = "ID"\ntime = "Scheduled"\nindicators = ["Q1", "Q2", "Q3", "Q4", "Q5", "Q6"]'
+    factors = 'factors = { stress = ["Q1", "Q2", "Q3", "Q4"], mood = ["Q5", "Q6"] }'
+    return Study(file, f"[data]\n{data}\n\n[model]\n{_ORDINAL_OU}{factors}\n")
+
+
+def diary(seed: int) -> Study:
+    factors = 'factors = { stress = ["q1", "q2", "q3"], mood = ["q4", "q5"] }'
+    return _study(simulated.diary(seed), list(simulated.DIARY_ITEMS), _ORDINAL_OU + factors)
+
+
+def dosing(seed: int) -> Study:
+    return _study(simulated.dosing(seed), ["y"], 'dynamics = "ou"\nimpulses = ["dose"]\nrandom = ["impulse"]')
+
+
 # Each case's limit in F, and its study from the seed and the folder of the Warwick data.
 CASES: dict[str, tuple[float, Callable[[int, Path], Study]]] = {
     "mixed_small_noise": (0.5, lambda seed, _: mixed_model(seed, 0.01, True)),
@@ -150,4 +167,7 @@ CASES: dict[str, tuple[float, Callable[[int, Path], Study]]] = {
     "series": (1, lambda seed, _: series(seed)),
     "neural": (5, lambda seed, _: neural(seed)),
     "warwick_neural": (5, lambda _, folder: warwick_neural(folder)),
+    "fried": (5, lambda _, folder: fried(folder.parent / FRIED)),
+    "diary": (3, lambda seed, _: diary(seed)),
+    "dosing": (1, lambda seed, _: dosing(seed)),
 }

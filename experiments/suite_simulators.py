@@ -109,3 +109,58 @@ def double_well(
     state = follow(rng.normal(size=(subjects, 1)), well_drift, np.eye(1), gaps, rng)[..., 0]
     truth = {"rate": 2.0, "centre": 0.0, "width": 1.0, "diffusion_var": 1.0, "noise_var[y]": noise_var}
     return table_of(gaps, state=state, y=rng.normal(state, noise_var**0.5)), truth
+
+
+DIARY_RATE = np.array([[0.7, 0.0], [-0.35, 0.5]])  # Stress leads mood, and mood does not lead stress.
+DIARY_NOISE = np.array([[1.2, 0.0], [0.3, 0.9]])
+# Each item's factor, loading and first threshold. From a third to three quarters of the answers are 1.
+DIARY_ITEMS = {
+    "q1": (0, 1.0, 0.0),
+    "q2": (0, 0.8, -0.9),
+    "q3": (0, 1.3, 0.5),
+    "q4": (1, 1.0, 0.0),
+    "q5": (1, 0.7, 0.5),
+}
+
+
+def diary(seed: int) -> tuple[pd.DataFrame, Truth]:
+    """60 subjects, 40 times and five floored five-point items, of two coupled factors with random levels."""
+    rng, names, level, between = np.random.default_rng(seed), ("stress", "mood"), np.array([-0.3, -0.6]), 0.8
+    gaps, levels = rng.gamma(4.0, 0.25, (60, 39)), rng.normal(level, between, (60, 2))
+    state = follow(
+        rng.normal(level, 1.3, (60, 2)), lambda x: (levels - x) @ DIARY_RATE.T, DIARY_NOISE, gaps, rng
+    )
+    truth, items = {}, {}
+    for i, j in np.ndindex(2, 2):
+        truth[f"rate[{names[i]},{names[j]}]"] = DIARY_RATE[i, j]
+        truth[f"diffusion_var[{names[i]},{names[j]}]"] = (DIARY_NOISE @ DIARY_NOISE.T)[i, j]
+        truth |= {f"level[{names[i]}]": level[i], f"level_sd[{names[i]}]": between}
+    for item, (factor, loading, first) in DIARY_ITEMS.items():
+        thresholds = first + np.array([0, 1.3, 2.4, 3.4])
+        items[item] = 1 + np.digitize(rng.normal(loading * state[..., factor]), thresholds)
+        truth[f"loading[{item},{names[factor]}]"] = loading
+        truth |= {f"threshold[{item},{k}]": value for k, value in enumerate(thresholds, 1)}
+    return table_of(gaps, **items), truth
+
+
+def dosing(seed: int) -> tuple[pd.DataFrame, Truth]:
+    """60 subjects take ten doses, 12 hours apart, and have two or three readings each. Time is in hours."""
+    rng, rate, diffusion_var, noise_sd, tables = np.random.default_rng(seed), 0.08, 1e-3, 0.4, []
+    for subject in range(60):
+        doses = pd.DataFrame({"time": 12.0 * np.arange(10), "dose": rng.choice([50.0, 100.0])})
+        visits = pd.DataFrame({"time": rng.uniform(0, 132, rng.integers(2, 4)).round(2) + 0.005, "dose": 0.0})
+        rows, impulse, states = pd.concat([doses, visits]).sort_values("time"), rng.normal(0.05, 0.01), [0.0]
+        for dose, kept in zip(rows["dose"][:-1], np.exp(-rate * np.diff(rows["time"])), strict=True):
+            spread = np.sqrt(diffusion_var * (1 - kept**2) / (2 * rate))
+            states.append(rng.normal(kept * (states[-1] + impulse * dose), spread))
+        tables.append(
+            rows.assign(id=subject, y=np.where(rows["dose"] == 0, rng.normal(states, noise_sd), np.nan))
+        )
+    truth = {
+        "rate": rate,
+        "level": 0,
+        "impulse[dose]": 0.05,
+        "impulse_sd[dose]": 0.01,
+        "noise_var[y]": noise_sd**2,
+    }
+    return pd.concat(tables), truth

@@ -25,12 +25,16 @@ from torchlsdem.posterior import (
     estimates,
     export,
     findings,
+    lagged,
     prediction,
+    residuals,
     sensitivity,
     trajectories,
     windows,
 )
 from torchlsdem.posterior.profiles import Cohort
+from torchlsdem.posterior.residuals import autocorrelation
+from torchlsdem.posterior.unseen import given_data
 from torchlsdem.runs.finished import Run
 from torchlsdem.runs.folder import replacing
 from torchlsdem.runs.job import Job
@@ -63,6 +67,7 @@ class Fit(Run):
     paths = trajectories.paths
     forecast = trajectories.forecast
     checks = checks.checks
+    residuals = residuals.residuals
     leave_one_out = compare.leave_one_out
     prior_influence = sensitivity.prior_influence
     prior_sensitivity = sensitivity.prior_sensitivity
@@ -101,13 +106,32 @@ class Fit(Run):
         """
         return findings.half_lives(self._cohort, distance)
 
-    def dips(self) -> pd.DataFrame | None:
-        """Each subject's nocturnal dip in percent, with the probability that it is under 10%."""
-        return findings.dips(self._cohort)
+    def lagged_effects(self, lags: Any = None) -> pd.DataFrame | None:
+        """For `ou`: exp(−rate × lag), with a row for each `lag` (in model time), `from` and `to`.
 
-    def subject_estimates(self) -> pd.DataFrame:
-        """Each subject's parameters, random effects, equilibria and dips, as in subjects.csv."""
-        return findings.subjects(self._cohort)
+        A positive value means that more of `from` now goes with more of `to` later. The standardized columns
+        are in stationary SDs of both. `lags` are numbers or durations, and by default span the decay.
+        """
+        return lagged.lagged_effects(self._cohort, lags)
+
+    def stationary_covariance(self) -> pd.DataFrame | None:
+        """For `ou`: the factors' covariance and correlation in the long run, over the share of the draws,
+        `p_stationary`, in which they have one."""
+        return lagged.stationary_covariance(self._cohort)
+
+    def dips(self, *, data: Panel | None = None) -> pd.DataFrame | None:
+        """Each subject's nocturnal dip in percent, with the probability that it is under 10%.
+
+        `data` has subjects that the fit has not seen, as in `paths`.
+        """
+        return findings.dips(self._cohort if data is None else Cohort(given_data(self, data)))
+
+    def subject_estimates(self, *, data: Panel | None = None) -> pd.DataFrame:
+        """Each subject's parameters, random effects, equilibria and dips, as in subjects.csv.
+
+        `data` has subjects that the fit has not seen, as in `paths`.
+        """
+        return findings.subjects(self._cohort if data is None else Cohort(given_data(self, data)))
 
     subjects = subject_estimates
 
@@ -117,11 +141,13 @@ class Fit(Run):
 
         return figures.readings(self, either(ids=ids, subjects=subjects))
 
-    def plot_path(self, subject: str | None = None, horizon: str | float | None = None) -> Figure:
+    def plot_path(
+        self, subject: str | None = None, horizon: str | float | None = None, *, data: Panel | None = None
+    ) -> Figure:
         """A subject's latent path and predictive bands over the readings, with a forecast to `horizon`."""
         from torchlsdem.report import subjects as figures
 
-        return figures.path(self, subject, horizon)
+        return figures.path(given_data(self, data), subject, horizon)
 
     def plot_dips(self) -> Figure:
         """Each subject's dip in the first indicator that has one."""
@@ -148,6 +174,18 @@ class Fit(Run):
         from torchlsdem.report import drifts
 
         return drifts.shapes(Cohort(self, drifts.DRAWS))
+
+    def plot_lagged_effects(self, lags: Any = None) -> Figure:
+        """The standardized `lagged_effects` against the lag, with 95% bands."""
+        from torchlsdem.report import lags as figures
+
+        return figures.lagged_effects(self.problem, self.lagged_effects(lags))
+
+    def plot_residuals(self) -> Figure:
+        """The autocorrelation of each indicator's `residuals` against the time lag."""
+        from torchlsdem.report import lags as figures
+
+        return figures.residuals(self.problem, autocorrelation(self.residuals(), self.problem.median_gap))
 
     def plot_traces(self, parameters: Names = None) -> Figure:
         """Each chain's draws, of these parameters or else the eight scalars with the largest R-hat."""

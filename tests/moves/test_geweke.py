@@ -5,6 +5,7 @@ import torch
 
 from tests.support.geweke import geweke, move_of, new_node_model, shared_node_model
 from tests.support.problems import SCHEMES, target_on
+from torchlsdem.model.families.normal import NormalNoise
 from torchlsdem.model.space import ParameterSpace
 from torchlsdem.moves.last_layer import Chart
 from torchlsdem.moves.night_ratio import NightRatio
@@ -28,11 +29,16 @@ MOVES = {
     "exact": [*PATHS, *PARAMETERS],
     "student": [*PATHS, *PARAMETERS],
     "stationary": [*PATHS, *PARAMETERS],
+    "discrete": [*PATHS, "scales", "whitened", "short_path"],
+    "positive": ["rbbs_step", "whole_path", "scales", "whitened"],
+    "censored": ["rbbs_step", "whole_path", "scales", "whitened"],
+    "dosed": [*PATHS, *PARAMETERS, "effects", "centred effects", "population"],
     "network": [*PATHS, *PARAMETERS],
     "effects": [*PATHS, *PARAMETERS, "short_path", "effects", "centred effects", "population"],
     "nights": [*PATHS, "whitened", *NIGHTS],
     "tight_nights": [f"{move}_together" for move in NIGHTS],
 }
+ONE_SCHEME = ["oscillator", "discrete", "positive", "censored"]  # A family has nothing to do with the step.
 GUIDED = [
     ("constrained", "linearized", ["short_path"]),
     ("coupled", "euler", ["short_path"]),
@@ -67,7 +73,7 @@ def outcome_of(node_model, move, **keys):
     [
         (case, scheme, move)
         for case, moves in MOVES.items()
-        for scheme in SCHEMES[: 1 if case == "oscillator" else 2]
+        for scheme in SCHEMES[: 1 if case in ONE_SCHEME else 2]
         for move in moves
     ],
 )
@@ -185,6 +191,14 @@ FAULTS = {
     "the residual in a Student-t precision": fault(
         "student", "whole_path", Measurement, "mixing_law", without_residual
     ),
+    "the Jacobian of ordered thresholds": (
+        "discrete",
+        "scales",
+        ParameterSpace,
+        "log_prior_inside",
+        without_jacobian,
+    ),
+    "the tail of a censored reading": fault("censored", "whole_path", NormalNoise, "log_tail", zero),
     "the nights' paths": fault("nights", "night_ends", NightRatio, "running", zero),
     "the paths of nights that move together": fault(
         "tight_nights", "night_ends_together", NightRatio, "running", zero

@@ -110,7 +110,7 @@ def statistics(target, state, other):
     path, node = lanes.take(state.path), target.node_model.at(lanes.given(state))
     step, x = node.arrival(path[:, :-1]), path[:, 1:]
     noise = algebra.matvec(algebra.invert_root(step.root), x - step.mean)
-    residuals = (node.readings.y - node.measurement.mean(x)) / node.measurement.p.noise_var.sqrt()
+    residuals = (node.readings.y - node.measurement.mean(x)) / node.measurement.p["noise_var"].sqrt()
     first, is_read = lanes.data.first[0], (node.readings.seen[0] > 0).flatten(2).any(2)
     steps = lanes.data.real[0] & ~first
     groups = {

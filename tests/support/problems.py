@@ -180,6 +180,54 @@ def nights(**options):
     return model, panel(frame, time_unit="14h")
 
 
+def discrete():
+    """u has an unused category."""
+    frame = table()
+    frame["u"], frame["v"] = np.resize([1, 2, 4], len(frame)), (frame["v"] > 0).where(frame["v"].notna())
+    frame["w"], frame["z"] = np.resize([3, 1, 2], len(frame)), np.resize([0, 3, 1], len(frame))
+    priors = LINEAR | INITIAL | {name: MEASUREMENT[name] for name in ("intercept", "loading")}
+    family = {"u": "ordinal", "v": "binary", "w": "ordinal", "z": "poisson"}
+    return Model("ou", family=family, priors=priors | {"threshold": "Normal(0.3, 0.8)"}), panel(frame, "uvwz")
+
+
+def positive():
+    frame = table()
+    frame["u"], frame["v"] = np.exp(frame["u"]), np.resize([0, 3, 1], len(frame))
+    family = {"u": "lognormal", "v": "negative_binomial", "w": "student_t"}
+    priors = {"overdispersion": "LogNormal(-0.7, 0.4)", "noise_df": "LogNormal(1.2, 0.3)"}
+    return Model("ou", family=family, priors=LINEAR | INITIAL | MEASUREMENT | priors), frame
+
+
+def censored():
+    model, frame = positive()
+    limits = {"u": [0.7, 2], "v": [-np.inf, 2], "w": [-0.4, 0.5], "z": [0, np.inf]}
+    return model, panel(frame.assign(z=frame["w"]), "uvwz", limits=limits)
+
+
+def dosed():
+    """Doses at a first row without a reading, at tied rows and at a last. Their size and a trend vary."""
+    frame = table()
+    frame["bolus"] = [1, 0.5, -1, 2, 1, 1.5, np.nan, 0, -1, np.nan]
+    frame.loc[5, ["u", "v"]] = np.nan
+    priors = {
+        "impulse": "Normal(0.8, 0.4)",
+        "intercept": {"Intercept": "Normal(0, 0.4)", "t": "Normal(0, 0.4)"},
+        **dict.fromkeys(["impulse_sd", "intercept_sd"], "LogNormal(-1, 0.3)"),
+    }
+    model = Model(
+        DualOU("awake"),
+        impulses=["bolus"],
+        random=["impulse", "intercept", "intercept:t"],
+        formulas={"intercept": "t"},
+        fixed={"night_level": -1},
+        priors={name: prior for name, prior in DUAL.items() if name != "night_level"}
+        | MEASUREMENT
+        | INITIAL
+        | priors,
+    )
+    return model, panel(frame, "u")
+
+
 @dataclass(frozen=True)
 class Case:
     build: object
@@ -196,6 +244,10 @@ CASES = {
     "exact": Case(exact),
     "effects": Case(effects),
     "student": Case(student),
+    "discrete": Case(discrete),
+    "positive": Case(lambda: (positive()[0], panel(positive()[1], "uvw"))),
+    "censored": Case(censored),
+    "dosed": Case(dosed),
     "network": Case(network),
     "stationary": Case(stationary),
     "nights": Case(nights, 0.125),

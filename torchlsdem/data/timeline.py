@@ -34,6 +34,14 @@ class Timeline:
         offsets, lead = (None if array is None else array[rows] for array in (self.offsets, self.lead))
         return replace(self, stamps=self.stamps[rows], offsets=offsets, lead=lead)
 
+    def later(self, time: np.ndarray) -> "Timeline":
+        """With each row so much model time later."""
+        elapsed = time * self.per_unit
+        kind = "date-time" if self.kind == "date" and (elapsed.round(3) % DAY_SECONDS).any() else self.kind
+        return replace(
+            self, kind=kind, stamps=self.stamps + (microseconds(elapsed) if self.is_dated else elapsed)
+        )
+
     @property
     def is_dated(self) -> bool:
         return self.kind in ("date", "date-time")

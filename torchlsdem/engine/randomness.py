@@ -41,6 +41,9 @@ class Randomness:
     def gamma(self, shape: Tensor) -> Tensor:
         return torch._standard_gamma(shape.contiguous(), generator=self.generator)
 
+    def poisson(self, expected: Tensor) -> Tensor:
+        return torch.poisson(expected.contiguous(), generator=self.generator)
+
 
 def seeded(seed: int) -> ThreadMode:
     """A context for code that takes no generator, such as `.sample()`.

@@ -5,12 +5,14 @@ from typing import Any
 
 from torchlsdem.data import Panel
 from torchlsdem.data.names import listing, warn
+from torchlsdem.errors import holding_warnings
 from torchlsdem.model import scaling
 from torchlsdem.model.daytime.choice import bind_input, input_columns
 from torchlsdem.model.declaring import Declared
 from torchlsdem.model.defaults import FIRST_STATE, Defaults
 from torchlsdem.model.dynamics.sde import Scales
 from torchlsdem.model.exact import find_exact, known_states
+from torchlsdem.model.families.groups import Families
 from torchlsdem.model.hidden import hidden_scales
 from torchlsdem.model.measurement import Structure, check_identified
 from torchlsdem.model.model import Model
@@ -22,26 +24,27 @@ from torchlsdem.model.traits import uses_t
 def bind(model: Model, panel: Panel, defaults: Mapping[str, Any] | None = None) -> Problem:
     """`defaults` is what `Problem.defaults` gave when a run began. It replaces the default rules."""
     saved, dynamics = None if defaults is None else Defaults.from_description(defaults), model.dynamics
-    named = [name for formula in model.formulas.values() for name in columns_of(formula)]
-    columns = [*dynamics.columns, *input_columns(dynamics.daytime, panel), *named]
-    whole, panel = panel, panel.select(columns)
-    panel.check_numbers(dynamics.columns)
+    whole, panel = panel, selected(model, panel)
     structure = Structure.build(model, panel.indicators)
     if saved:
         saved.check_suits(panel.indicators, structure.factors, dynamics)
 
-    centre, scale = (saved.centre, saved.scale) if saved else scaling.standardization(dynamics, panel)
-    y = (panel.values - centre) / scale
-    model.family.check(panel.indicators, y)
-    input = bind_input(model, panel, y, saved)
+    families = Families.chosen(model.family, panel)
+    centre, scale = (
+        (saved.centre, saved.scale) if saved else scaling.standardization(dynamics, panel, families)
+    )
+    y = (families.coded(panel.values) - centre) / scale
+    scores = families.scores(y)
+    input = bind_input(model, panel, scores, saved)
 
     def at(scales: Scales) -> Problem:
-        found = Declared(model, panel, structure, y, scales, input)
+        found = Declared(model, panel, structure, families, y, scales, input)
         first_state = saved.first_state if saved else FIRST_STATE
         parts = found.dynamics, found.parameters, found.covariances, found.effects, found.weights
-        return Problem(model, panel, structure, centre, scale, y, scales, input, first_state, *parts)
+        readings = families, centre, scale, y, scores
+        return Problem(model, panel, structure, *readings, scales, input, first_state, *parts)
 
-    problem = at(saved.scales if saved else scaling.data_scales(dynamics, panel, structure, y))
+    problem = at(saved.scales if saved else scaling.data_scales(dynamics, panel, structure, scores))
     if saved:
         problem.parameters = {
             name: saved.restore_parameter(each) for name, each in problem.parameters.items()
@@ -59,3 +62,23 @@ def bind(model: Model, panel: Panel, defaults: Mapping[str, Any] | None = None) 
             'missed the start. To count from the start, set time_origin = "first_row" or "zero".'
         )
     return problem
+
+
+def selected(model: Model, panel: Panel) -> Panel:
+    """With the columns that the model uses."""
+    dynamics, named = model.dynamics, [name for each in model.formulas.values() for name in columns_of(each)]
+    panel = panel.select([*dynamics.columns, *input_columns(dynamics.daytime, panel), *named], model.impulses)
+    panel.check_numbers(dynamics.columns)
+    return panel
+
+
+def rebind(problem: Problem, panel: Panel) -> Problem:
+    """The same model, with θ meaning what it did, for other readings of its indicators."""
+    other, saved = problem.for_panel(panel), Defaults.from_description(problem.defaults())
+    other.families = Families.of(problem.families.each, panel)
+    other.y = (other.families.coded(panel.values) - problem.centre) / problem.scale
+    other.scores = other.families.scores(other.y)
+    with holding_warnings():  # They would be of estimating from these readings.
+        other.input = bind_input(problem.model, panel, other.scores, saved)
+    other.known, other.measured = known_states(other, problem.y)
+    return other

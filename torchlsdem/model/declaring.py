@@ -14,6 +14,8 @@ from torchlsdem.engine.randomness import seeded
 from torchlsdem.errors import InputError, unknown
 from torchlsdem.model.defaults import built_in_name
 from torchlsdem.model.dynamics.sde import Parameter, Scales
+from torchlsdem.model.families.groups import Families
+from torchlsdem.model.impulses import IMPULSE, declare_impulses
 from torchlsdem.model.inputs import Input
 from torchlsdem.model.measurement import Structure, declare_initial, declare_measurement
 from torchlsdem.model.model import Model
@@ -26,7 +28,14 @@ from torchlsdem.model.parameters.weights import find_weights
 
 class Declared:
     def __init__(
-        self, model: Model, panel: Panel, structure: Structure, y: np.ndarray, scales: Scales, input: Input
+        self,
+        model: Model,
+        panel: Panel,
+        structure: Structure,
+        families: Families,
+        y: np.ndarray,
+        scales: Scales,
+        input: Input,
     ) -> None:
         self.model, self.panel, self.structure, self.scales = model, panel, structure, scales
         self.dynamics = copy.deepcopy(model.dynamics).eval()
@@ -35,7 +44,9 @@ class Declared:
         self.parameters: dict[str, BoundParameter] = {}
         self.covariances: list[str] = []
         self.effects: list[Effect] = []
-        self._bind_all(y, input.declare())
+        others = declare_measurement(model, structure, families, y, scales)
+        others += declare_impulses(panel, structure, scales, IMPULSE in model.log)
+        self._bind_all(others + input.declare())
         self.weights = find_weights(self.dynamics, model.priors)
         self._check_names()
 
@@ -43,21 +54,20 @@ class Declared:
     def rows(self) -> pd.DataFrame:
         return self.panel.frame(np.arange(len(self.panel.time)))
 
-    def _bind_all(self, y: np.ndarray, of_input: list[Declaration]) -> None:
+    def _bind_all(self, others: list[Declaration]) -> None:
         model = self.model
-        others = declare_measurement(model, self.structure, y, self.scales)
         for name, parameter in self.dynamics.declared().items():
             self._add(self._declare(name, parameter), parameter.shape == "covariance")
-        for declared in others + of_input:
+        for declared in others:
             self._add(declared)
         if model.initial == "estimated":
             mean, variance = declare_initial(self.structure, self.scales)
             self._add(mean)
             self._add(variance, is_covariance=True)
-        for name in model.random:
+        for name, terms in model.random_terms.items():
             if name not in self.parameters:
                 raise unknown("parameter in `random`:", name, self._names())
-            effects, spread = declare_effects(name, self.parameters)
+            effects, spread = declare_effects(self.parameters[name], terms)
             self.effects += effects
             self._add(spread)
             if (self.parameters[spread.name].constants == 0).any():
@@ -93,8 +103,17 @@ class Declared:
             elif isinstance(fixed, list):
                 fixed = np.ravel(fixed).tolist()
         design, columns = self._design(name)
-        if declared.part in ("population", "input") and (design or name in [*model.log, *model.random]):
+        is_varied = design or name in [*model.log, *model.random_terms]
+        if is_varied and declared.part in ("population", "input"):
             raise InputError(f"{name} describes the population, so it takes no formula, `log` or `random`.")
+        if is_varied and declared.ordered is not None:
+            raise InputError(
+                f"{name} takes no formula, `log` or `random`. Use `intercept`, which shifts them all."
+            )
+        if len(declared.absent) == len(declared.entries) and (
+            is_varied or name in [*model.fixed, *model.priors]
+        ):
+            raise InputError(f"No indicator's family has {name}. Take it out of the model.")
         self.parameters[name] = bind_parameter(
             declared,
             design=design,

@@ -37,11 +37,14 @@ class Evaluator:
         bounded = bool(problem.lower.isfinite().any() or problem.upper.isfinite().any())
         lower, upper, safe, spread = (end.to(device, dtype) for end in ends)
         self.domain = Domain(lower, upper, safe, spread, bounded)
-        self.placements = {}  # [effect, entry]: where each effect lands in a parameter
-        for name in problem.model.random:
-            entries = range(len(problem.parameters[name].constants))
-            hits = [[(e.parameter, e.entry) == (name, entry) for entry in entries] for e in problem.effects]
-            self.placements[name] = self.tensor(np.array(hits, dtype=float))
+        # By parameter and slope, [effect, entry]: where each effect lands.
+        self.placements: dict[str, dict[int | None, Tensor]] = {}
+        for name, slope in dict.fromkeys((effect.parameter, effect.slope) for effect in problem.effects):
+            hits = np.zeros((len(problem.effects), len(problem.parameters[name].constants)))
+            for position, effect in enumerate(problem.effects):
+                if (effect.parameter, effect.slope) == (name, slope):
+                    hits[position, effect.entry] = 1
+            self.placements.setdefault(name, {})[slope] = self.tensor(hits)
 
     def tensor(self, array: np.ndarray) -> Tensor:
         dtype = self.dtype if array.dtype.kind == "f" else None
@@ -103,9 +106,15 @@ class Values:
         else:
             design = design_points.designs[name]
             value = (table @ design.movedim(-1, 1).flatten(2)).unflatten(2, design.shape[1:-1]).movedim(1, -1)
-        if name in self.evaluator.placements and self.deviations is not None:
-            own = algebra.matvec(self.evaluator.placements[name].T, self.deviations)
-            value = value + own.view(*own.shape[:3], *[1] * (axes - 2), -1)
+        if self.deviations is not None:
+            for slope, placement in self.evaluator.placements.get(name, {}).items():
+                own = algebra.matvec(placement.T, self.deviations)
+                own = own.view(*own.shape[:3], *[1] * (axes - 2), -1)
+                if slope is not None:  # On the term as it stands, so that a plain effect is at its zero.
+                    own = own * (
+                        design_points.designs[name][..., slope, None] + float(parameter.offset[slope])
+                    )
+                value = value + own
         value = value.exp() if parameter.log else value
         if name not in problem.covariances:
             return (

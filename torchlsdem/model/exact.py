@@ -26,6 +26,10 @@ def find_exact(problem: Problem) -> dict[int, Exact]:
                 "then load on one factor, with a fixed loading. Give it a factor of its own in `factors`, "
                 "or let its noise_var be estimated."
             )
+        if problem.panel.censored[:, row].any():
+            raise InputError(
+                f"{structure.indicators[row]} has censored readings, so its noise_var cannot be 0."
+            )
         intercept = parameters["intercept"].constants[row]
         floats = not _is_constant(intercept) or ("intercept", row) in random
         if floats and problem.model.initial == "factor_score":
@@ -45,12 +49,21 @@ def _is_constant(terms: np.ndarray) -> bool:
     return bool(np.isfinite(terms[0]) and (terms[1:] == 0).all())
 
 
-def known_states(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    """Given states, [row, factor] with NaN elsewhere, and which readings are noisy, [row, indicator]."""
+def known_states(problem: Problem, fitted: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Given states, [row, factor] with NaN elsewhere, and which readings are noisy, [row, indicator].
+
+    Factor scores are weighted as suits the `fitted` readings, if those are not the problem's own.
+    """
     panel, first_rows = problem.panel, problem.first_rows
     known, measured = np.full((len(panel.time), len(problem.factors)), np.nan), ~np.isnan(problem.y)
     if problem.model.initial == "factor_score":
-        scores = bartlett_scores(problem.structure, problem.parameters, problem.y)[first_rows]
+        if not problem.families.continuous.all() or panel.censored[first_rows].any():
+            raise InputError(
+                "initial = 'factor_score' needs first readings that are continuous and not censored. Use "
+                "initial = 'estimated'."
+            )
+        fitted = problem.y if fitted is None else fitted
+        scores = bartlett_scores(problem.structure, problem.parameters, fitted, problem.y[first_rows])
         for row in first_rows[np.isnan(scores).any(1)][:1]:
             raise InputError(
                 "initial = 'factor_score' needs an indicator of every factor in "

@@ -9,9 +9,9 @@ from torchlsdem.model.parameters.coefficients import BoundParameter
 
 
 def bartlett_scores(
-    structure: Structure, parameters: Mapping[str, BoundParameter], y: np.ndarray
+    structure: Structure, parameters: Mapping[str, BoundParameter], y: np.ndarray, scored: np.ndarray
 ) -> np.ndarray:
-    """[row, factor], from a maximum-likelihood factor analysis (EM) of all readings. NaN if undetermined."""
+    """[row, factor] of `scored`, from a maximum-likelihood factor analysis (EM) of y, or NaN."""
     seen, (p, q) = ~np.isnan(y), structure.pattern.shape
     mean = np.nanmean(y, 0)
     centred = np.where(seen, y - mean, 0)
@@ -30,6 +30,7 @@ def bartlett_scores(
             loading[row, free] = np.linalg.solve(variance[np.ix_(free, free)], rest)
         noise = np.diag(covariance - 2 * loading @ cross.T + loading @ variance @ loading.T)
         noise = np.maximum(noise, 1e-4 * np.diag(covariance))
+    seen, centred = ~np.isnan(scored), np.nan_to_num(scored - mean)
     weighted = seen[:, :, None] * loading / noise[:, None]
     information = loading.T @ weighted
     scores = (np.linalg.pinv(information) @ (centred[:, None] @ weighted).swapaxes(1, 2))[..., 0]

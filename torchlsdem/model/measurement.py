@@ -1,7 +1,7 @@
 """The factor model y = intercept + loading x + noise: its structure, default priors and identification."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ import torch
 from torchlsdem.errors import InputError, unknown
 from torchlsdem.model.dynamics.sde import Dynamics, Scales
 from torchlsdem.model.dynamics.usual_priors import VAGUE, around, level_prior
+from torchlsdem.model.families.groups import Families
 from torchlsdem.model.model import Model
 from torchlsdem.model.parameters.coefficients import BoundParameter, Declaration
 
@@ -74,27 +75,37 @@ class Exact(NamedTuple):
 
 
 def declare_measurement(
-    model: Model, structure: Structure, y: np.ndarray, scales: Scales
+    model: Model, structure: Structure, families: Families, y: np.ndarray, scales: Scales
 ) -> list[Declaration]:
-    """`y` is [row, indicator], on the model's scale."""
-    names, (p, q) = structure.indicators, structure.pattern.shape
-    mean, spread = torch.as_tensor(np.nanmean(y, 0)), torch.as_tensor(np.nanstd(y, 0)).clamp(min=1e-12)
+    """`y` is [row, indicator], on the model's scale.
+
+    A factor's origin is that of its first indicator, unless intercepts vary. Thresholds can stand in for an
+    intercept, so an indicator that has them gives up its intercept, or else its first threshold, or both.
+    """
+    names, (p, q), scores = structure.indicators, structure.pattern.shape, families.scores(y)
+    mean, spread = torch.as_tensor(np.nanmean(scores, 0)), torch.as_tensor(np.nanstd(scores, 0))
+    spread = torch.where(torch.as_tensor(families.continuous), spread.clamp(min=1e-12), spread.clamp(min=1))
     labels = np.array(
         [[f"{name},{factor}" if q > 1 else name for factor in structure.factors] for name in names]
     )
-    guess = torch.as_tensor(loading_guess(structure, y))
+    guess = torch.as_tensor(loading_guess(structure, scores))
     units = spread[:, None] / scales.spread
     shift = (units * scales.centre.abs() * torch.as_tensor(structure.pattern)).sum(1)
-    anchored = "intercept" not in model.formulas and "intercept" not in model.random
+    anchored = "intercept" not in model.formulas and "intercept" not in model.random_terms
+    centre, width = mean - guess @ scales.centre, 2.5 * spread + shift
+    own = families.declare(names, y, anchored * centre.numpy(), width.numpy())
+    markers = [names[row] for row in structure.markers.values()]
+    cut = [name for name in names for each in own if each.ordered is not None and f"{name},1" in each.entries]
+    firsts = {f"{name},1": 0.0 for name in cut if name in markers or not anchored}
     declarations = [
         Declaration(
             "intercept",
             "measurement",
             (p,),
             names,
-            dist.Normal(mean - guess @ scales.centre, 2.5 * spread + shift),
+            dist.Normal(centre, width),
             VAGUE,
-            preset={names[row]: 0.0 for row in structure.markers.values() if anchored},
+            preset=dict.fromkeys([*markers, *cut] if anchored else [], 0.0),
         ),
         Declaration(
             "loading",
@@ -107,7 +118,7 @@ def declare_measurement(
             absent=labels[~structure.pattern].tolist(),
         ),
     ]
-    return declarations + model.family.declare(names, spread)
+    return declarations + [each if each.ordered is None else replace(each, preset=firsts) for each in own]
 
 
 def declare_initial(structure: Structure, scales: Scales) -> tuple[Declaration, Declaration]:

@@ -10,16 +10,16 @@ import pandas as pd
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchlsdem.errors import InputError, unknown
+from torchlsdem.errors import InputError, either, unknown
 from torchlsdem.model.dynamics.catalogue import BUILT_IN, make_dynamics
 from torchlsdem.model.dynamics.sde import Dynamics
-from torchlsdem.model.families.family import FAMILIES, Family
+from torchlsdem.model.families.family import FAMILIES
 from torchlsdem.model.parameters.priors import describe_prior, parse_prior, restore_prior
 
+NORMAL = "normal"
 CHOICES: dict[str, Collection[str]] = {
     "initial": ("estimated", "factor_score", "stationary"),
     "prior_set": ("default", "paper"),
-    "noise": FAMILIES,
 }
 
 
@@ -31,8 +31,11 @@ class Model:
         factors: Each state's indicators. The first has loading 1. A state may have none.
         initial: The first state is "estimated", "stationary", or fixed at its "factor_score".
         prior_set: "default" is weakly informative and scales with the data; "paper" is vague.
-        noise: Measurement noise is "normal" or "student_t".
-        random: Parameters that also vary by subject at random.
+        family: The law of the readings, for all indicators or as a table by indicator: "normal",
+            "student_t", "lognormal", "binary", "ordinal", "poisson" or "negative_binomial".
+        noise: Another name for `family`.
+        impulses: Columns such as a dose. Just after a row's readings, the state jumps by `impulse` times it.
+        random: Parameters that also vary by subject at random. "level:t" is a slope on a formula's term.
         correlated: Whether a subject's random effects are correlated.
         log: Parameters whose formula, prior and random effect are on the log scale.
         fixed: A number for a whole parameter, or a table by entry or by term.
@@ -47,7 +50,9 @@ class Model:
         factors: Mapping[str, Sequence[str]] | None = None,
         initial: str = "estimated",
         prior_set: str = "default",
-        noise: str = "normal",
+        family: str | Mapping[str, str] = NORMAL,
+        noise: str | Mapping[str, str] = NORMAL,
+        impulses: Sequence[str] = (),
         random: Sequence[str] = (),
         correlated: bool = False,
         log: Sequence[str] = (),
@@ -57,7 +62,10 @@ class Model:
     ) -> None:
         self.dynamics = make_dynamics(dynamics)
         self.factors = {k: _names(f"factors.{k}", v) for k, v in _table("factors", factors).items()} or None
-        self.initial, self.prior_set, self.noise = initial, prior_set, noise
+        self.initial, self.prior_set = initial, prior_set
+        chosen = [None if each == NORMAL else each for each in (family, noise)]
+        self.noise = _families(either(NORMAL, family=chosen[0], noise=chosen[1]))
+        self.impulses = _names("impulses", impulses)
         for key, choices in CHOICES.items():
             if getattr(self, key) not in list(choices):
                 raise unknown(f"`{key}`", getattr(self, key), choices)
@@ -73,8 +81,16 @@ class Model:
         self.priors = {name: _priors(name, prior) for name, prior in _table("priors", priors).items()}
 
     @property
-    def family(self) -> Family:
-        return FAMILIES[self.noise]
+    def family(self) -> str | dict[str, str]:
+        return self.noise
+
+    @property
+    def random_terms(self) -> dict[str, list[str]]:
+        """For each parameter in `random`, the terms with a random slope, and "" for a plain effect."""
+        found: dict[str, list[str]] = {}
+        for name, _, term in (each.partition(":") for each in self.random):
+            found.setdefault(name.strip(), []).append(term.strip())
+        return found
 
     def __repr__(self) -> str:
         return f"Model({', '.join(f'{key}={text}' for key, text in self._shown().items())})"
@@ -99,6 +115,7 @@ class Model:
             "initial",
             "prior_set",
             "noise",
+            "impulses",
             "random",
             "correlated",
             "log",
@@ -130,6 +147,13 @@ def _names(key: str, given: Any) -> list[str]:
     if not isinstance(names, Sequence) or not all(isinstance(name, str) for name in names):
         raise InputError(f"`{key}` must be a list of names, not {given!r}.")
     return list(dict.fromkeys(names))
+
+
+def _families(given: Any) -> str | dict[str, str]:
+    for name in given.values() if isinstance(given, Mapping) else [given]:
+        if name not in list(FAMILIES):
+            raise unknown("`family` (or `noise`)", name, FAMILIES)
+    return {str(key): name for key, name in given.items()} if isinstance(given, Mapping) else str(given)
 
 
 def _plain(value: Any) -> Any:

@@ -59,11 +59,11 @@ def _given(problem: Problem) -> Iterator[Given]:
     model = problem.model
     for name, parameter in problem.parameters.items():
         declared = parameter.declaration
-        held = {*declared.absent, *declared.preset}
+        held = {*declared.absent, *(declared.preset if name == "intercept" else ())}
         found = {
             (entry, term): [value]
             for (entry, term), value in np.ndenumerate(parameter.constants)
-            if name in model.fixed and np.isfinite(value) and (value or declared.entries[entry] not in held)
+            if name in model.fixed and np.isfinite(value) and declared.entries[entry] not in held
         }
         for cell in [cell for cell in parameter.coefficients if cell.source == "model"]:
             found[cell.entry, cell.term] = quantiles(cell.prior, cell.lower, cell.upper)
@@ -89,7 +89,7 @@ def _unit(problem: Problem, parameter: BoundParameter, entry: int) -> Unit | Non
 
     def reading(row: int) -> Unit:
         limit = math.inf if problem.scale[row] == 1 else IMPLAUSIBLE
-        return Unit(problem.centre[row], problem.scale[row], structure.indicators[row], limit)
+        return Unit(problem.centre[row], problem.scale[row], problem.scale_name(row), limit)
 
     def state(factor: int) -> Unit:
         unit = reading(structure.markers.get(factor, anchor))
@@ -110,6 +110,8 @@ def _unit(problem: Problem, parameter: BoundParameter, entry: int) -> Unit | Non
     if name in ("noise_var", "initial_var", "diffusion_var"):
         unit = reading(entry) if name == "noise_var" else state(entry)
         return Unit(0.0, unit.size**2, f"{unit.name}²", unit.limit / 2 if name == "noise_var" else math.inf)
+    if name == "impulse":
+        return state(entry % q)._replace(origin=0.0, limit=math.inf)
     if name == "loading":
         return ratio(reading(entry // q), state(entry % q))
     if name == "rate" and len(parameter.declaration.shape) == 2:

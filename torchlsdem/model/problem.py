@@ -11,6 +11,8 @@ import pandas as pd
 from torchlsdem.data import Panel
 from torchlsdem.model.defaults import Defaults, label, list_priors
 from torchlsdem.model.dynamics.sde import Dynamics, Scales, domain_of
+from torchlsdem.model.families.family import Arrays
+from torchlsdem.model.families.groups import Families
 from torchlsdem.model.inputs import Input
 from torchlsdem.model.labels import sorted_labels
 from torchlsdem.model.measurement import Exact, Structure
@@ -29,9 +31,11 @@ class Problem:
     model: Model
     panel: Panel  # with the columns that the model uses
     structure: Structure
-    centre: np.ndarray  # [indicator]: the model sees (reading − centre) / scale
+    families: Families
+    centre: np.ndarray  # [indicator]: the model sees (coded reading − centre) / scale
     scale: np.ndarray
     y: np.ndarray  # [row, indicator], on the model's scale
+    scores: np.ndarray  # the same on the scale of intercept + loading x, roughly
     scales: Scales
     input: Input
     first_state: str
@@ -64,6 +68,33 @@ class Problem:
             {label(b, c): c.knee for b in self.parameters.values() for c in b.coefficients if c.knee},
         ).describe()
 
+    def readings(self, y: np.ndarray) -> np.ndarray:
+        """From the model's scale, [..., indicator], to the indicators' own."""
+        return self.families.decoded(y * self.scale + self.centre)
+
+    def scale_name(self, indicator: int) -> str:
+        """What intercept + loading x is in, such as "log glucose"."""
+        return f"{self.families.each[indicator].link} {self.panel.indicators[indicator]}".strip()
+
+    def in_own_units(
+        self, mean: np.ndarray, variance: np.ndarray, p: Arrays
+    ) -> tuple[np.ndarray, np.ndarray, Arrays]:
+        """The arguments of the families' predictions, from the same on the model's scale."""
+        squared = self.scale**2
+        return (
+            self.centre + self.scale * mean,
+            squared * variance,
+            {**p, "noise_var": squared * p["noise_var"]},
+        )
+
+    @property
+    def limits(self) -> np.ndarray:
+        """[low high, indicator] on the model's scale: where a simulated reading is censored."""
+        none = np.array([[-np.inf], [np.inf]])
+        given = np.array([self.panel.limits.get(name, none[:, 0]) for name in self.panel.indicators]).T
+        coded = (self.families.coded(given) - self.centre) / self.scale
+        return np.where(np.isfinite(given) & np.isfinite(coded), coded, none)
+
     @cached_property
     def rows(self) -> pd.DataFrame:
         return self.panel.frame(np.arange(len(self.panel.time)))
@@ -83,7 +114,7 @@ class Problem:
         states, rows = np.tile(self.scales.centre.numpy(), (len(self.y), 1)), []
         for factor, indicator in self.structure.markers.items():
             seen = np.flatnonzero(~np.isnan(self.y[:, indicator]))
-            states[seen, factor] = self.y[seen, indicator]
+            states[seen, factor] = self.scores[seen, indicator]
             ranks = (np.linspace(0.05, 0.95, PROBES) * (len(seen) - 1)).astype(int)
             rows += seen[np.argsort(states[seen, factor], kind="stable")[ranks]].tolist()
         unique = np.array(rows)[np.sort(np.unique(states[rows].round(3), axis=0, return_index=True)[1])]
@@ -97,28 +128,59 @@ class Problem:
 
     @cached_property
     def subject_terms(self) -> dict[str, np.ndarray]:
-        """[subject, term]: each random parameter's design, with NaN for terms that change within anyone."""
-        found = {name: np.ones((len(self.first_rows), 1)) for name in self.model.random}
-        for name in [name for name in found if self.parameters[name].design]:
+        """For each random parameter, its design within each subject as a sum of the columns that its
+        `slopes` multiply: the weights, [subject, term, slope]. NaN for a term that is no such sum."""
+        found = {}
+        for name in self.model.random_terms:
+            parameter = self.parameters[name]
+            if parameter.design is None:
+                found[name] = np.ones((len(self.first_rows), 1, 1))
+                continue
             matrix, subject = self._design_rows(name)
-            firsts = matrix[self.first_rows]
-            found[name] = np.where((matrix == firsts[subject]).all(0), firsts, np.nan)
+            columns = [
+                np.ones(len(matrix)) if k is None else matrix[:, k] + parameter.offset[k]
+                for k in self.slopes(name)
+            ]
+            found[name] = _within_subjects(matrix, np.stack(columns, 1), subject)
         return found
 
-    def of_subjects(self, subjects: range) -> "Problem":
-        """The same posterior's terms for some subjects. It keeps nothing of the others but what they decided
-        of θ, its constraints and the record."""
-        own, panel, kept = copy.copy(self), self.panel, slice(subjects.start, subjects.stop)
-        rows = np.flatnonzero((panel.subject >= kept.start) & (panel.subject < kept.stop))
-        vars(own).pop("rows", None)
-        own.labels, own.median_gap, own.distinct_designs = self.labels, self.median_gap, self.distinct_designs
+    def slopes(self, name: str) -> list[int | None]:
+        return list(dict.fromkeys(effect.slope for effect in self.effects if effect.parameter == name))
+
+    def for_panel(self, panel: Panel) -> "Problem":
+        """A copy that keeps what the data decided of θ, its constraints and the record. The arrays by row
+        are the caller's to replace."""
+        other = copy.copy(self)
+        for name in ("rows", "subject_terms"):
+            vars(other).pop(name, None)
+        other.labels, other.median_gap, other.distinct_designs = (
+            self.labels,
+            self.median_gap,
+            self.distinct_designs,
+        )
         if self.weights:
-            own.probes = self.probes
+            other.probes = self.probes
+        other.panel, other.first_rows = panel, panel.first_rows
+        return other
+
+    def with_rows(self, rows: np.ndarray, panel: Panel) -> "Problem":
+        """For a panel whose rows are patterned on these."""
+        other = self.for_panel(panel)
+        other.y, other.scores, other.known, other.measured = (
+            by_row[rows] for by_row in (self.y, self.scores, self.known, self.measured)
+        )
+        other.replicates = None if self.replicates is None else self.replicates[:, rows]
+        other.input = self.input.of_subjects(
+            self.panel.subject[rows[other.first_rows]], panel.subject, panel.time
+        )
+        return other
+
+    def of_subjects(self, subjects: range) -> "Problem":
+        """The same posterior's terms for some subjects. It keeps nothing of the others."""
+        panel, kept = self.panel, slice(subjects.start, subjects.stop)
+        rows = np.flatnonzero((panel.subject >= kept.start) & (panel.subject < kept.stop))
+        own = self.with_rows(rows, panel.take(rows))
         own.subject_terms = {name: terms[kept].copy() for name, terms in self.subject_terms.items()}
-        own.panel, own.first_rows = panel.take(rows), self.first_rows[kept] - rows[0]
-        own.y, own.known, own.measured = self.y[rows], self.known[rows], self.measured[rows]
-        own.replicates = None if self.replicates is None else self.replicates[:, rows]
-        own.input = self.input.of_subjects(np.array(subjects), own.panel.subject, own.panel.time)
         return own
 
     @property
@@ -136,3 +198,19 @@ class Problem:
             subjects.append(panel.subject[row])
         matrix = np.concatenate([parameter.design.matrix(frame) for frame in frames])
         return matrix - parameter.offset, np.concatenate(subjects)
+
+
+def _within_subjects(matrix: np.ndarray, basis: np.ndarray, subject: np.ndarray) -> np.ndarray:
+    """Each subject's regression of the matrix's columns on those of `basis`, where it is exact for all."""
+    sizes = np.abs(basis).max(0).clip(1e-300)
+    basis = basis / sizes
+    gram, moments = (
+        np.array([[np.bincount(subject, left * right) for right in basis.T] for left in each.T]).transpose(
+            2, 0, 1
+        )
+        for each in (basis, matrix)
+    )
+    weights = moments @ np.linalg.pinv(gram, rcond=1e-12, hermitian=True)
+    fitted = sum(weights[subject, :, k] * column[:, None] for k, column in enumerate(basis.T))
+    is_exact = np.abs(matrix - fitted).max(0) <= 1e-9 * np.abs(matrix).max(0)
+    return np.where(is_exact[:, None], weights / sizes, np.nan)

@@ -8,15 +8,18 @@ import torch
 from torchlsdem.data import Panel
 from torchlsdem.errors import InputError
 from torchlsdem.model.dynamics.sde import Dynamics, Scales, domain_of
+from torchlsdem.model.families.groups import Families
 from torchlsdem.model.measurement import Structure
 
 
-def standardization(dynamics: Dynamics, panel: Panel) -> tuple[np.ndarray, np.ndarray]:
+def standardization(dynamics: Dynamics, panel: Panel, families: Families) -> tuple[np.ndarray, np.ndarray]:
     """Each indicator's centre and scale."""
-    values, chosen = panel.values, panel.standardize
+    values, chosen, continuous = families.coded(panel.values), panel.standardize, families.continuous
     if dynamics.scale_free if chosen == "auto" else chosen:
         panel.check_indicators()
-        return np.nanmean(values, 0), np.nanstd(values, 0, ddof=1)
+        return np.where(continuous, np.nanmean(values, 0), 0), np.where(
+            continuous, np.nanstd(values, 0, ddof=1), 1
+        )
     return np.zeros(values.shape[1]), np.ones(values.shape[1])
 
 

@@ -6,6 +6,7 @@
     unbounded                             θ                          0
     bounded on one side                   bound ± e^θ                θ
     the same, with a `knee`               bound + knee softplus θ    log sigmoid θ
+    ordered, after another                that one + e^θ             θ
     bounded on both                       low + width sigmoid θ      log sigmoid θ + log sigmoid −θ
     a slope of a `relative` parameter     θ (intercept − bound)      0, since its prior is on θ
     in any other bounded formula          θ                          0
@@ -58,6 +59,16 @@ class ParameterSpace:
             (-math.inf, math.inf) if parameter.linear else (c.lower, c.upper) for parameter, c in self.cells
         ]
         lower, upper = np.array(ends + [(-math.inf, math.inf)] * sum(self.weight_sizes)).reshape(-1, 2).T
+        ranks = np.zeros(self.size, int)  # How many free coefficients an ordered one is stacked on.
+        for position, (parameter, cell) in enumerate(self.cells):
+            if parameter.declaration.entries[cell.entry] in (parameter.declaration.ordered or ()):
+                before = parameter.constants[cell.entry - 1, 0]
+                lower[position], upper[position] = np.nan_to_num(before), math.inf
+                ranks[position] = np.isnan(before) * (ranks[position - 1] + 1)
+        self._stacked, self._is_stacked = (
+            [self.tensor(ranks == k + 1) for k in range(ranks.max(initial=0))],
+            self.tensor(ranks > 0),
+        )
         below, above = np.isfinite(lower), np.isfinite(upper)
         self._one_sided, self._two_sided = self.tensor(below ^ above), self.tensor(below & above)
         self._has_intervals = bool((below & above).any())
@@ -116,9 +127,13 @@ class ParameterSpace:
             value = torch.where(self._two_sided, theta.sigmoid(), value)
         if self._has_relative:
             value = value * torch.where(self._relative, value.index_select(-1, self._anchors), 1)
-        return self._origin + self._stretch * value
+        value = self._origin + self._stretch * value
+        for flags in self._stacked:
+            value = torch.where(flags, value + value.roll(1, -1), value)
+        return value
 
     def unconstrained(self, natural: Tensor) -> Tensor:
+        natural = torch.where(self._is_stacked, natural - natural.roll(1, -1), natural)
         value = (natural - self._origin) / self._stretch
         value = value / torch.where(self._relative, value.index_select(-1, self._anchors), 1)
         value = torch.where(self._soft, value.expm1(), value)
@@ -142,7 +157,7 @@ class ParameterSpace:
 
     def effects_root(self, tables: dict[str, Tensor]) -> Tensor:
         """The root of the random effects' covariance, [chain, effect, effect]."""
-        spread = torch.cat([tables[f"{name}_sd"][..., 0] for name in self.problem.model.random], 1)
+        spread = torch.cat([tables[f"{name}_sd"][..., 0] for name in self.problem.model.random_terms], 1)
         if (partials := tables.get(covariance.partials_name(CORRELATION))) is None:
             return algebra.diagonal_matrix(spread)
         return spread[..., None] * covariance.correlation_root(partials[..., 0], spread.shape[1])
@@ -195,7 +210,7 @@ class ParameterSpace:
             [c.start for _, c in self.cells] + [x for w in weights for x in w.start.flatten().tolist()]
         )
         width = self.tensor([c.width for _, c in self.cells] + [0.1] * sum(self.weight_sizes))
-        theta = self.unconstrained(start.double())
+        theta = self.unconstrained(start.double()).nan_to_num(-1, neginf=-1)  # Starts may be out of order.
         slope = (self.natural(theta + 1e-3) - self.natural(theta - 1e-3)).abs() / 2e-3
         width = torch.where(self._relative, width / slope, width)
         return theta, torch.where(self._one_sided | self._two_sided, (width / slope).clamp(max=0.5), width)

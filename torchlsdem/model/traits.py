@@ -73,7 +73,7 @@ def rough_states(problem: Problem, subject: np.ndarray, time: np.ndarray) -> np.
     for factor, indicator in problem.structure.markers.items():
         if (seen := ~np.isnan(problem.y[:, indicator])).any():
             at = (panel.subject * span + panel.time)[seen]
-            states[:, factor] = np.interp(subject * span + time, at, problem.y[seen, indicator])
+            states[:, factor] = np.interp(subject * span + time, at, problem.scores[seen, indicator])
     lower, upper = (0.95 * end.numpy() + 0.05 * centre for end in (problem.lower, problem.upper))
     return np.asarray(np.clip(states, lower, upper))
 

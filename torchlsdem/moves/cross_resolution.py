@@ -17,8 +17,9 @@ from torchlsdem.engine.randomness import Randomness
 from torchlsdem.engine.recurrence import Total
 from torchlsdem.moves.move import choose, metropolis
 from torchlsdem.paths.bridge import between
+from torchlsdem.paths.gaussian import Normal
 from torchlsdem.paths.lanes import stacked
-from torchlsdem.paths.node_model import NodeInputs, NodeModel
+from torchlsdem.paths.node_model import Node, NodeInputs, NodeModel
 from torchlsdem.paths.target import Lanes, State, Target, put, take
 
 
@@ -87,9 +88,7 @@ class CrossKernels:
     def _middle(
         self, first: NodeInputs, second: NodeInputs, alpha: Tensor, a: Tensor, b: Tensor, normal: Tensor
     ) -> Tensor:
-        return between(
-            self.node_model.at(first).step(a), self.node_model.at(second).step(a), a, b, alpha
-        ).draw(normal)
+        return _bridge(self.node_model.at(first), self.node_model.at(second), a, b, alpha).draw(normal)
 
     def _log_weight(
         self,
@@ -103,5 +102,9 @@ class CrossKernels:
     ) -> Total:
         one, two, coarse = map(self.node_model.at, (first, second, whole))
         halves = one.log_arrival(one.step(a), c) + two.log_arrival(two.step(c), b)
-        bridge = between(one.step(a), two.step(a), a, b, alpha)
+        bridge = _bridge(one, two, a, b, alpha)
         return Total(one.masked(halves - coarse.log_arrival(coarse.step(a), b) - bridge.log_density(c)))
+
+
+def _bridge(first: Node, second: Node, a: Tensor, b: Tensor, alpha: Tensor) -> Normal:
+    return between(first.step(a), second.step(start := first.jumped(a)), start, b, alpha)

@@ -49,9 +49,11 @@ def is_tight(target: Target, side: int) -> bool:
 class NightsMove(ThetaMove):
     """`side` is 0 for the starts and 1 for the ends. Lattices are [chain, subject, day, point]."""
 
-    def __init__(self, target: Target, side: int, goals: TuningGoals) -> None:
+    def __init__(self, target: Target, side: int, goals: TuningGoals, free: frozenset[int]) -> None:
         space, self.nights = target.space, _nights_of(target)
-        super().__init__(target, space.positions({MEANS[side], f"{MEANS[side]}_sd"}.__contains__), goals)
+        super().__init__(
+            target, space.positions({MEANS[side], f"{MEANS[side]}_sd"}.__contains__) & free, goals
+        )
         self.side, self.ratio = side, NightRatio(target, self.nights)
         self.usual, self.offsets = self.nights.usual[side], space.tensor(PITCH * np.arange(POINTS))
 

@@ -17,7 +17,6 @@ from torch import Tensor
 
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.engine.vectorized import lanes_adjacent
-from torchlsdem.model.families.family import ScaleMixture
 from torchlsdem.moves.move import Approximation, Move, Progress, metropolis
 from torchlsdem.paths.lanes import Placement, cut, longest_lane
 from torchlsdem.paths.node_model import NodeInputs
@@ -56,7 +55,7 @@ class PathMove(Move[PathTuning, PathReport]):
         for lanes, step_size in zip(self.cuts, tuning.step_sizes, strict=True):
             path, (short, uniform) = lanes.take(state.path), rng.uniform(2, *step_size.shape)
             given = lanes.given(state)
-            if isinstance(lanes.target.problem.model.family, ScaleMixture):
+            if lanes.mixtures is not None:
                 given = _with_mixing(lanes, given, path, rng)
             surrogate = self.kind(lanes, given, approximation.reference.within(lanes, path))
             noise = surrogate.whiten(path)
@@ -87,11 +86,11 @@ class PathMove(Move[PathTuning, PathReport]):
 def _with_mixing(lanes: Lanes, given: NodeInputs, path: Tensor, rng: Randomness) -> NodeInputs:
     """Gamma draws are dear, so they are made only where there is a reading."""
     target, readings = lanes.target, given.data.readings
-    assert readings is not None
+    assert readings is not None and lanes.mixtures is not None
     gamma = target.engine.map(target.node_model.mixing_law)(given, path[:, 1:])
-    shape, rate = (part.flatten(1).index_select(1, lanes.read) for part in gamma)
+    shape, rate = (part.flatten(1).index_select(1, lanes.mixtures) for part in gamma)
     mixing = shape.new_zeros(gamma[0].shape)
-    mixing.flatten(1).index_copy_(1, lanes.read, rng.gamma(shape) / rate)
+    mixing.flatten(1).index_copy_(1, lanes.mixtures, rng.gamma(shape) / rate)
     readings = readings._replace(mixing=lanes_adjacent(mixing))
     return given._replace(data=given.data._replace(readings=readings))
 

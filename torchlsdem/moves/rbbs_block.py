@@ -145,12 +145,12 @@ class BlockKernels:
         after: Tensor,
         known: Tensor,
     ) -> Aim:
-        node = self.node_model.at(last)
-        near = choose(outside.data.real, after, self.node_model.at(first).arrival(before).mean)
-        base = torch.where(known, end, near)
-        ahead = leaving(self.node_model.at(outside).step(near), near, after, base, 0.0).times(
-            outside.data.real
+        node, onward = self.node_model.at(last), self.node_model.at(outside)
+        near = choose(
+            outside.data.real, onward.jumped(after, -1), self.node_model.at(first).arrival(before).mean
         )
+        base = torch.where(known, end, near)
+        ahead = leaving(onward.step(near), near, after, base, 0.0).times(outside.data.real)
         evidence = node.readings_about(base).plus(ahead)
         vague = Information.of(
             near - base, algebra.diagonal_matrix(node.domain.spread.square() / LEAST_PRECISION)
@@ -170,10 +170,11 @@ class BlockKernels:
         known: Tensor,
         normal: Tensor,
     ) -> tuple[Tensor, Tensor]:
-        node = self.node_model.at(first)
+        node, onward = self.node_model.at(first), self.node_model.at(second)
         entry = node.arrival(before)
-        base, step = torch.where(known, current, entry.mean), self.node_model.at(second).step(entry.mean)
-        toward = aiming(step.mean - entry.mean, step.covariance, left, aim.mean, aim.covariance, base, alpha)
+        base, step = torch.where(known, current, entry.mean), onward.step(entry.mean)
+        shift = step.mean - onward.jumped(entry.mean)
+        toward = aiming(shift, step.covariance, left, aim.mean, aim.covariance, onward.jumped(base), alpha)
         evidence = arriving(entry, base).plus(node.readings_about(base)).plus(toward.times(second.data.real))
         proposal = evidence.normal(base, known)
         proposed = proposal.draw(normal)
@@ -187,7 +188,9 @@ class BlockKernels:
     ) -> tuple[Node, Step, Normal]:
         node = self.node_model.at(inner)
         step = node.step(x)
-        toward = aiming(step.mean - x, step.covariance, left, aim.mean, aim.covariance, step.mean, alpha)
+        toward = aiming(
+            step.mean - node.jumped(x), step.covariance, left, aim.mean, aim.covariance, step.mean, alpha
+        )
         return node, step, arriving(step, step.mean).plus(toward).normal(step.mean)
 
     def _advance(self, x: Tensor, row: tuple) -> Tensor:

@@ -83,7 +83,10 @@ class StepKernel:
     ) -> tuple[Tensor, Total]:
         node, onward = self.node_model.at(here), self.node_model.at(there)
         entry = node.arrival(before)
-        base, point = torch.where(pinned, current, entry.mean), choose(here.data.first, entry.mean, before)
+        base, point = (
+            torch.where(pinned, current, entry.mean),
+            choose(here.data.first, entry.mean, node.jumped(before)),
+        )
         ahead = leaving(onward.step(point), point, after, base, alpha).times(there.data.real)
         proposal = arriving(entry, base).plus(ahead).plus(node.readings_about(base)).normal(base, pinned)
 

@@ -15,12 +15,18 @@ from torchlsdem.engine.tracing import with_gradient_of
 from torchlsdem.model.dynamics.equation import Equation
 from torchlsdem.model.dynamics.sde import Named
 from torchlsdem.model.evaluation import DesignPoints, Evaluator, Values
+from torchlsdem.model.impulses import IMPULSE
 from torchlsdem.paths import first_state
 from torchlsdem.paths.gaussian import Information
 from torchlsdem.paths.readings import Measurement, Readings
 from torchlsdem.paths.schemes import Scheme, Step
 
 Kernels = TypeVar("Kernels")
+
+
+class Impulses(NamedTuple):
+    design_points: DesignPoints
+    amounts: Tensor  # [..., column]
 
 
 class NodeData(NamedTuple):
@@ -30,6 +36,7 @@ class NodeData(NamedTuple):
     first: Tensor  # whether it starts a subject
     length: Tensor  # [..., 1]: of the step that leads to it, and harmless where there is none
     steps: DesignPoints  # of that step
+    impulses: Impulses | None  # at its start
     readings: Readings | None
     starts: DesignPoints  # of the lane's subject's first state
     start: Tensor | None  # that state, if it is given
@@ -144,9 +151,17 @@ class Node:
             return self.evaluator.dynamics.stationary(Named(self.values.equation(design_points).parameters))
         return self.values.at(design_points, "initial_mean"), self.values.at(design_points, "initial_var")
 
+    def jumped(self, before: Tensor, sign: int = 1) -> Tensor:
+        """From the state at the node before, to where the step starts. A `sign` of −1 undoes that."""
+        if (impulses := self.data.impulses) is None:
+            return before
+        return before + sign * algebra.matvec(
+            self.values.at(impulses.design_points, IMPULSE).mT, impulses.amounts
+        )
+
     def step(self, before: Tensor) -> Step:
         """For a node that is not a subject's first."""
-        return self.scheme.transition(self.equation, before, self.data.length)
+        return self.scheme.transition(self.equation, self.jumped(before), self.data.length)
 
     def arrival(self, before: Tensor) -> Step:
         return self.or_initial(self.step(before))
@@ -155,7 +170,7 @@ class Node:
         """The exact value of a function of the arrival, with the gradient of the scheme's `smooth_step`."""
         value = log_density(self.arrival(before))
         smooth = (
-            self.scheme.smooth_step(self.equation, before, self.data.length)
+            self.scheme.smooth_step(self.equation, self.jumped(before), self.data.length)
             if torch.is_grad_enabled()
             else None
         )

@@ -20,7 +20,12 @@ NEAR = 1e-3  # of a step: a time so near a node is taken to be at it
 def default_times(problem: Problem, step: str | float | None) -> Grid:
     """The times for which a run keeps its paths. Saved runs rebuild them from this, so it must not change."""
     panel = problem.panel
-    return Gaps.of(panel, problem.median_gap / 4 if step is None else panel.duration(step)).grid()
+    onward = np.r_[panel.gaps[1:], 0]
+    moment = np.cumsum(np.r_[0, (np.diff(panel.subject) != 0) | (onward[:-1] > 0)])
+    # A time just after each impulse keeps its jump from being drawn as a slope.
+    rows = np.flatnonzero((onward > 0) & np.isin(moment, moment[panel.has_impulse]))
+    breaks = rows, panel.time[rows] + 2 * NEAR * onward[rows]
+    return Gaps.of(panel, problem.median_gap / 4 if step is None else panel.duration(step), breaks).grid()
 
 
 class Points:
@@ -81,7 +86,8 @@ class PointKernel:
             algebra.diagonal_matrix(torch.zeros_like(after)),
         )
         if is_between is not None:
-            bridge = between(node.step(before), self.node_model.at(second).step(before), before, after, 0.0)
+            start = node.jumped(before)
+            bridge = between(node.step(before), self.node_model.at(second).step(start), start, after, 0.0)
             mean = torch.where(is_between, bridge.mean, after)
             spread = torch.where(is_between[..., None], bridge.spread, 0)
         measurement = Measurement.build(node.values, design_points)

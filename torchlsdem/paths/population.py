@@ -49,7 +49,8 @@ class EffectsLikelihood(NamedTuple):
 
 class Population:
     """`coordinates` are those of θ that the data feel only through the subjects' own values: the effects'
-    SDs and correlations, and the coefficients of terms that are constant within subjects."""
+    SDs and correlations, and the coefficients of terms that are constant within subjects or have a
+    random slope."""
 
     def __init__(self, node_model: NodeModel) -> None:
         self.space, problem = node_model.evaluator.space, node_model.scheme.problem
@@ -60,10 +61,12 @@ class Population:
                 chosen.append(position)
             for column, effect in enumerate(problem.effects):
                 if (effect.parameter, effect.entry) == (parameter.name, coefficient.entry):
-                    term = problem.subject_terms[parameter.name][:, coefficient.term]
+                    slope = problem.slopes(parameter.name).index(effect.slope)
+                    term = problem.subject_terms[parameter.name][:, coefficient.term, slope]
                     if not np.isnan(term).any():
                         design[position, :, column] = term
                         chosen.append(position)
+        chosen = list(dict.fromkeys(chosen))
         self.positions = frozenset(chosen)
         self.coordinates = self.space.tensor(np.array(chosen, dtype=int))
         self.design = self.space.tensor(design[chosen].transpose(1, 2, 0)[None, :, None])

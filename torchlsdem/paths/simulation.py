@@ -96,7 +96,7 @@ def draw_cohorts(target: Target, theta: Tensor, rng: Randomness) -> np.ndarray:
             "values, or use a shorter `step`."
         )
     values = draw_readings(target, state._replace(path=path), rng).cpu().numpy()
-    return np.where(np.isnan(problem.y), np.nan, values * problem.scale + problem.centre)
+    return np.where(np.isnan(problem.y), np.nan, problem.readings(values.clip(*problem.limits)))
 
 
 @torch.no_grad()

@@ -103,7 +103,9 @@ class Passes:
 
     def link(self, given: NodeInputs, before: Tensor, variance: Tensor, base: Tensor, pinned: Tensor) -> Link:
         node, real = self.node_model.at(given), given.data.real[..., None, None]
-        step = node.or_initial(node.scheme.linearized(node.equation, before, given.data.length, variance))
+        step = node.or_initial(
+            node.scheme.linearized(node.equation, node.jumped(before), given.data.length, variance)
+        )
         return Link(
             step.mean - base,
             torch.where(real, step.slope, 0),

@@ -23,10 +23,11 @@ from torchlsdem.engine.ranks import ALONE, Shard
 from torchlsdem.engine.vectorized import lanes_adjacent
 from torchlsdem.model.evaluation import DesignPoints
 from torchlsdem.model.families.family import ScaleMixture
+from torchlsdem.model.impulses import amounts
 from torchlsdem.paths.gaussian import Information
 from torchlsdem.paths.grid import Grid
 from torchlsdem.paths.lanes import Placement, cut, longest_lane, stacked
-from torchlsdem.paths.node_model import NodeData, NodeInputs, NodeModel, Partial
+from torchlsdem.paths.node_model import Impulses, NodeData, NodeInputs, NodeModel, Partial
 from torchlsdem.paths.readings import Measurement, Readings
 
 
@@ -200,10 +201,17 @@ class Target:
         """`rows` holds the panel's row numbers, or -1, laid out as the nodes are and then by repeat."""
         problem, tensor = self.problem, self.evaluator.tensor
         seen = problem.measured[rows] & (rows[..., None] >= 0)
-        y = np.where(
-            seen, (problem.y[None] if problem.replicates is None else problem.replicates)[:, rows], 0.0
-        )
-        return Readings(design_points, lanes_adjacent(tensor(y)), self.evaluator.by_node(seen.astype(float)))
+        y, side = problem.y[None], problem.panel.censored[None]
+        if problem.replicates is not None:
+            low, high = problem.limits
+            y = problem.replicates.clip(low, high)
+            side = 1 * (y == high) - (y == low)
+
+        def placed(values: np.ndarray) -> Tensor:
+            return lanes_adjacent(tensor(np.where(seen, values[:, rows], 0.0)))
+
+        sides = placed(side) if any(group.censored for group in problem.families) else None
+        return Readings(design_points, placed(y), self.evaluator.by_node(seen.astype(float)), sides)
 
     @cached_property
     def rows(self) -> "Rows":
@@ -262,14 +270,15 @@ class Lanes:
         self.time, self._latent = time, problem.input.lookup(grid.subject[node], time, evaluator.device)
 
         found = None
+        self.mixtures: Tensor | None = None  # a scale mixture's readings, among a chain's flattened places
+        impulses = self._impulses(length + short) if problem.panel.impulses else None
         if readings:
             rows = np.where(real[..., None], grid.readings[node], -1)
             frame = problem.panel.frame(np.where(rows < 0, grid.row[node, None], rows).ravel())
             found = target.readings_at(rows, evaluator.design_points(["measurement"], frame, rows.shape))
-            if isinstance(
-                problem.model.family, ScaleMixture
-            ):  # The readings, among a chain's flattened places.
-                self.read = evaluator.tensor(np.flatnonzero(problem.measured[rows] & (rows[..., None] >= 0)))
+            if (is_mixture := problem.families.where(lambda family: isinstance(family, ScaleMixture))).any():
+                places = problem.measured[rows] & (rows[..., None] >= 0) & is_mixture
+                self.mixtures = evaluator.tensor(np.flatnonzero(places))
 
         opening, kind = grid.subjects()[0][target.subject[node[0]]], problem.model.initial
         starts = evaluator.design_points(
@@ -279,8 +288,21 @@ class Lanes:
         length = np.where(first, min(problem.median_gap, target.node_model.scheme.step), length)[..., None]
         by_node = evaluator.by_node
         self.data = NodeData(
-            by_node(real), by_node(first & real), by_node(length), steps, found, starts, start
+            by_node(real), by_node(first & real), by_node(length), steps, impulses, found, starts, start
         )
+
+    def _impulses(self, reach: np.ndarray) -> Impulses:
+        """At the start of steps that begin so long before their nodes: none, unless that is at a node."""
+        grid, panel, evaluator = self.target.grid, self.target.problem.panel, self.target.evaluator
+        node, real = self.placement
+        back = reach / np.where(grid.first, np.inf, grid.length)[node]
+        start = node - back.round().astype(int)
+        rows = np.where(
+            (real & (start < node) & np.isclose(back, back.round()))[..., None], grid.readings[start], -1
+        )
+        amount = (amounts(panel)[rows] * (rows >= 0)[..., None]).sum(2)
+        design_points = evaluator.design_points(["impulse"], panel.frame(grid.row[start].ravel()), node.shape)
+        return Impulses(design_points, evaluator.by_node(amount))
 
     def given(self, state: State) -> NodeInputs:
         latent = {

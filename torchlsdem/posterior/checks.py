@@ -8,13 +8,16 @@ further out than the worst check of 95% of the simulated cohorts is (Westfall an
 """
 
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 import pandas as pd
 import torch
 
+from torchlsdem.data import Panel
 from torchlsdem.errors import InputError, holding_warnings
 from torchlsdem.model.daytime.known import DAYTIME, Daytime
+from torchlsdem.model.families.family import Family
 from torchlsdem.paths.simulation import draw_cohorts
 from torchlsdem.posterior.fitted import FittedModel, batches, path_size, randomness, whole_number
 from torchlsdem.runs.finished import Run
@@ -39,11 +42,19 @@ def checks(fit: Run, *, cohorts: int = 200, seed: int = 0) -> pd.DataFrame:
     theta = fitted.theta(fitted.spaced(whole_number("cohorts", cohorts, 40)))
 
     def measure(values: np.ndarray) -> pd.DataFrame:
-        found = {
-            (check, indicator): statistic
-            for indicator, column in zip(panel.indicators, np.moveaxis(values, 2, 0), strict=True)
-            for check, statistic in _statistics(column, panel.subject, contrasts)
-        }
+        found: dict[tuple[str, str], np.ndarray] = {}
+        for position, (indicator, family) in enumerate(
+            zip(panel.indicators, fitted.problem.families.each, strict=True)
+        ):
+            seen, ends = ~np.isnan(panel.values[:, position]), _censored_at(panel, position)
+            y, sides = (
+                values[:, seen, position].clip(*ends),
+                {name: each[seen] for name, each in contrasts.items()},
+            )
+            statistics = chain(
+                _over_time(y, panel.subject[seen], sides, family), _distribution(y, family, ends)
+            )
+            found |= {(check, indicator): statistic for check, statistic in statistics}
         return pd.DataFrame(found)
 
     simulated = pd.concat(
@@ -69,9 +80,13 @@ def _judged(observed: pd.DataFrame, simulated: pd.DataFrame) -> Iterator[tuple]:
         return
     data, replicates = observed.to_numpy()[0], simulated.to_numpy()
     low, middle, high = np.quantile(replicates, [0.025, 0.5, 0.975], axis=0)
+    # The share of a rare category takes few values, and its range can have no width on one side.
+    steps = np.diff(np.sort(np.r_[replicates, data[None]], 0), axis=0)
+    grain = np.where(steps > 1e-9 * np.abs(middle), steps, np.inf).min(0)
 
     def distance(values: np.ndarray) -> np.ndarray:  # 1 at either end of the 95% range
         reach = np.where(values > middle, high - middle, middle - low)
+        reach = np.maximum(reach, grain)
         return np.asarray(np.abs(values - middle) / np.maximum(reach, 1e-9 * np.abs(middle) + 1e-300))
 
     limit = max(np.quantile(distance(replicates).max(1), 1 - FALSE_ALARMS), 1.0)
@@ -80,23 +95,48 @@ def _judged(observed: pd.DataFrame, simulated: pd.DataFrame) -> Iterator[tuple]:
         yield *names, *values
 
 
-def _statistics(
-    values: np.ndarray, subject: np.ndarray, contrasts: dict[str, np.ndarray]
+def _censored_at(panel: Panel, indicator: int) -> tuple[float, float]:
+    """The outermost limits that the data have reached."""
+    below, above = (panel.values[panel.censored[:, indicator] == side, indicator] for side in (-1, 1))
+    return min(below, default=-np.inf), max(above, default=np.inf)
+
+
+def _distribution(
+    y: np.ndarray, family: Family, ends: tuple[float, float]
 ) -> Iterator[tuple[str, np.ndarray]]:
-    """Each check's name and values, [cohort], from one indicator's [cohort, row]. All have the same gaps."""
-    seen = ~np.isnan(values[0])
-    y, subject = values[:, seen], subject[seen]
+    """As `_over_time`. Where readings pile up, a quantile would be the same in every cohort."""
+    if y.shape[1] < FEWEST:
+        return
+    if family.categories:
+        yield from (
+            (f"share of {value:g}", (y == value).mean(1))
+            for value in family.categories[len(family.categories) == 2 :]
+        )
+        return
+    if not family.continuous:
+        yield "share of 0", (y == 0).mean(1)
+    for side, end, share in (("lower", ends[0], 0.01), ("upper", ends[1], 0.99)):
+        if np.isfinite(end):
+            yield f"share at the {side} limit", np.isclose(y, end, rtol=1e-9, atol=0).mean(1)
+        elif family.continuous or side == "upper":
+            yield f"{side} tail", np.quantile(y, share, axis=1)
+
+
+def _over_time(
+    y: np.ndarray, subject: np.ndarray, contrasts: dict[str, np.ndarray], family: Family
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Each check's name and values, [cohort], from one indicator's [cohort, reading]."""
     for lag in LAGS:
         if len(pairs := np.flatnonzero(subject[lag:] == subject[:-lag])) >= FEWEST:
             changes = np.abs(y[:, pairs + lag] - y[:, pairs])
             yield f"increments at lag {lag}", changes.mean(1)
-            if lag == 1:
+            if lag == 1 and family.continuous:
                 yield "largest increments", np.quantile(changes, 0.99, axis=1)
     for name, sides in contrasts.items():
-        ones, zeros = (_means(y, subject, sides[seen] == side) for side in (1, 0))
+        ones, zeros = (_means(y, subject, sides == side) for side in (1, 0))
         if len(both := ones.index.intersection(zeros.index)):
             yield name, (ones.loc[both] - zeros.loc[both]).to_numpy().mean(0)
-        side = sides[seen][:-1]
+        side = sides[:-1]
         steps = np.flatnonzero((subject[1:] == subject[:-1]) & ~np.isnan(side))
         if np.bincount(side[steps].astype(int), minlength=2).min() >= FEWEST:
             yield (
@@ -105,8 +145,6 @@ def _statistics(
             )
     if len(means := _means(y, subject, subject >= 0)) > 2:
         yield "spread between subjects", means.to_numpy().std(0, ddof=1)
-    if len(subject) >= FEWEST:
-        yield from zip(("lower tail", "upper tail"), np.quantile(y, [0.01, 0.99], axis=1), strict=True)
 
 
 def _adjusted_difference(before: np.ndarray, after: np.ndarray, side: np.ndarray) -> np.ndarray:

@@ -27,7 +27,7 @@ def _baselines(fit: Run) -> set[tuple[str, str]]:
             with holding_warnings():  # The fit has given them.
                 panel = fit.panel.select(columns_of(formula))
             frame = panel.frame(np.arange(len(panel.time)))
-            design = Design.fit(formula, frame, name)
+            design = Design.fit(formula, frame, name, panel.categories)
             matrix = design.matrix(frame)
             weights = np.linalg.lstsq(matrix, np.ones(len(matrix)), rcond=None)[0]
             if np.allclose(matrix @ weights, 1):

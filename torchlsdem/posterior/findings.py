@@ -54,7 +54,7 @@ def equilibria(cohort: Cohort) -> pd.DataFrame | None:
     tables = [
         pd.DataFrame(
             {"period": period, "indicator": cohort.panel.indicators, **profile.keys}
-            | _moments(_equilibrium(cohort, period, profile)[:, 0])
+            | moments(_equilibrium(cohort, period, profile)[:, 0])
         )
         for period, name in level_names(cohort.problem).items()
         for profile in cohort.all_profiles([name, "intercept", "loading"])
@@ -96,12 +96,13 @@ def half_life(rate: np.ndarray, power: np.ndarray, distance: np.ndarray | float)
 def dips(cohort: Cohort, profile: Profile | None = None) -> pd.DataFrame | None:
     """Each subject's dip, or a profile's, in the positive indicators: a percentage needs a true zero."""
     panel = cohort.panel
-    positive = np.flatnonzero(np.nanmin(panel.values, 0) > 0)
+    is_amount = cohort.problem.families.where(lambda family: not family.categories)
+    positive = np.flatnonzero(is_amount & ~(panel.values <= 0).any(0))
     if not is_dual(cohort.problem) or not len(positive):
         return None
     day, night = (_equilibrium(cohort, period, profile)[..., positive] for period in (DAY, NIGHT))
     dip, names = 100 * (1 - night / day), [panel.indicators[column] for column in positive]
-    columns = _moments(dip) | {"p_under_10": (dip < NORMAL_DIP).mean(0)}
+    columns = moments(dip) | {"p_under_10": (dip < NORMAL_DIP).mean(0)}
     if profile is not None:
         return pd.DataFrame({"indicator": names} | {key: value[0] for key, value in columns.items()})
     awake, asleep = (
@@ -117,11 +118,11 @@ def subjects(cohort: Cohort) -> pd.DataFrame:
     problem, tables = cohort.problem, []
 
     def add(name: str, labels: list[str], draws: np.ndarray) -> None:
-        tables.append(_per_subject(cohort, labels, _moments(draws)).assign(parameter=name))
+        tables.append(_per_subject(cohort, labels, moments(draws)).assign(parameter=name))
 
-    for name in cohort.evaluator.names("dynamics", "measurement", "initial"):
+    for name in cohort.evaluator.names("dynamics", "impulse", "measurement", "initial"):
         parameter = problem.parameters[name]
-        if parameter.design or name in problem.model.random or parameter.declaration.part == "dynamics":
+        if parameter.design or name in problem.model.random_terms or parameter.declaration.part == "dynamics":
             own = name.partition("_")[0] if is_dual(problem) else ALWAYS
             value = cohort.value(name, own if own in (DAY, NIGHT) else ALWAYS, None)
             is_matrix = name in problem.covariances
@@ -142,10 +143,12 @@ def subjects(cohort: Cohort) -> pd.DataFrame:
 
 
 def _equilibrium(cohort: Cohort, period: str, profile: Profile | None) -> np.ndarray:
-    """[draw, place, indicator], in the indicators' own units."""
-    intercept, loading = cohort.measurement(period, profile)
-    level = cohort.value(level_names(cohort.problem)[period], period, profile)
-    return np.asarray(intercept + (loading * level[:, :, None]).sum(-1))
+    """[draw, place, indicator]: the expected reading at the level, in the indicators' own units."""
+    problem = cohort.problem
+    p = {name: cohort.value(name, period, profile) for name in cohort.evaluator.names("measurement")}
+    level = cohort.value(level_names(problem)[period], period, profile)
+    mean = p["intercept"] + (p["loading"] * level[:, :, None]).sum(-1)
+    return problem.families.moments(*problem.in_own_units(mean, np.zeros_like(mean), p))[0]
 
 
 def _dual_half_lives(cohort: Cohort, distance: float | None) -> list[dict]:
@@ -162,7 +165,7 @@ def _dual_half_lives(cohort: Cohort, distance: float | None) -> list[dict]:
             rate, power = (cohort.value(name, period, profile).ravel() for name in names)
             rows.append(
                 {"period": period, **profile.keys}
-                | {"distance": distance, "indicator": cohort.panel.indicators[marker]}
+                | {"distance": distance, "indicator": cohort.problem.scale_name(marker)}
                 | _quantiles(half_life(rate, power, distance / units[period]))
             )
     return rows
@@ -189,7 +192,7 @@ def _per_subject(cohort: Cohort, labels: list[str], columns: dict[str, np.ndarra
     return pd.DataFrame({name: np.broadcast_to(v, shape).ravel() for name, v in (keys | columns).items()})
 
 
-def _moments(draws: np.ndarray) -> dict[str, np.ndarray]:
+def moments(draws: np.ndarray) -> dict[str, np.ndarray]:
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # no draw, or one, is in range
         low, high = (np.nanquantile if np.isnan(draws).any() else np.quantile)(draws, [0.025, 0.975], axis=0)
         return {"mean": np.nanmean(draws, 0), "sd": np.nanstd(draws, 0, ddof=1), "q2.5": low, "q97.5": high}

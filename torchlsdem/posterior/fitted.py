@@ -84,14 +84,12 @@ def rescheduled(
     problem: Problem, rows: np.ndarray, subject: np.ndarray, time: np.ndarray, columns: pd.DataFrame
 ) -> Problem:
     """The same model for other subjects and times. Each new row is patterned on one of the data's `rows`."""
-    panel, other = problem.panel, copy.copy(problem)
-    vars(other).pop("rows", None)
-    other.first_rows = np.flatnonzero(np.diff(subject, prepend=-1))
-    models = panel.subject[rows[other.first_rows]]
+    panel = problem.panel
+    models = panel.subject[rows[np.flatnonzero(np.diff(subject, prepend=-1))]]
     clock = None
     if panel.clock is not None and panel.time_unit is not None:
         clock = panel.clock[rows] + (time - panel.time[rows]) * panel.time_unit / 3600
-    other.panel = replace(
+    patterned = replace(
         panel,
         ids=tuple(panel.ids[model] for model in models),
         id_parts=tuple(panel.id_parts[model] for model in models),
@@ -101,12 +99,10 @@ def rescheduled(
         columns=columns.reset_index(drop=True),
         values=panel.values[rows],
         censored=panel.censored[rows],
-        timeline=panel.timeline.take(rows),
+        timeline=panel.timeline.take(rows).later(time - panel.time[rows]),
         source_rows=panel.source_rows[rows],
     )
-    other.y, other.known, other.measured = problem.y[rows], problem.known[rows], problem.measured[rows]
-    other.input = problem.input.of_subjects(models, subject, time)
-    return other
+    return problem.with_rows(rows, patterned)
 
 
 def evenly_spaced(count: int, among: int) -> np.ndarray:

@@ -14,6 +14,7 @@ from torchlsdem.paths.simulation import draw_paths_within, draw_readings
 from torchlsdem.paths.target import take
 from torchlsdem.posterior.fitted import FittedModel, batches, evenly_spaced, path_size, rescheduled
 from torchlsdem.posterior.scenarios import out_of_range
+from torchlsdem.posterior.schedules import SUBJECT, TIME, timetable
 
 PATHS = 1000  # simulated for each subject
 ATTEMPTS = 10
@@ -30,26 +31,34 @@ def forecast_bands(
     fitted: FittedModel,
     subject: np.ndarray,
     time: np.ndarray,
-    given: pd.DataFrame,
+    plan: pd.DataFrame,
     level: float,
     rng: Randomness,
 ) -> np.ndarray:
-    """[mean low high, point, factor + indicator] on the model's scale.
+    """[statistic, point, factor + indicator]: the mean, the band's ends, and each category's probability.
 
-    The points are distinct, sorted, and after their subjects' last rows. `given` has a row for each of the
-    panel's subjects, with the columns that are to be set.
+    The points are distinct, sorted, and after their subjects' last rows. `plan` is as from `read_schedule`.
     """
-    problem, people = fitted.problem, np.unique(subject)
-    bands = np.empty((3, len(time), len(problem.factors) + len(problem.panel.indicators)))
-    lost = 0.0
+    problem, people, families = fitted.problem, np.unique(subject), fitted.problem.families
+    q, lost = len(problem.factors), 0.0
+    bands = np.full((3 + len(families.categories), len(time), q + len(families.each)), np.nan)
     for group in batches(len(people), PATHS * bands[0].size // len(people)):
-        points = np.isin(subject, people[group])
-        values = _simulate(fitted, subject[points], time[points], given, rng)
-        lost = max(lost, float(values.isnan().double().mean(0).max()))
-        ends = np.nanquantile if values.isnan().any() else np.quantile
-        bands[0, points] = values.nanmean(0).numpy()
+        points = np.flatnonzero(np.isin(subject, people[group]))
+        values = _simulate(
+            fitted, subject[points], time[points], plan[plan[SUBJECT].isin(people[group])], rng
+        ).numpy()
+        values[..., q:] = problem.readings(values[..., q:])
+        lost = max(lost, float(np.isnan(values).mean(0).max()))
+        ends = np.nanquantile if np.isnan(values).any() else np.quantile
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # reported below
-            bands[1:, points] = ends(values.numpy(), [0.5 - level / 2, 0.5 + level / 2], axis=0)
+            bands[0, points] = np.nanmean(values, 0)
+            bands[1:3, points] = ends(
+                values, [0.5 - level / 2, 0.5 + level / 2], axis=0, method="inverted_cdf"
+            )
+            for row, category in enumerate(families.categories, 3):
+                columns = q + np.flatnonzero([category in family.categories for family in families.each])
+                drawn = values[..., columns]
+                bands[row, points[:, None], columns] = (drawn == category).sum(0) / np.isfinite(drawn).sum(0)
     if lost > LOST_SHARE:
         warn(
             f"Up to {lost:.0%} of a subject's forecast paths overflowed or left the dynamics' domain, and "
@@ -59,10 +68,10 @@ def forecast_bands(
 
 
 def _simulate(
-    fitted: FittedModel, subject: np.ndarray, time: np.ndarray, given: pd.DataFrame, rng: Randomness
+    fitted: FittedModel, subject: np.ndarray, time: np.ndarray, plan: pd.DataFrame, rng: Randomness
 ) -> Tensor:
     """[path, point, factor + indicator]: states and noisy readings, or NaN for a path that was lost."""
-    future, asked = _future(fitted.problem, subject, time, given)
+    future, asked = _future(fitted.problem, subject, time, plan)
     target, record, people = fitted.target(future), fitted.record("endings"), np.unique(subject)
     domain = target.domain
     reach = RUNAWAY * domain.spread
@@ -96,28 +105,19 @@ def _simulate(
 
 
 def _future(
-    problem: Problem, subject: np.ndarray, time: np.ndarray, given: pd.DataFrame
+    problem: Problem, subject: np.ndarray, time: np.ndarray, plan: pd.DataFrame
 ) -> tuple[Problem, np.ndarray]:
     """The problem from each subject's last row onward, and which of its rows are the points asked for."""
-    panel, last, column = problem.panel, last_rows(problem), problem.input.column
-    people = np.unique(subject)
-    tables = [
-        pd.DataFrame({"subject": people, "time": panel.time[last[people]], "asked": False, "value": np.nan}),
-        pd.DataFrame({"subject": subject, "time": time, "asked": True, "value": np.nan}),
-    ]
-    changes = (
-        None
-        if column in given
-        else problem.input.continued(panel, tables[1].groupby("subject")["time"].max())
-    )
-    if changes is not None:
-        tables.append(changes.assign(asked=False))
-    table = pd.concat(tables).groupby(["subject", "time"], as_index=False).max()
-    owner = table["subject"].to_numpy()
-    columns = panel.columns.iloc[last[owner]].reset_index(drop=True)
-    columns[list(given)] = given.iloc[owner].reset_index(drop=True)
-    if changes is not None:
-        columns[column] = table.groupby("subject")["value"].ffill().fillna(columns[column])
-    place = np.searchsorted(people, owner)
-    future = rescheduled(problem, last[owner], place, table["time"].to_numpy(), columns)
-    return future, np.flatnonzero(table["asked"])
+    panel, last, people = problem.panel, last_rows(problem), np.unique(subject)
+    rows = np.flatnonzero(np.isin(panel.subject, people) & (panel.time == panel.time[last][panel.subject]))
+    # The last rows' impulses come after their readings, and so are still to act.
+    now = panel.columns.iloc[rows].assign(**{SUBJECT: panel.subject[rows], TIME: panel.time[rows]})
+    asked = pd.DataFrame({SUBJECT: subject, TIME: time})
+    tables, column = [now, asked, plan], problem.input.column
+    if column not in plan:
+        changes = problem.input.continued(panel, asked.groupby(SUBJECT)[TIME].max())
+        tables += [] if changes is None else [changes.set_axis([SUBJECT, TIME, column], axis=1)]
+    table, places = timetable(problem, pd.concat(tables, ignore_index=True), panel.columns.iloc[last])
+    owner, times = table.pop(SUBJECT).to_numpy(), table.pop(TIME).to_numpy()
+    future = rescheduled(problem, last[owner], np.searchsorted(people, owner), times, table)
+    return future, places[len(now) : len(now) + len(asked)].copy()

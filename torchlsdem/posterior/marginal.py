@@ -42,7 +42,7 @@ class EffectsProposal:
         problem, record = fitted.problem, fitted.record("endings")
         q, size, places = len(problem.factors), len(problem.effects), fitted.places(record)
         effects = torch.tensor(record["values"][..., q : q + size]).flatten(0, 1)
-        names = [name + suffix for name in problem.model.random for suffix in ("", "_sd")]
+        names = [name + suffix for name in problem.model.random_terms for suffix in ("", "_sd")]
         space = fitted.evaluator.space
         coordinates = space.index(space.positions(names.__contains__))
         coordinates = coordinates if len(places) > 5 * len(coordinates) else coordinates[:0]
@@ -112,11 +112,17 @@ def counted(problem: Problem) -> np.ndarray:
 
 
 def _log_units(problem: Problem) -> np.ndarray:
-    """[subject]: the log Jacobian from the model's scale to the data's. An exact reading is a state."""
+    """[subject]: the log Jacobian from the model's scale to the data's. An exact reading is a state,
+    and a censored one has a probability, which has no unit."""
     unit = problem.scale.copy()
     for indicator, exact in problem.exact.items():
         unit[indicator] *= abs(exact.loading)
-    return np.bincount(problem.panel.subject, counted(problem) @ np.log(unit))
+    panel, is_logged = (
+        problem.panel,
+        problem.families.where(lambda each: each.continuous and each.link == "log"),
+    )
+    logs = np.log(unit) + np.where(is_logged, problem.y * problem.scale + problem.centre, 0)
+    return np.bincount(panel.subject, np.where(counted(problem) & (panel.censored == 0), logs, 0).sum(1))
 
 
 def _reference(fitted: FittedModel, target: Target) -> Reference:

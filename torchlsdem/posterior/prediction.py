@@ -12,7 +12,14 @@ from torchlsdem.errors import InputError, either, warn
 from torchlsdem.model.problem import Problem
 from torchlsdem.paths.simulation import draw_cohorts
 from torchlsdem.posterior.fitted import FittedModel, batches, randomness, rescheduled, whole_number
-from torchlsdem.posterior.scenarios import Covariates, given_covariates, median_subject, out_of_range
+from torchlsdem.posterior.scenarios import (
+    Covariates,
+    given_covariates,
+    median_subject,
+    out_of_range,
+    within_range,
+)
+from torchlsdem.posterior.schedules import SUBJECT, TIME, Schedule, read_schedule, timetable
 from torchlsdem.runs.finished import Run
 
 NETWORK_WIDTH = 32  # a guess at the numbers that a drift holds for each state, to size batches
@@ -92,6 +99,7 @@ def simulate(
     covariates: Covariates = None,
     *,
     n_subjects: int | None = None,
+    schedule: Schedule = None,
     seed: int = 0,
 ) -> pd.DataFrame:
     """A simulated cohort in the data's own units, from one draw of the posterior, as a table for `read`.
@@ -101,32 +109,37 @@ def simulate(
 
     Args:
         n_subjects, subjects: Two names for how many new subjects to draw. They take the fitted subjects'
-            schedules in turn.
+            rows in turn.
         covariates: One value, or one for each new subject, by column. A column that is left out comes
-            with the schedule.
+            with the rows.
+        schedule: Rows in place of those, as in `forecast`, with `after` counted from the start. Each has
+            a reading of every indicator.
     """
     fitted, rng = FittedModel(fit), randomness(seed)
     problem, subjects = fitted.problem, either(n_subjects=n_subjects, subjects=subjects)
     if subjects is not None or covariates is not None:
         count = None if subjects is None else whole_number("subjects", subjects, 1)
         problem = _newcomers(problem, given_covariates(problem, covariates, count))
+    if schedule is not None:
+        problem = _on_schedule(problem, schedule)
     target = fitted.target(problem)
     theta = fitted.theta(rng.uniform(len(fitted.draws)).argsort()[:CANDIDATES].numpy())
-    values = fitted.evaluator(theta)
-    usable = torch.ones(len(theta), dtype=torch.bool)
-    for design_points in (
-        target.lanes.data.steps,
-        target.lanes.data.starts,
-        target.rows.readings.design_points,
-    ):
-        for name, outside in out_of_range(values, design_points).items():
-            usable &= ~outside
-            if usable.sum() < len(theta) / 2:
-                raise InputError(
-                    f"At these covariates, most draws put {name} outside its range. Use values nearer to the "
-                    f'fitted ones, or fit a positive parameter on the log scale: log = ["{name}"].'
-                )
-    return problem.panel.to_frame(draw_cohorts(target, theta[usable][:1], rng)[0])
+    return problem.panel.to_frame(draw_cohorts(target, theta[within_range(target, theta)][:1], rng)[0])
+
+
+def _on_schedule(problem: Problem, schedule: Schedule) -> Problem:
+    """Every subject starts as before, and has a reading of each indicator at each of its scheduled times."""
+    people = np.arange(len(problem.first_rows))
+    lines = read_schedule(problem, schedule, people, np.zeros(len(people)))
+    starts = pd.DataFrame({SUBJECT: lines[SUBJECT].unique(), TIME: 0.0})
+    first = problem.panel.columns.iloc[problem.first_rows]
+    table, places = timetable(problem, pd.concat([starts, lines], ignore_index=True), first)
+    owner = table.pop(SUBJECT).to_numpy()
+    subject, time = np.unique(owner, return_inverse=True)[1], table.pop(TIME).to_numpy()
+    other = rescheduled(problem, problem.first_rows[owner], subject, time, table)
+    other.y = np.full_like(other.y, np.nan)
+    other.y[places[len(starts) :]] = 0
+    return other
 
 
 def _newcomers(problem: Problem, given: pd.DataFrame) -> Problem:

@@ -12,6 +12,7 @@ from torchlsdem.data.names import matching
 from torchlsdem.errors import InputError, unknown
 from torchlsdem.model.evaluation import DesignPoints, Values
 from torchlsdem.model.problem import Problem
+from torchlsdem.paths.target import Target
 
 Covariates: TypeAlias = Mapping[str, Any] | pd.DataFrame | None
 
@@ -44,9 +45,9 @@ def given_covariates(
         if key not in known and not matching(key, known):
             raise unknown("covariate of this model:", key, known)
         name = key if key in known else known[matching(key, known)[0]]
-        is_text = name in columns and not pd.api.types.is_numeric_dtype(columns[name])
-        table[name] = _column(name, value, is_text)
-        problem.input.check_value(name, table[name])
+        if name in problem.panel.impulses:
+            raise InputError(f"{name!r} is an impulse, which needs its times. Give it in a `schedule`.")
+        table[name] = covariate_values(problem, name, value)
     count = max(map(len, table.values()), default=1) if count is None else count
     for name, values in table.items():
         if len(values) not in (1, count):
@@ -54,7 +55,9 @@ def given_covariates(
     return pd.DataFrame({name: np.resize(values, count) for name, values in table.items()}, range(count))
 
 
-def _column(name: str, value: Any, is_text: bool) -> np.ndarray:
+def covariate_values(problem: Problem, name: str, value: Any) -> np.ndarray:
+    columns = problem.panel.columns
+    is_text = name in columns and not pd.api.types.is_numeric_dtype(columns[name])
     try:
         values = np.atleast_1d(np.asarray(value, dtype=object if is_text else float))
     except (TypeError, ValueError):
@@ -62,7 +65,26 @@ def _column(name: str, value: Any, is_text: bool) -> np.ndarray:
     is_absent = pd.isna(values) if is_text else ~np.isfinite(values)
     if values.ndim > 1 or not len(values) or is_absent.any():
         raise InputError(f"The covariate {name!r} needs one value or a list, with none missing or infinite.")
+    problem.input.check_value(name, values)
     return values
+
+
+def within_range(target: Target, theta: Tensor) -> Tensor:
+    """The draws that keep every parameter in its range at the target's covariates, if most do."""
+    values, data, usable = (
+        target.evaluator(theta),
+        target.lanes.data,
+        torch.ones(len(theta), dtype=torch.bool),
+    )
+    for design_points in (data.steps, data.starts, target.rows.readings.design_points):
+        for name, outside in out_of_range(values, design_points).items():
+            usable &= ~outside
+            if usable.sum() < len(theta) / 2:
+                raise InputError(
+                    f"At these covariates, most draws put {name} outside its range. Use values nearer to the "
+                    f'fitted ones, or fit a positive parameter on the log scale: log = ["{name}"].'
+                )
+    return usable
 
 
 def out_of_range(values: Values, design_points: DesignPoints) -> dict[str, Tensor]:

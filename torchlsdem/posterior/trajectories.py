@@ -22,6 +22,8 @@ from torchlsdem.posterior.fitted import (
 )
 from torchlsdem.posterior.forecasts import forecast_bands, last_rows
 from torchlsdem.posterior.scenarios import Covariates, given_covariates
+from torchlsdem.posterior.schedules import SUBJECT, TIME, Schedule, read_schedule
+from torchlsdem.posterior.unseen import given_data
 from torchlsdem.runs.finished import Run
 
 BAND = 0.95
@@ -37,13 +39,15 @@ def paths(
     ids: Any = None,
     probability: float | None = None,
     level: float = BAND,
+    data: Panel | None = None,
     seed: int = 0,
 ) -> pd.DataFrame:
     """Posterior means and bands, with a row for each subject, time, and factor or indicator.
 
     The columns are `id`, `time` (the data's own), `t` (model time), `kind`, `name`, `mean`, `low` and `high`.
     A "factor" is on the model's scale. An "indicator" is in its own units, and its band is that of a new
-    reading, noise included.
+    reading, noise included. With binary or ordinal indicators, `p_1` and its like give the probability of
+    each category.
 
     Args:
         ids, subjects: Two names for an id or a list of them. By default all.
@@ -52,10 +56,12 @@ def paths(
             longer than the run's `step`, or than a quarter of the median gap. Times past a subject's last row
             are forecast.
         probability, level: Two names for the probability inside the bands.
+        data: From `read`: subjects or readings that the fit has not seen, in place of the fitted ones.
+            Readings that are all later than a fitted subject's go on from that subject's record.
         seed: Fixes the forecasts.
     """
     subjects, level = either(ids=ids, subjects=subjects), _probability(probability, level)
-    fitted, rng = FittedModel(fit), randomness(seed)
+    fitted, rng = FittedModel(given_data(fit, data, seed)), randomness(seed)
     problem, panel = fitted.problem, fitted.problem.panel
     people = np.sort(_people(panel, subjects))
     if times is None:
@@ -66,7 +72,10 @@ def paths(
         subject, time = np.repeat(people, each.shape[1]), each.ravel()
     tolerance = ROUNDING * panel.median_gap
     before, after = time < -tolerance, time > panel.time[last_rows(problem)][subject] + tolerance
-    bands = np.full((3, len(time), len(problem.factors) + len(panel.indicators)), np.nan)
+    bands = np.full(
+        (3 + len(problem.families.categories), len(time), len(problem.factors) + len(panel.indicators)),
+        np.nan,
+    )
     if before.any():
         warn(
             f"Some times are before the first row of subject {panel.ids[subject[before][0]]!r}. The model "
@@ -75,7 +84,7 @@ def paths(
     if (within := ~before & ~after).any():
         bands[:, within] = _smoothed(fitted, subject[within], time[within], level)
     if after.any():
-        unchanged = pd.DataFrame(index=range(len(panel.ids)))
+        unchanged = pd.DataFrame({SUBJECT: people[:0], TIME: time[:0]})
         bands[:, after] = forecast_bands(fitted, subject[after], time[after], unchanged, level, rng)
     return _table(fitted, subject, time, bands)
 
@@ -87,6 +96,8 @@ def forecast(
     covariates: Covariates = None,
     *,
     points: int = 48,
+    schedule: Schedule = None,
+    data: Panel | None = None,
     ids: Any = None,
     probability: float | None = None,
     level: float = BAND,
@@ -100,18 +111,22 @@ def forecast(
             Other columns keep their last values, but a `daytime` column repeats the subject's last 24
             hours if the data say how long a day is.
         points: How many times for each subject.
+        schedule: A table of future impulses and changes of covariates. Its times are in `after` (a duration
+            since the last row), `t` or `time`. Without an `id` column it holds for every subject.
+        data: As in `paths`.
     """
     subjects, level = either(ids=ids, subjects=subjects), _probability(probability, level)
-    fitted = FittedModel(fit)
+    fitted = FittedModel(given_data(fit, data, seed))
     problem, panel = fitted.problem, fitted.problem.panel
     people = _people(panel, subjects)
-    given = given_covariates(problem, covariates, len(people)).set_axis(people).reindex(range(len(panel.ids)))
+    now = panel.time[last_rows(problem)]
+    plan = given_covariates(problem, covariates, len(people)).assign(**{SUBJECT: people, TIME: now[people]})
+    if schedule is not None:
+        plan = pd.concat([plan, read_schedule(problem, schedule, people, now)], ignore_index=True)
     ahead = np.linspace(0, panel.duration(horizon, "horizon"), whole_number("points", points, 1) + 1)[1:]
     subject = np.repeat(np.sort(people), points)
-    time = panel.time[last_rows(problem)][subject] + np.tile(ahead, len(people))
-    return _table(
-        fitted, subject, time, forecast_bands(fitted, subject, time, given, level, randomness(seed))
-    )
+    time = now[subject] + np.tile(ahead, len(people))
+    return _table(fitted, subject, time, forecast_bands(fitted, subject, time, plan, level, randomness(seed)))
 
 
 def path_moments(fitted: FittedModel, subject: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -139,18 +154,21 @@ def _preceding(subjects: np.ndarray, times: np.ndarray, subject: np.ndarray, tim
 
 
 def _smoothed(fitted: FittedModel, subject: np.ndarray, time: np.ndarray, level: float) -> np.ndarray:
-    """[mean low high, point, factor + indicator], taking each state's posterior as normal."""
+    """As `forecast_bands`, taking each state's posterior as normal."""
     problem, q = fitted.problem, len(fitted.problem.factors)
     mean, sd = path_moments(fitted, subject, time)
-    of_readings = problem.model.family.half_width(sd[:, q:] ** 2, _noise(fitted, subject, time), level)
-    half = np.hstack([special.ndtri(0.5 + level / 2) * sd[:, :q], of_readings])
-    bands = np.stack([mean, mean - half, mean + half])
-    bands[..., :q] = bands[..., :q].clip(problem.lower.numpy(), problem.upper.numpy())
-    return bands
+    half = special.ndtri(0.5 + level / 2) * sd[:, :q]
+    states = np.clip(
+        [mean[:, :q], mean[:, :q] - half, mean[:, :q] + half], problem.lower.numpy(), problem.upper.numpy()
+    )
+    own = problem.in_own_units(mean[:, q:], sd[:, q:] ** 2, _noise(fitted, subject, time))
+    *readings, shares = problem.families.predict(*own, level)
+    states = np.pad(states, [(0, len(shares)), (0, 0), (0, 0)], constant_values=np.nan)
+    return np.concatenate([states, [*readings, *shares.values()]], 2)
 
 
 def _noise(fitted: FittedModel, subject: np.ndarray, time: np.ndarray) -> dict[str, np.ndarray]:
-    """[point, indicator]: the posterior mean of each of the family's parameters."""
+    """[point, entry]: the posterior mean of each of the families' parameters."""
     problem, evaluator, record = fitted.problem, fitted.evaluator, fitted.record("endings")
     q, places = len(problem.factors), fitted.places(record)
     chosen = np.unique(evenly_spaced(NOISE_DRAWS, len(places)))
@@ -159,7 +177,7 @@ def _noise(fitted: FittedModel, subject: np.ndarray, time: np.ndarray) -> dict[s
     effects = torch.tensor(endings[:, None, :, q : q + len(problem.effects)])
     frame = problem.panel.frame(_preceding(problem.panel.subject, problem.panel.time, subject, time), time)
     names = [name for name in evaluator.names("measurement") if name not in ("intercept", "loading")]
-    means = {name: np.empty((len(time), len(problem.panel.indicators))) for name in names}
+    means = {name: np.empty((len(time), len(problem.parameters[name].constants))) for name in names}
     for batch in batches(len(time), len(chosen) * len(problem.panel.indicators)):
         design_points = evaluator.design_points(["measurement"], frame.iloc[batch])
         values = evaluator(theta, effects[:, :, subject[batch]])
@@ -170,14 +188,14 @@ def _noise(fitted: FittedModel, subject: np.ndarray, time: np.ndarray) -> dict[s
 
 def _table(fitted: FittedModel, subject: np.ndarray, time: np.ndarray, bands: np.ndarray) -> pd.DataFrame:
     problem, panel, q = fitted.problem, fitted.problem.panel, len(fitted.problem.factors)
-    bands[..., q:] = bands[..., q:] * problem.scale + problem.centre
+    columns = ["mean", "low", "high", *(f"p_{value:g}" for value in problem.families.categories)]
     names, kinds = [*problem.factors, *panel.indicators], ["factor"] * q + ["indicator"] * len(problem.scale)
     places = {"id": np.array(panel.ids, object)[subject], "time": panel.data_time(subject, time)}
     places["t"] = time + panel.start[subject]
     return pd.DataFrame(
         {column: values.repeat(len(names)) for column, values in places.items()}
         | {"kind": np.tile(kinds, len(time)), "name": np.tile(names, len(time))}
-        | {column: values.ravel() for column, values in zip(("mean", "low", "high"), bands, strict=True)}
+        | {column: values.ravel() for column, values in zip(columns, bands, strict=True)}
     )
 
 

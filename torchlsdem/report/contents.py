@@ -4,18 +4,19 @@ import numpy as np
 import pandas as pd
 
 from torchlsdem.model.own_units import given_in_own_units
-from torchlsdem.posterior import findings
+from torchlsdem.posterior import findings, lagged, residuals
 from torchlsdem.posterior.checks import checks
 from torchlsdem.posterior.estimates import summary_of
 from torchlsdem.posterior.profiles import ALWAYS, AVERAGE, DAY, NIGHT, Cohort
 from torchlsdem.posterior.sensitivity import prior_influence
 from torchlsdem.posterior.windows import windows
-from torchlsdem.report import chains, drifts, layouts, subjects, trust, words
+from torchlsdem.report import chains, drifts, lags, layouts, subjects, trust, words
 from torchlsdem.report.layouts import MOST_SUBJECTS
 from torchlsdem.report.page import CHECKS, COMPARISONS, DYNAMICS, ESTIMATES, SAMPLING, SUBJECTS, Page
 from torchlsdem.runs.finished import Run
 
 _MOST_COVARIATES = 8
+_MOST_NODES = 1000
 
 
 def build(
@@ -47,6 +48,8 @@ def build(
             _subjects(page, cohort)
         with page.part("the checks of the model"):
             _checks(page)
+        with page.part("the residuals"):
+            _residuals(page)
         with page.part("the part of the priors"):
             _priors(page)
     if comparison is not None:
@@ -89,6 +92,8 @@ def _estimates(page: Page, cohort: Cohort | None) -> None:
             _dips(page, cohort)
         with page.part("the half-lives and powers"):
             _pace(page, cohort)
+        with page.part("the lagged effects"):
+            _lagged(page, cohort)
     if not page.findings:
         page.findings.append(words.estimates(summary_of(fit)))
     page.findings += filter(None, [words.effects(coefficients, equilibria, dual)])
@@ -99,7 +104,7 @@ def _dips(page: Page, cohort: Cohort) -> None:
     typical, each = findings.dips(cohort, AVERAGE), findings.dips(cohort)
     if typical is None or each is None:
         return
-    personal = bool({"day_level", "night_level"} & set(cohort.problem.model.random))
+    personal = bool({"day_level", "night_level"} & set(cohort.problem.model.random_terms))
     page.findings.append(words.dipping(typical, each, personal))
     first = each[each["indicator"] == typical["indicator"].iloc[0]]
     caveat = "" if personal else " The model has no random levels, so its dips reflect covariates alone."
@@ -134,6 +139,20 @@ def _pace(page: Page, cohort: Cohort) -> None:
             "The pull grows as this power of the distance from the usual level. At 1 the model is linear."
         )
         page.table(ESTIMATES, "Powers", caption, layouts.powers(powers))
+
+
+def _lagged(page: Page, cohort: Cohort) -> None:
+    if len(cohort.problem.factors) == 1 or (table := lagged.lagged_effects(cohort)) is None:
+        return
+    page.findings.append(words.leads(table, *findings.clock_unit(cohort.problem)))
+    caption = (
+        "What follows, in the average subject, when one factor is an SD above its level and the others are "
+        "at theirs. Above zero, more of the first now goes with more of the second later."
+    )
+    page.figure(DYNAMICS, "Lagged effects", caption, lags.lagged_effects, cohort.problem, table)
+    caption = "How the factors vary together within a subject, on the model's own scale."
+    table = layouts.stationary(lagged.stationary_covariance(cohort))
+    page.table(ESTIMATES, "Stationary covariance", caption, table)
 
 
 def _dynamics(page: Page, cohort: Cohort) -> None:
@@ -197,6 +216,18 @@ def _checks(page: Page) -> None:
         "chi-squared check reuses the fitted paths, so almost any model passes it."
     )
     page.table(CHECKS, "The data against simulated cohorts", caption, layouts.checks(table))
+
+
+def _residuals(page: Page) -> None:
+    problem = page.fit.problem
+    table = residuals.autocorrelation(residuals.first_residuals(page.fit, _MOST_NODES), problem.median_gap)
+    if not table.empty:
+        page.trust.insert(3, trust.whiteness(table))
+        caption = (
+            "Each reading was predicted from its subject's earlier ones. If the model has caught how they "
+            f"change, the errors are uncorrelated. Each subject's first {_MOST_NODES:,} time steps count."
+        )
+        page.figure(CHECKS, "Autocorrelation of the residuals", caption, lags.residuals, problem, table)
 
 
 def _priors(page: Page) -> None:

@@ -42,9 +42,9 @@ class Ruler:
             )
         else:
             intercept, loading = cohort.measurement(ALWAYS)
-            name = cohort.panel.indicators[marker]
+            name, readings = problem.scale_name(marker), problem.centre + problem.scale * problem.scores
             origin, unit = intercept[:, 0, marker].mean(), loading[:, 0, marker, factor].mean()
-            ends = (np.nanquantile(cohort.panel.values[:, marker], [0.01, 0.5, 0.99]) - origin) / unit
+            ends = (np.nanquantile(readings[:, marker], [0.01, 0.5, 0.99]) - origin) / unit
         margin = 1e-3 * np.ptp(ends)
         ends = np.clip(ends, float(problem.lower[factor]) + margin, float(problem.upper[factor]) - margin)
         return cls(name, origin, unit, np.linspace(ends[0], ends[2], _POINTS), ends[1])

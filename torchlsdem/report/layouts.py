@@ -73,6 +73,17 @@ def half_lives(table: pd.DataFrame) -> Table:
     return Table(["Pattern" if by_mode else "Period", "Subject", "Half-life"], cells, 2)
 
 
+def stationary(table: pd.DataFrame | None) -> Table | None:
+    if table is None or table["mean"].isna().all():
+        return None
+    cells = [
+        [row["row"], row["column"], interval(row)]
+        + [interval({end: row[f"correlation_{end}"] for end in ("mean", "q2.5", "q97.5")}, digits=2)]
+        for row in table[~table[["row", "column"]].apply(frozenset, axis=1).duplicated()].to_dict("records")
+    ]
+    return Table(["Factor", "With", "Covariance", "Correlation"], cells, 2)
+
+
 def dips(table: pd.DataFrame) -> Table:
     cells = [
         [row["id"], percent(row), chance(row["p_under_10"])]

@@ -1,6 +1,8 @@
 """Whether the results can be trusted: a point for each check, and the verdict over them all."""
 
+import numpy as np
 import pandas as pd
+from scipy import stats
 
 from torchlsdem.posterior.estimates import step_bias_of
 from torchlsdem.report.notation import feature, listed
@@ -11,6 +13,7 @@ from torchlsdem.sampling.power_scaling import CONFLICT, DECIDES
 from torchlsdem.sampling.verdict import shift_bound_text, stiffness_text
 
 _MUCH = 0.5  # posterior SDs
+_TRIFLING = 0.1  # an autocorrelation
 
 
 def influence(table: pd.DataFrame, converged: bool) -> Point:
@@ -104,8 +107,25 @@ def agreement(checks: pd.DataFrame) -> Point:
     return Point("The model misses some features of the data", text, "caution")
 
 
+def whiteness(autocorrelation: pd.DataFrame) -> Point:
+    """Among so many lags some stand out by chance, and in a large cohort a trifling one is certain."""
+    chance = stats.norm.isf(0.025 / len(autocorrelation)) / np.sqrt(autocorrelation["pairs"])
+    left = autocorrelation[autocorrelation["autocorrelation"].abs() > np.maximum(chance, _TRIFLING)]
+    if left.empty:
+        return Point(
+            "No pattern is left in time",
+            "The errors of successive predictions are about uncorrelated.",
+            "good",
+        )
+    text = (
+        f"The errors in predicting {listed(left['indicator'].unique())} are correlated over time, by up to "
+        f"{left['autocorrelation'].abs().max():.2f}. Try random levels or intercepts, or another factor."
+    )
+    return Point("The model leaves a pattern in time", text, "caution")
+
+
 def overconfidence(fit: Run, coefficients: pd.DataFrame) -> Point | None:
-    random = fit.run["model"]["random"]
+    random = [name.partition(":")[0].strip() for name in fit.run["model"]["random"]]
     tested = coefficients[coefficients["mark"] != ""] if random else coefficients.dropna(subset="bh_q")
     exposed = [name for name in tested["parameter"].unique() if name not in random]
     if not exposed or len(fit.panel.ids) == 1:

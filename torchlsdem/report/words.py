@@ -103,6 +103,31 @@ def speed(half_lives: pd.DataFrame) -> Point:
     return Point("Speed of recovery", text)
 
 
+def leads(lagged: pd.DataFrame, length: float, unit: str) -> Point:
+    """Which factor leads which, from the table of lagged effects. `length` is one model time in `unit`."""
+    if lagged["standardized_mean"].isna().all():
+        return Point(
+            "Which leads which", "The factors do not settle, so see the plain effects under Dynamics."
+        )
+    sentences, unclear = [], []
+    for (source, target), rows in lagged[lagged["from"] != lagged["to"]].groupby(["from", "to"], sort=False):
+        peak = rows.loc[rows["standardized_mean"].abs().idxmax()]
+        effect = {name: peak[f"standardized_{name}"] for name in ("mean", "q2.5", "q97.5")}
+        if effect["q2.5"] <= 0 <= effect["q97.5"]:
+            unclear.append(f"{source} leads {target}")
+            continue
+        lag = duration(dict.fromkeys(("median", "q2.5", "q97.5"), length * peak["lag"]) | {"unit": unit})
+        way = "more" if effect["mean"] > 0 else "less"
+        sentences.append(
+            f"{source} leads {target}: more {source} now goes with {way} {target} later, most after about "
+            f"{lag}, by {interval(effect, digits=2)} SD for each SD."
+        )
+    if unclear:
+        sentences.append(f"The data do not show that {listed(unclear, ', or that ')}.")
+    sentences.append("Each effect is at equal values of the other factors now, and need not be a cause.")
+    return Point("Which leads which", " ".join(sentences))
+
+
 def shape(powers: pd.DataFrame) -> Point:
     sentences = ["In a linear model the pull back to the usual level is the distance to the power 1."]
     for row in _average(powers):

@@ -51,7 +51,7 @@ def _split(problem: Problem, clusters: list[list[str]]) -> str:
     """The model's factors, with one for each cluster. An indicator in none joins the one it is most like."""
     structure = problem.structure
     factors: dict[str, list[str]] = {}
-    alike = pd.DataFrame(problem.y, columns=structure.indicators).corr().abs().fillna(0)
+    alike = pd.DataFrame(problem.scores, columns=structure.indicators).corr().abs().fillna(0)
     for name, loads in zip(structure.factors, structure.pattern.T, strict=True):
         own = alike.columns[loads].tolist()
         parts = [part for cluster in clusters if (part := [each for each in cluster if each in own])] or [own]

@@ -28,7 +28,7 @@ def leaders(correlation: np.ndarray, first: int) -> list[int]:
 def following_clusters(space: ParameterSpace, theta: Tensor) -> Tensor:
     """θ, [chain, coordinate], with the chains shared among the clusters of any factor that has several."""
     problem, starts = space.problem, []
-    pattern, y = problem.structure.pattern, problem.y
+    pattern, y = problem.structure.pattern, problem.scores
     for factor, marker in problem.structure.markers.items():
         rows = np.flatnonzero(
             pattern[:, factor] & ((pattern.sum(1) == 1) | (np.arange(len(pattern)) == marker))

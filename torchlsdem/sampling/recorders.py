@@ -93,7 +93,8 @@ class DiscrepancyRecorder(ThinnedRecorder):
             sampler.settings.seed, sampler.resolution, 1 + self._stride * len(self._values)
         )
         readings, (measurement, x) = sampler.target.rows.readings, sampler.target.rows.measured(sampler.state)
-        fresh = readings._replace(y=measurement.draw(x, Randomness.seeded(seed, sampler.device)))
+        drawn = measurement.draw(x, Randomness.seeded(seed, sampler.device))
+        fresh = readings._replace(y=drawn.clamp(*sampler.evaluator.tensor(sampler.problem.limits)))
         return torch.stack([measurement.discrepancy(each, x) for each in (readings, fresh)], 1)
 
     def combine(self, values: list[np.ndarray]) -> np.ndarray:

@@ -41,10 +41,11 @@ class MixingReview(NamedTuple):
         mean, square, jumps = (torch.as_tensor(total).mean(0) / self.seen for total in self.sums)
         autocorrelation = (1 - jumps / (2 * (square - mean.square())))[target.space.index(context.drift)]
         # For a linear equation the whitened move is on the marginal posterior already.
-        slow = not (traits.linear_drift and traits.steady_noise) and bool((autocorrelation > HELD_BACK).any())
+        is_nonlinear = not (traits.linear_drift and traits.steady_noise)
+        slow = is_nonlinear and bool((autocorrelation > HELD_BACK).any())
         is_long = target.lanes.data.real.sum(1, keepdim=True) > 2 * BLOCK * 2 ** (target.grid.resolution - 1)
         is_short = paths.step_sizes[0] < SHORT_STEP
         stuck = (is_long & is_short).sum() > SLOW_SHARE * len(is_short) * is_long.sum()
         short_blocks, rounds, _ = context.optional
         short_blocks, rounds = short_blocks or bool(stuck), min(rounds + slow, MOST_ROUNDS)
-        return OptionalMoves(short_blocks, rounds, short_blocks or rounds > 0)
+        return OptionalMoves(short_blocks, rounds, is_nonlinear and (short_blocks or rounds > 0))

@@ -40,6 +40,7 @@ class Sampler:
     approximation: Approximation
     context: SweepContext
     moves: dict[str, Move]
+    holds_theta = False
 
     def __init__(
         self,
@@ -66,7 +67,7 @@ class Sampler:
     def begin(self, state: State, approximation: Approximation, optional: OptionalMoves) -> None:
         """Takes this state, builds the sweep, and starts the tunings that are missing."""
         self.state, self.approximation = state, approximation
-        self.context = SweepContext(self.target, self.settings, self.in_drift, optional)
+        self.context = SweepContext(self.target, self.settings, self.in_drift, optional, self.holds_theta)
         self.moves = build_sweep(self.context)
         # What ranks say to each other cannot be replayed, and on large data it would only take memory.
         is_small = state.path.numel() * state.path.shape[3] < MOST_REPLAYED and self.shard.ranks == 1

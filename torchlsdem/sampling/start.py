@@ -43,7 +43,9 @@ def first_sampler(scheme: Scheme, settings: Settings, shard: Shard = ALONE) -> S
         coordinates = target.space.index(target.space.positions(in_drift.__contains__))
         state, sampler.warm_start_losses = warm_start(target, state, coordinates)
     sampler.begin(
-        state, Approximation(reference, EffectsLikelihood.flat(state), state.theta), OptionalMoves()
+        state,
+        Approximation(reference, EffectsLikelihood.flat(state), state.theta),
+        OptionalMoves.first(problem),
     )
     return sampler
 
@@ -53,7 +55,7 @@ def reference_at(target: Target, path: Tensor) -> Reference:
 
 
 def dispersed_start(target: Target, chains: int, rng: Randomness) -> tuple[State, Reference]:
-    space, grid, lanes = target.space, target.grid, target.lanes
+    space = target.space
     guess, widths = space.guess()
     guess = following_clusters(space, guess.expand(chains, -1))
     jitter = widths * (2 * rng.uniform(chains, space.size) - 1)
@@ -61,13 +63,18 @@ def dispersed_start(target: Target, chains: int, rng: Randomness) -> tuple[State
         is_clear = (space.constraints.clearance(guess + 1.5 * jitter) > 0).all(1, keepdim=True)
         jitter = torch.where(is_clear, jitter, jitter / 2)
     (theta,) = target.shard.decide(guess + jitter)
+    return start_at(target, theta, rng)
+
+
+def start_at(target: Target, theta: Tensor, rng: Randomness) -> tuple[State, Reference]:
+    grid, lanes = target.grid, target.lanes
     state = target.new_subjects(theta, rng, shrink=0.5)
 
     # Straight lines would have no quadratic variation, and drag the diffusion to zero.
     nodes = np.where(
         np.isnan(target.known), rough_states(target.problem, grid.subject, grid.time), target.known
     )
-    rough = target.from_nodes(target.evaluator.tensor(nodes).expand(chains, -1, -1))
+    rough = target.from_nodes(target.evaluator.tensor(nodes).expand(len(theta), -1, -1))
     reference = reference_at(target, target.settled(state._replace(path=rough)).path)
     noise = torch.where(lanes.pinned[:, 1:], 0, rng.normal_by_node(reference.mean[:, 1:]))
     path, _ = Surrogate(lanes, lanes.given(state), reference).unwhiten(noise)

@@ -6,6 +6,7 @@ from importlib import import_module
 from typing import Any, NamedTuple
 
 from torchlsdem.engine.kernels import VECTOR
+from torchlsdem.model.problem import Problem
 from torchlsdem.moves.centred import CentredMove
 from torchlsdem.moves.effects import CentredEffectsMove, PopulationMove
 from torchlsdem.moves.last_layer import LastLayer, linear_weights
@@ -32,14 +33,27 @@ class OptionalMoves(NamedTuple):
     short_blocks: bool = False  # the surrogate is too poor to propose whole subjects from
     # Where the whitened paths hold the drift back: how often it and the paths move, each given the other.
     drift_rounds: int = 0
-    guided: bool = False  # either of those: the surrogate then keeps the true steps, if the engine suits that
+    guided: bool = False  # either, if the equation is not linear: the surrogate then keeps the true steps
+
+    @classmethod
+    def first(cls, problem: Problem) -> "OptionalMoves":
+        """Small faults in the readings' stand-ins add up along a subject, and then θ waits for its path."""
+        return cls(short_blocks=not all(group.is_normal or group.is_mixture for group in problem.families))
 
 
 class SweepContext:
-    """What the table asks of a fit. `in_drift` names what enters the drift and not the diffusion."""
+    """What the table asks of a fit. `in_drift` names what enters the drift and not the diffusion.
+
+    A sweep that `holds_theta` moves only what belongs to the subjects, with each chain at a θ of its own.
+    """
 
     def __init__(
-        self, target: Target, settings: Settings, in_drift: frozenset[str], optional: OptionalMoves
+        self,
+        target: Target,
+        settings: Settings,
+        in_drift: frozenset[str],
+        optional: OptionalMoves,
+        holds_theta: bool = False,
     ) -> None:
         space, problem, of_input = target.space, target.problem, set(target.evaluator.names("input"))
         self.target, self.optional, self.alpha = target, optional, settings.alpha
@@ -49,12 +63,13 @@ class SweepContext:
         last = linear_weights(problem, in_drift) if self.network and self.auto and target.grid.steps else None
         self.layer = LastLayer(target, last) if last else None
         self.population = target.node_model.kernels(Population)
-        self.random = self.population.positions
+        self.free = space.positions(lambda _: not holds_theta)
+        self.random = self.population.positions & self.free
         # Given the paths a random level can hardly move, and would only roughen the density of the rest.
         left_out = self.random if self.auto else frozenset()
-        self.drift = space.positions(in_drift.__contains__) - left_out
+        self.drift = (space.positions(in_drift.__contains__) & self.free) - left_out
         # The rest of θ. The paper's method moves it under the name "scales", which saved runs know.
-        self.others = space.positions(lambda name: name not in of_input) - self.drift
+        self.others = self.free - space.positions(of_input.__contains__) - self.drift
         # A network's weights need long trajectories, which cost less given the paths.
         self.whitened = self.others if self.network else self.others | self.drift
         self.centres_drift = self.drift and (self.paper or self.network or optional.drift_rounds)
@@ -63,7 +78,9 @@ class SweepContext:
         self.has_blocks = self.auto and (optional.short_blocks or self.rounds > 1)
         self.block = (BLOCK if optional.short_blocks else BLOCK_IN_ROUNDS) * 2 ** (target.grid.resolution - 1)
         # Chains tune together, unless they differ in their data or in the order of a network's units.
-        self._pooled = problem.replicates is None and (bool(self.layer) or not problem.weights)
+        self._pooled = (
+            problem.replicates is None and not holds_theta and (bool(self.layer) or not problem.weights)
+        )
 
     def goals(self, goals: TuningGoals) -> TuningGoals:
         return replace(goals, pooled=goals.pooled and self._pooled)
@@ -74,6 +91,9 @@ class SweepContext:
     def drift_move(self) -> Move:
         goals = NETWORK if self.network else DRIFT if self.paper else OVERRELAXED
         return CentredMove(self.target, self.drift, self.goals(goals), self.layer)
+
+    def nights_move(self, side: int) -> Move:
+        return NightsMove(self.target, side, self.goals(NIGHTS), self.free)
 
     def whitened_move(self) -> Move:
         goals = self.goals(WHITENED_WITH_EFFECTS if self.effects else WHITENED)
@@ -125,10 +145,16 @@ SWEEP = [
     Entry("whitened", lambda s: s.auto and s.whitened, SweepContext.whitened_move),
     Entry("effects", lambda s: s.effects, SweepContext.effects_move),
     Entry("population", lambda s: s.random, lambda s: PopulationMove(s.target, s.population, POPULATION)),
-    Entry("night_starts", lambda s: has_nights(s.target), lambda s: NightsMove(s.target, 0, s.goals(NIGHTS))),
-    Entry("night_ends", lambda s: has_nights(s.target), lambda s: NightsMove(s.target, 1, s.goals(NIGHTS))),
-    Entry("night_starts_together", lambda s: is_tight(s.target, 0), lambda s: TogetherMove(s.target, 0)),
-    Entry("night_ends_together", lambda s: is_tight(s.target, 1), lambda s: TogetherMove(s.target, 1)),
+    Entry("night_starts", lambda s: has_nights(s.target), lambda s: s.nights_move(0)),
+    Entry("night_ends", lambda s: has_nights(s.target), lambda s: s.nights_move(1)),
+    Entry(
+        "night_starts_together",
+        lambda s: s.free and is_tight(s.target, 0),
+        lambda s: TogetherMove(s.target, 0),
+    ),
+    Entry(
+        "night_ends_together", lambda s: s.free and is_tight(s.target, 1), lambda s: TogetherMove(s.target, 1)
+    ),
 ]
 IN_ROUNDS = ("short_path", "drift")
 

@@ -1,44 +1,65 @@
 """What a family says: the law of one reading y, given its mean = intercept + loading x.
 
 Its tensors are [..., indicator], and each entry stands alone. `p` holds its own parameters. The methods that
-take no generator are compiled with the rest of the model, so they use torch operations only.
+take tensors and no generator are compiled with the rest of the model, so they use torch operations only.
+Those that take arrays are for predictions, and have `mean` and `noise_var` in the indicator's own units.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar, Self
 
 import numpy as np
-import pyro.distributions as dist
 from scipy import special
 from torch import Tensor
+from torch.distributions import Distribution
 
+from torchlsdem.engine.probit import FAR, Interval, interval
 from torchlsdem.engine.randomness import Randomness
-from torchlsdem.errors import InputError
 from torchlsdem.model.dynamics.sde import Named
 from torchlsdem.model.dynamics.usual_priors import around
-from torchlsdem.model.parameters.coefficients import Declaration
 
-FAMILIES: dict[str, "Family"] = {}
+FAMILIES: dict[str, type["Family"]] = {}
+Arrays = Mapping[str, np.ndarray]
+Priors = dict[str, list[Distribution]]  # one for each entry that an indicator has in the parameter
 
 
+@dataclass(frozen=True)
 class Family(ABC):
-    """`class Mine(Family, name="mine")` lets a model have `noise = "mine"`."""
+    """`class Mine(Family, name="mine")` lets a model have `family = "mine"`. The methods that are not
+    abstract suit symmetric noise about the mean, with the squared scale `noise_var`."""
+
+    name: ClassVar[str]
+    continuous: ClassVar[bool] = True  # Only such readings are standardized, or can be free of noise.
+    link: ClassVar[str] = ""  # the scale of the mean, if it is not the reading's
+    demands: ClassVar[str] = "finite numbers"
+
+    categories: tuple[float, ...] = ()  # the readings that can occur, if they are few
 
     def __init_subclass__(cls, name: str | None = None) -> None:
         if name is not None:
-            FAMILIES[name] = cls()
+            FAMILIES[name], cls.name = cls, name
 
-    def declare(self, indicators: Sequence[str], spread: Tensor) -> list[Declaration]:
-        """Its parameters, from the indicators' SDs. Every family has the squared scale `noise_var`."""
-        prior, shape = around(0.25 * spread**2), (len(indicators),)
-        return [
-            Declaration("noise_var", "measurement", shape, indicators, prior, dist.InverseGamma(3.0, 1.0))
-        ]
+    @classmethod
+    def of(cls, values: np.ndarray) -> Self:
+        """For an indicator with these readings."""
+        return cls()
 
-    def check(self, indicators: Sequence[str], y: np.ndarray) -> None:
-        """Refuses readings that it cannot have given. `y` is [row, indicator], NaN if missing."""
-        for name in np.array(indicators)[np.isinf(y).any(0)][:1]:
-            raise InputError(f"{name} has a reading that is not finite. Correct it, or add it to `missing`.")
+    def coded(self, values: np.ndarray) -> np.ndarray:
+        """From readings to y, before any standardizing. Not finite where the family cannot have given one."""
+        return values
+
+    def decoded(self, y: np.ndarray) -> np.ndarray:
+        return y
+
+    def scores(self, y: np.ndarray) -> np.ndarray:
+        """A rough mean for each of one indicator's readings, for default priors and starts."""
+        return y
+
+    def declare(self, y: np.ndarray, shift: float, width: float) -> Priors:
+        """Its parameters, for one indicator. The scores less `shift` are the means, give or take `width`."""
+        return {"noise_var": [around(0.25 * max(np.std(y), 1e-12) ** 2)]}
 
     @abstractmethod
     def log_density(self, y: Tensor, mean: Tensor, p: Named) -> Tensor:
@@ -54,13 +75,35 @@ class Family(ABC):
     @abstractmethod
     def draw(self, mean: Tensor, p: Named, rng: Randomness) -> Tensor: ...
 
-    def discrepancy(self, y: Tensor, mean: Tensor, p: Named) -> Tensor:
-        """A reading's term in the paper's χ² check."""
-        return (y - mean).square() / p.noise_var
+    def log_tail(self, y: Tensor, side: Tensor, mean: Tensor, p: Named) -> Tensor:
+        """Optional, for censoring: the log probability of y or more where `side` is 1, else of y or less."""
+        raise NotImplementedError
 
-    def half_width(self, variance: np.ndarray, p: Mapping[str, np.ndarray], probability: float) -> np.ndarray:
-        """Of the band for a new reading whose mean is normal with this variance, here for normal noise."""
+    def tail_stand_in(self, y: Tensor, side: Tensor, mean: Tensor, p: Named) -> tuple[Tensor, Tensor]:
+        tail = normal_tail(y, side, mean, p.noise_var)
+        return tail.curvature / p.noise_var, tail.slope
+
+    def discrepancy(self, y: Tensor, mean: Tensor, p: Named) -> Tensor:
+        """A reading's term in the paper's χ² check, or for a discrete one its deviance."""
+        return (y - mean).square() / p.noise_var if self.continuous else -2 * self.log_density(y, mean, p)
+
+    # The rest is of a new reading whose mean is normal, with this variance.
+
+    def moments(self, mean: np.ndarray, variance: np.ndarray, p: Arrays) -> tuple[np.ndarray, np.ndarray]:
+        return mean, variance + p["noise_var"]
+
+    def half_width(self, variance: np.ndarray, p: Arrays, probability: float) -> np.ndarray:
         return np.asarray(special.ndtri(0.5 + probability / 2) * np.sqrt(variance + p["noise_var"]))
+
+    def band(
+        self, mean: np.ndarray, variance: np.ndarray, p: Arrays, probability: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        half = self.half_width(variance, p, probability)
+        return self.decoded(mean - half), self.decoded(mean + half)
+
+    def probabilities(self, mean: np.ndarray, variance: np.ndarray, p: Arrays) -> np.ndarray:
+        """[..., indicator, category]."""
+        return np.zeros((*mean.shape, 0))
 
 
 class ScaleMixture(Family):
@@ -69,3 +112,11 @@ class ScaleMixture(Family):
     @abstractmethod
     def mixing_law(self, y: Tensor, mean: Tensor, p: Named) -> tuple[Tensor, Tensor]:
         """That variable's shape and rate, given the reading."""
+
+
+def normal_tail(y: Tensor, side: Tensor, mean: Tensor, variance: Tensor) -> Interval:
+    """As `log_tail`, for normal noise. The slope is by `mean`, and the curvature in units of the noise."""
+    scaled = side * variance.rsqrt()
+    end = (y - mean) * scaled
+    tail = interval(end, end.new_full((), FAR))
+    return tail._replace(slope=tail.slope * scaled)

@@ -5,7 +5,7 @@ from torch import Tensor
 from torchlsdem.engine import algebra
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.model.dynamics.sde import Named
-from torchlsdem.model.families.family import Family
+from torchlsdem.model.families.family import Family, normal_tail
 
 
 class NormalNoise(Family, name="normal"):
@@ -19,3 +19,6 @@ class NormalNoise(Family, name="normal"):
 
     def draw(self, mean: Tensor, p: Named, rng: Randomness) -> Tensor:
         return mean + rng.normal(mean) * p.noise_var.sqrt()
+
+    def log_tail(self, y: Tensor, side: Tensor, mean: Tensor, p: Named) -> Tensor:
+        return normal_tail(y, side, mean, p.noise_var).log_probability

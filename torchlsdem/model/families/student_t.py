@@ -1,23 +1,22 @@
 """y = mean + √noise_var t, where t is Student's with `noise_df` degrees of freedom."""
 
 import math
-from collections.abc import Mapping, Sequence
 
 import numpy as np
+import torch
 from scipy import special, stats
 from torch import Tensor
 
+from torchlsdem.engine.incomplete_beta import log_incomplete_beta
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.model.dynamics.sde import Named
 from torchlsdem.model.dynamics.usual_priors import around
-from torchlsdem.model.families.family import ScaleMixture
-from torchlsdem.model.parameters.coefficients import Declaration
+from torchlsdem.model.families.family import Arrays, Priors, ScaleMixture
 
 
 class StudentNoise(ScaleMixture, name="student_t"):
-    def declare(self, indicators: Sequence[str], spread: Tensor) -> list[Declaration]:
-        df = Declaration("noise_df", "measurement", (len(indicators),), indicators, around(8.0, 0.8))
-        return [*super().declare(indicators, spread), df]
+    def declare(self, y: np.ndarray, shift: float, width: float) -> Priors:
+        return super().declare(y, shift, width) | {"noise_df": [around(8.0, 0.8)]}
 
     def log_density(self, y: Tensor, mean: Tensor, p: Named) -> Tensor:
         df, half = p.noise_df, p.noise_df.double() / 2  # The log-gammas nearly cancel.
@@ -30,6 +29,11 @@ class StudentNoise(ScaleMixture, name="student_t"):
         precision = (p.noise_df + 1) / ((p.noise_df + 0.5) * p.noise_var + (y - mean).square())
         return precision, precision * (y - mean)
 
+    def log_tail(self, y: Tensor, side: Tensor, mean: Tensor, p: Named) -> Tensor:
+        df, squared = p.noise_df.double(), ((y - mean).square() / p.noise_var).double() + 1e-30
+        log_far = log_incomplete_beta(df / 2, df.new_full((), 0.5), (df / squared).log())[0] - math.log(2)
+        return torch.where(side * (y - mean) > 0, log_far, (-log_far.exp()).log1p()).to(mean.dtype)
+
     def mixing_law(self, y: Tensor, mean: Tensor, p: Named) -> tuple[Tensor, Tensor]:
         rate = 0.5 * (p.noise_df + (y - mean).square() / p.noise_var)
         return (0.5 * (p.noise_df + 1)).expand_as(rate), rate
@@ -38,7 +42,11 @@ class StudentNoise(ScaleMixture, name="student_t"):
         half = (p.noise_df / 2).expand(mean.shape)
         return mean + rng.normal(mean) * p.noise_var.sqrt() * (half / rng.gamma(half)).sqrt()
 
-    def half_width(self, variance: np.ndarray, p: Mapping[str, np.ndarray], probability: float) -> np.ndarray:
+    def moments(self, mean: np.ndarray, variance: np.ndarray, p: Arrays) -> tuple[np.ndarray, np.ndarray]:
+        """Toward 2 degrees of freedom the variance has no bound, so fewer than 3 count as 3."""
+        return mean, variance + p["noise_var"] / (1 - 2 / np.maximum(p["noise_df"], 3))
+
+    def half_width(self, variance: np.ndarray, p: Arrays, probability: float) -> np.ndarray:
         share = p["noise_var"] / (variance + p["noise_var"] + 1e-300)
         return np.asarray(
             super().half_width(variance, p, probability) * _widening(share, p["noise_df"], probability)

@@ -20,7 +20,7 @@ from torchlsdem.model.dynamics.sde import bounds_of
 from torchlsdem.model.parameters.densities import entries_of, on_log_scale, quantiles
 from torchlsdem.model.parameters.formulas import Design
 
-Part = Literal["dynamics", "measurement", "initial", "population", "input"]
+Part = Literal["dynamics", "measurement", "impulse", "initial", "population", "input"]
 # Who chose a prior: the package, the user's own class, the paper's set, or `Model.priors`.
 Source = Literal["default", "class", "paper", "model"]
 INTERCEPT = "Intercept"
@@ -41,7 +41,9 @@ class Declaration:
     prior: Distribution | Sequence[Distribution]  # the default: it gives the range and a place to start
     paper: Distribution | None = None
     preset: Mapping[str, float] = field(default_factory=dict)  # entries that are fixed unless the user says
-    absent: Sequence[str] = ()  # entries that are zero by the model's structure
+    absent: Sequence[str] = ()  # entries that the model's structure has no use for
+    when_absent: float = 0.0
+    ordered: Sequence[str] | None = None  # entries that must exceed the one before
     linear: bool = False  # whether θ holds it as it is, within constraints, even without a formula
     source: Source = "default"  # of `prior`
 
@@ -75,6 +77,7 @@ class BoundParameter:
     means: np.ndarray  # [term]: of the design's columns
     centred: bool  # whether θ holds the value at `means` in place of the intercept
     widths: np.ndarray  # [entry]: a plausible difference between subjects, on the formula's scale
+    spreads: np.ndarray  # [term]: of the design's columns
     # Whether θ holds each slope over the distance from the value at `means` to the parameter's only bound.
     # Its prior is then of that ratio, and so suits a rate of any size.
     relative: bool = False
@@ -106,7 +109,7 @@ class BoundParameter:
         return (self.constrained and not self.relative) or self.declaration.linear
 
     def label(self, coefficient: Coefficient) -> tuple[str, str, str]:
-        has_terms = self.design is not None or self.declaration.part == "dynamics"
+        has_terms = self.design is not None or self.declaration.part in ("dynamics", "impulse")
         return (
             self.name,
             self.declaration.entries[coefficient.entry],
@@ -128,7 +131,7 @@ def cells(given: Any, what: str, declared: Declaration, terms: Sequence[str]) ->
         for key, inner in value.items():
             if named := _entries_named(key, entries, rows):
                 found |= spread(inner, named, column)
-            elif columns := _terms_named(key, terms):
+            elif columns := terms_named(key, terms):
                 found |= {cell: v for column in columns for cell, v in spread(inner, rows, column).items()}
             else:
                 choices = [entries[row] for row in rows if entries[row]] + list(terms)
@@ -151,7 +154,7 @@ def _entries_named(key: str, entries: list[str], rows: list[int]) -> list[int]:
     return []
 
 
-def _terms_named(key: str, terms: Sequence[str]) -> list[int]:
+def terms_named(key: str, terms: Sequence[str]) -> list[int]:
     """A term, or every category of a column: "Sex" names "Sex[T.M]"."""
     return [k for k, term in enumerate(terms) if key in (term, re.sub(r"\[[^]]*\]", "", term))]
 
@@ -175,7 +178,7 @@ def _constants(
     declared: Declaration, terms: Sequence[str], fixed: Any, log: bool, lower: float, upper: float
 ) -> np.ndarray:
     name, table = declared.name, np.full((len(declared.entries), len(terms)), np.nan)
-    whole = {**dict.fromkeys(declared.absent, 0.0), **declared.preset}
+    whole = {**dict.fromkeys(declared.absent, declared.when_absent), **declared.preset}
     values = {declared.entries.index(label): value for label, value in whole.items()}
     by_term = {}
     is_whole = len(terms) == 1 and INTERCEPT in terms and not log  # Its only term is then its value.
@@ -198,12 +201,17 @@ def _constants(
             f"{name} is fixed and also has a formula. Remove one of them, or fix a single term, as in "
             f"fixed = {{ {name} = {{ Intercept = 0 }} }}."
         )
+    for entry in map(declared.entries.index, declared.ordered or ()):
+        if not (np.isnan(table[entry, 0]) or table[entry, 0] > table[entry - 1, 0]):
+            raise InputError(
+                f"{name}[{declared.entries[entry]}] can be fixed only if the one before it is fixed lower."
+            )
     return table
 
 
 def _names_a_term(given: Any, terms: Sequence[str]) -> bool:
     return isinstance(given, Mapping) and any(
-        _terms_named(k, terms) or _names_a_term(v, terms) for k, v in given.items()
+        terms_named(k, terms) or _names_a_term(v, terms) for k, v in given.items()
     )
 
 
@@ -298,6 +306,7 @@ def bind_parameter(
         means,
         centred,
         np.array(widths),
+        spreads,
         relative,
     )
 

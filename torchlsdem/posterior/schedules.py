@@ -1,0 +1,96 @@
+"""A user's schedule of impulses and covariates, for a forecast or a simulation."""
+
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from torchlsdem.data import Panel
+from torchlsdem.data.cells import as_text
+from torchlsdem.data.names import matching, subject_positions
+from torchlsdem.errors import InputError, unknown
+from torchlsdem.model.problem import Problem
+from torchlsdem.posterior.scenarios import covariate_values
+
+Schedule: TypeAlias = Mapping[str, Any] | pd.DataFrame | None
+SUBJECT, TIME = " subject", " time"  # No column of a panel has such a name.
+DECIMALS = 9  # of the median gap, to which two times that are meant as one agree
+
+
+def read_schedule(problem: Problem, schedule: Schedule, people: np.ndarray, now: np.ndarray) -> pd.DataFrame:
+    """SUBJECT, TIME and the model's columns, which are NaN where nothing happens. `now` is each subject's
+    time from which `after` counts."""
+    panel = problem.panel
+    try:
+        table = pd.DataFrame(schedule).rename(columns=str).reset_index(drop=True)
+    except (TypeError, ValueError):
+        table = pd.DataFrame()
+    clocks = [name for name in table if matching(name, ["after", "t", "time", panel.timeline.columns[0]])]
+    if len(clocks) != 1 or table.empty:
+        raise InputError(
+            "`schedule` is a table with one column of times, called `after`, `t` or `time`, and a column for "
+            "each impulse or covariate, such as {'after': ['0h', '12h'], 'dose': [100, 100]}."
+        )
+    times = _times(panel, clocks[0].casefold(), table.pop(clocks[0]), people, now)
+    applies = np.ones(times.shape, bool)
+    for name in [
+        name for name in table if matching(name, ["id", *panel.id_columns[: len(panel.id_columns) == 1]])
+    ]:
+        codes, ids = pd.factorize(table.pop(name).map(as_text))
+        applies &= people[:, None] == np.array(subject_positions(list(ids), panel.ids))[codes]
+    person, line = np.nonzero(applies)
+    if (early := times[person, line] < now[people[person]] - 10.0**-DECIMALS * problem.median_gap).any():
+        name = panel.ids[people[person[early][0]]]
+        raise InputError(
+            f"Line {line[early][0] + 1} of `schedule` is too early for subject {name!r}. A forecast starts "
+            "at the subject's last row, and a simulation at its first."
+        )
+    found = {SUBJECT: people[person], TIME: np.maximum(times[person, line], now[people[person]])}
+    for key, cells in table.items():
+        if not (position := matching(str(key), list(panel.columns))):
+            raise unknown("impulse or covariate in `schedule`:", key, panel.columns)
+        name, given = panel.columns.columns[position[0]], cells.dropna()
+        values = covariate_values(problem, name, given.to_numpy()) if len(given) else np.zeros(0)
+        found[name] = pd.Series(values, given.index).reindex(line).to_numpy()
+    return pd.DataFrame(found)
+
+
+def _times(panel: Panel, clock: str, cells: pd.Series, people: np.ndarray, now: np.ndarray) -> np.ndarray:
+    """[person, line]."""
+    try:
+        if clock == "after":
+            times = now[people, None] + [_wait(panel, cell) for cell in cells]
+        elif clock == "t":
+            times = cells.to_numpy(float) - panel.start[people, None]
+        else:
+            times = panel.model_time(people, cells.to_numpy())
+    except (TypeError, ValueError):
+        times = np.array(np.nan)
+    if not np.isfinite(times).all():
+        raise InputError(f"The `{clock}` of `schedule` has a time that is missing or cannot be read.")
+    return np.asarray(times)
+
+
+def _wait(panel: Panel, cell: Any) -> float:
+    text = f"{cell.total_seconds()}s" if isinstance(cell, pd.Timedelta) else str(cell)
+    return panel.duration(text, "after") if any(digit in text for digit in "123456789") else float(text[0])
+
+
+def timetable(problem: Problem, lines: pd.DataFrame, start: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
+    """A row for each subject and time of these lines, with every column, and the row of each line.
+
+    Impulses at one time add up. Any other column holds, from its value in `start`, [subject], on.
+    """
+    impulses, lines = list(problem.panel.impulses), lines.reindex(columns=[SUBJECT, TIME, *start])
+    together = lines.groupby(
+        [lines[SUBJECT].to_numpy(), (lines[TIME] / problem.median_gap).round(DECIMALS).to_numpy()]
+    )
+    table = together.last().reset_index(drop=True)
+    table[TIME] = together[TIME].first().to_numpy()
+    for name in start:
+        held, usual = table.groupby(SUBJECT)[name].ffill(), start[name].to_numpy()[table[SUBJECT]]
+        table[name] = (
+            together[name].sum().to_numpy() if name in impulses else np.where(held.isna(), usual, held)
+        )
+    return table, together.ngroup().to_numpy()

@@ -1,0 +1,115 @@
+"""Subjects and readings that a fit has not seen, with no refit.
+
+Their paths, random effects and nights are sampled given draws of the population's parameters, which the new
+readings do not change. The result has the records of a run, so whatever describes a run's subjects takes it.
+"""
+
+from dataclasses import replace
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pandas as pd
+
+from torchlsdem.data import Panel
+from torchlsdem.data.names import listing, matching
+from torchlsdem.engine.ranks import ALONE
+from torchlsdem.errors import InputError
+from torchlsdem.model.binding import rebind, selected
+from torchlsdem.model.evaluation import Evaluator
+from torchlsdem.paths.node_model import NodeModel
+from torchlsdem.posterior.fitted import CPU, FittedModel, whole_number, within_one_process
+from torchlsdem.posterior.scenarios import within_range
+from torchlsdem.runs.finished import Run
+from torchlsdem.sampling.conditional import sample_given
+from torchlsdem.sampling.sampler import Sampler
+
+NODES = 400_000  # in all chains together, within the next two bounds
+FEWEST_CHAINS, MOST_CHAINS = 16, 400
+FEWEST_EACH, DRAWS = 16, 1000  # of a chain, and of all
+
+# A path, a forecast and a dip are often asked for in turn.
+_latest: WeakKeyDictionary[Panel, tuple[Run, int, Run]] = WeakKeyDictionary()
+
+
+def given_data(fit: Run, data: Panel | None, seed: int = 0) -> Run:
+    """The fit itself if there are no `data`."""
+    if data is None:
+        return fit
+    if not isinstance(data, Panel):
+        raise InputError(
+            f"`data` is a {type(data).__name__}. Pass it through read(...) as the fitted data were."
+        )
+    if data not in _latest or _latest[data][:2] != (fit, seed):
+        _latest[data] = fit, seed, _sampled(fit, data, whole_number("seed", seed, 0))
+    return _latest[data][2]
+
+
+def _sampled(fit: Run, data: Panel, seed: int) -> Run:
+    fitted, known = FittedModel(fit), fit.problem.panel
+    panel = _continued(known, selected(fit.problem.model, _as_fitted(known, data)))
+    scheme = replace(fit.scheme, problem=rebind(fit.problem, panel))
+    nodes = scheme.gaps().nodes_by_subject().sum() * 2 ** (fit.resolution - 1)
+    places = fitted.spaced(int(np.clip(NODES // nodes, FEWEST_CHAINS, MOST_CHAINS)))
+    settings = replace(
+        fit.settings, method="auto", chains=len(places), seed=seed, device="cpu", max_memory=None
+    )
+    node_model = NodeModel(Evaluator(scheme.problem, CPU, fitted.evaluator.dtype), scheme, fitted.engine)
+    with within_one_process():
+        sampler = Sampler(node_model, settings, fit.resolution, frozenset(), ALONE)
+    places = places[within_range(sampler.target, fitted.theta(places)).numpy()]
+    each = max(DRAWS // len(places), FEWEST_EACH)
+    records = sample_given(sampler, fitted.theta(places), each)
+    return Run(fit.run, panel, fitted.draws[places, None].repeat(each, 1), records, None, scheme)
+
+
+def _as_fitted(known: Panel, data: Panel) -> Panel:
+    """With the fitted indicators, in their order and under their limits."""
+    for setting, old, new in (
+        ("time_unit", known.time_unit, data.time_unit),
+        ("time", known.timeline.is_dated, data.timeline.is_dated),
+        ("time", known.timeline.per_unit, data.timeline.per_unit),
+        ("time_origin", known.timeline.lead is None, data.timeline.lead is None),
+    ):
+        if old != new:
+            raise InputError(f"`data` differs from the fitted data in its `{setting}`. Read both alike.")
+    if strays := [name for name in data.indicators if not matching(name, known.indicators)]:
+        raise InputError(
+            f"`data` has the indicator {listing(strays)}, and the fit only {listing(known.indicators)}."
+        )
+    values = np.full((len(data.time), len(known.indicators)), np.nan)
+    censored = np.zeros(values.shape, np.int8)
+    for name, column, sides in zip(data.indicators, data.values.T, data.censored.T, strict=True):
+        position = matching(name, known.indicators)[0]
+        if data.categories.get(name) != known.categories.get(known.indicators[position]):
+            raise InputError(f"The ordered categories of {name} in `data` are not those of the fitted data.")
+        low, high = known.limits.get(known.indicators[position], (-np.inf, np.inf))
+        values[:, position] = column.clip(low, high)
+        censored[:, position] = np.where(sides != 0, sides, 1 * (column >= high) - (column <= low))
+    return replace(data, indicators=known.indicators, values=values, censored=censored, limits=known.limits)
+
+
+def _continued(known: Panel, new: Panel) -> Panel:
+    """With the fitted rows of each subject whose new ones all come after them."""
+    place, last = pd.Index(known.ids).get_indexer(new.ids), np.bincount(known.subject).cumsum() - 1
+    goes_on = (place >= 0) & (new.timeline.stamps[new.first_rows] > known.timeline.stamps[last[place]])
+    if not goes_on.any():
+        return new
+    if (known.timeline.offsets is None) != (new.timeline.offsets is None):
+        raise InputError("Only one of `data` and the fitted data has a time zone. Read both alike.")
+    old = known.take(np.isin(known.subject, place[goes_on]))
+    subject = np.r_[pd.Index(new.ids).get_indexer(old.ids)[old.subject], new.subject]
+    start = np.where(goes_on, known.start[place], new.start)
+    timeline = replace(
+        new.timeline,
+        stamps=np.r_[old.timeline.stamps, new.timeline.stamps],
+        offsets=None if new.timeline.offsets is None else np.r_[old.timeline.offsets, new.timeline.offsets],
+        lead=None if new.timeline.lead is None else start[subject],
+    )
+    by_row: dict[str, Any] = {
+        name: np.concatenate([getattr(old, name), getattr(new, name)])
+        for name in ("time", "values", "censored", "source_rows")
+    }
+    columns = pd.concat([old.columns, new.columns], ignore_index=True)
+    joined = replace(new, subject=subject, timeline=timeline, columns=columns, **by_row)
+    return joined.take(np.argsort(subject, kind="stable"))
