@@ -2,6 +2,7 @@
 
 import errno
 import inspect
+import re
 import traceback
 import warnings
 from collections.abc import Iterable, Iterator
@@ -13,10 +14,22 @@ from typing import Any
 _held: ContextVar[list[str] | None] = ContextVar("held", default=None)
 # torch raises a RuntimeError, whose words differ by device and by system.
 _NO_MEMORY = ("out of memory", "allocate memory", "not enough memory", "bad_alloc", "alloc_failed")
+_LONGEST_MESSAGE = 2000
+
+
+def _abridged(message: str) -> str:
+    """A message without the middle of any very long thing that it quotes."""
+    if len(message) <= _LONGEST_MESSAGE:
+        return message
+    message = re.sub(r"\S{200,}", lambda word: f"{word[0][:60]} ... {word[0][-20:]}", message)
+    return message if len(message) <= _LONGEST_MESSAGE else f"{message[:600]} ... {message[-600:]}"
 
 
 class InputError(ValueError):
     """A mistake in the data, the model or the settings. The message says what to change."""
+
+    def __init__(self, *arguments: object) -> None:
+        super().__init__(*(_abridged(each) if isinstance(each, str) else each for each in arguments))
 
 
 class InputWarning(UserWarning):
@@ -25,6 +38,7 @@ class InputWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Give an InputWarning, at the line that called the package."""
+    message = _abridged(message)
     if (held := _held.get()) is not None:
         held.append(message)
         return
@@ -62,7 +76,7 @@ def is_out_of_memory(error: BaseException | None) -> bool:
 def suggestion(name: object, known: Iterable[str]) -> str:
     """A sentence to append, which offers the known name nearest to a mistyped one. Empty if none is near."""
     spellings = {other.casefold(): other for other in known}
-    nearest = get_close_matches(str(name).casefold(), spellings, n=1)
+    nearest = get_close_matches(str(name)[:200].casefold(), spellings, n=1)
     return f" Did you mean {spellings[nearest[0]]!r}?" if nearest else ""
 
 

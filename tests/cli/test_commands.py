@@ -148,3 +148,33 @@ def test_the_demo_prints_truth_beside_estimate(run):
     assert truth == 0.43
     assert abs(mean - truth) < 4 * sd < 0.2
     assert os.path.exists("run/summary.csv")
+
+
+@pytest.mark.parametrize(
+    ("command", "advice"), [("init a.csv", "fewer files"), ("compare a b", "--particles")]
+)
+def test_advice_on_memory_fits_the_command(run, monkeypatch, command, advice):
+    for name in ("guess.study_text", "saved.open_runs"):
+        monkeypatch.setattr(f"torchlsdem.cli.{name}", lambda *_: bytearray(2**60))
+    status, _, err = run(command)
+    assert status == 1 and advice in err and "--resume" not in err
+
+
+@pytest.mark.parametrize(
+    ("lines", "message"),
+    [
+        ("random = " + "[" * 3000 + "]" * 3000, "more than 20 deep"),
+        ("random = " + "[" * 30 + "]" * 30, "more than 20 deep"),
+        ("a." * 200_000 + "b = 1", "more than 20 deep"),
+        ('formulas = { level = "' + "*".join(f"I(t + {n})" for n in range(24)) + '" }', "too many terms"),
+        ('formulas = { level = "(t + I(t * t) + sin(t))**40" }', "too many terms"),
+        ('formulas = { level = "' + "t + " * 6000 + '(" }', "cannot be read"),
+        ("x" * 25_000 + " = 1", "Unknown [model] key"),
+    ],
+    ids=range(7),
+)
+def test_a_study_past_a_limit_is_refused_at_once_and_briefly(run, tmp_path, lines, message):
+    data = '[data]\nfile = "readings.csv"\nid = "id"\ntime = "time"\nindicators = "y"\n'
+    (tmp_path / "big.toml").write_text(f'{data}[model]\ndynamics = "ou"\n{lines}\n')
+    status, _, err = run("inspect big.toml")
+    assert status == 2 and message in err and len(err) < 2100

@@ -1,11 +1,12 @@
 """The two commands that look at data: what `init` guesses, and what `inspect` prints."""
 
-import tomllib
+import time
 
+import numpy as np
+import pandas as pd
 import pytest
 
 from torchlsdem.cli.describe import describe
-from torchlsdem.cli.guess import study_text
 from torchlsdem.errors import InputError, InputWarning
 from torchlsdem.model.binding import bind
 from torchlsdem.model.model import Model
@@ -19,15 +20,6 @@ A;14/01/2024;00:30;4;0;0;no;40
 B;14/01/2024;09:00;5;130;70;yes;50
 B;14/01/2024;09:30;6;124;NA;yes;50
 """
-
-
-@pytest.fixture
-def guess(tmp_path):
-    def guess(text):
-        (tmp_path / "a.csv").write_text(text)
-        return tomllib.loads(study_text(tmp_path / "a.csv"))
-
-    return guess
 
 
 def test_init_finds_each_role(guess):
@@ -55,6 +47,77 @@ def test_init_leaves_what_it_cannot_settle_to_the_user(guess):
         assert "day_first" not in guess("date,y\n01/02/2024,1\n01/03/2024,5\n")["data"]
     with pytest.raises(InputError, match="no column that looks like time"):
         guess("name,colour\nA,red\nB,blue\n")
+
+
+def cohort(**columns):
+    table = pd.DataFrame({"id": np.repeat([1, 2, 3], 24), "time": np.tile(np.arange(24) * 1.5, 3)})
+    noise = np.random.default_rng(0).normal(size=(3, 72))
+    return table.assign(a=50 + 5 * noise[0], b=80 + 9 * noise[1], c=noise[2]).round(2).assign(**columns)
+
+
+def test_init_takes_no_bookkeeping_and_nothing_computed(guess):
+    table = cohort(
+        nth=list(range(24)) * 3,
+        slot=[1, 2, 3, 4] * 18,
+        aged=lambda t: 40 + t.id + t.time / 8766,
+        odometer=lambda t: t.a.round().cumsum(),
+        isig=lambda t: t.c**2,
+        total=lambda t: (t.a + t.b).round(1),
+        product=lambda t: (t.a * t.b).round(),
+        inches=lambda t: (t.a / 2.54).round(2),
+        before=lambda t: t.groupby("id").b.shift(),
+        own=lambda t: t.a - t.groupby("id").a.transform("mean"),
+        evening=lambda t: (t.c**3).where(t.slot == 4),
+        sleep_duration=np.random.default_rng(1).normal(7, 1, 72),
+        height=lambda t: 100 + np.sqrt(t.time + t.id),
+    )
+    study = guess(table[["total", *table.columns.drop("total")]].to_csv(index=False))
+    assert study["data"]["indicators"] == ["a", "b", "c", "sleep_duration", "height"]
+    assert study["model"]["random"] == ["level"]
+
+
+def test_init_takes_zero_for_a_code_only_where_it_cannot_be_a_value(guess, tmp_path):
+    table = cohort(
+        b=lambda t: t.b.round().clip(60, 100), c=lambda t: (2 + t.c).round().clip(0, 5).astype(object)
+    )
+    table.loc[3, "a"], table.loc[4, "b"], table.loc[5, "c"], table.loc[6, "c"] = 0, 0, 99, "refused"
+    assert guess(table.to_csv(index=False))["data"]["missing"] == {"a": [0], "c": [99, "refused"]}
+    assert "CHECK: is 0 a value of 'b'?" in (tmp_path / "study.toml").read_text()
+
+
+def test_init_adds_visits_and_unnamed_subjects_to_the_id(guess):
+    apart = pd.concat([cohort(visit=1), cohort(visit=2, time=lambda t: t.time + 900)])
+    assert guess(apart.to_csv(index=False))["data"]["id"] == ["id", "visit"]
+    assert guess(cohort(visit=lambda t: t.time // 12).to_csv(index=False))["data"]["id"] == "id"
+    assert (
+        guess(cohort().rename(columns={"id": "rat"}).iloc[:, ::-1].to_csv(index=False))["data"]["id"] == "rat"
+    )
+    assert (
+        "id"
+        not in guess(cohort(PP=lambda t: t.c.round())[:24].drop(columns="id").to_csv(index=False))["data"]
+    )
+
+
+def test_init_settles_the_order_of_dates_only_by_a_wide_margin_and_says_so(guess, tmp_path):
+    stamps = pd.date_range("2024-03-01", periods=24, freq="3h").strftime("%m/%d/%Y %H:%M")
+    assert guess(cohort(time=[*stamps] * 3).to_csv(index=False))["data"]["day_first"] is False
+    assert "CHECK: the dates do not settle it" in (tmp_path / "study.toml").read_text()
+
+
+def test_init_says_what_inspect_would_refuse(guess, tmp_path):
+    with pytest.warns(InputWarning, match="needs an edit.*'5O.1' is not a number"):
+        guess(cohort(a=lambda t: ["5O.1", *t.a[1:]]).to_csv(index=False))
+    assert "# TO FIX: a.csv, row 2, column 'a'" in (tmp_path / "study.toml").read_text()
+
+
+def test_init_takes_time_in_proportion_to_the_columns(guess):
+    def seconds(count):
+        table = pd.DataFrame(np.random.default_rng(0).normal(size=(12, count)).round(2)).add_prefix("item_")
+        text, start = table.assign(time=range(12)).to_csv(index=False), time.process_time()
+        assert len(guess(text)["data"]["indicators"]) <= 30
+        return time.process_time() - start
+
+    assert seconds(3000) < 25 * seconds(300)
 
 
 def test_inspect_reports_the_rows_and_the_grid(read_text):

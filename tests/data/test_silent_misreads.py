@@ -56,7 +56,8 @@ def test_visits_whose_time_starts_again_are_noticed(name, shuffled, shift):
     table = pd.concat([cohort(np.arange(6) + shift * n).assign(**{name: n}) for n in (1, 2)])
     table = table.sample(frac=1, random_state=0) if shuffled else table
     with pytest.warns(InputWarning, match=f'starts again .* id = \\["id", "{name}"\\]'):
-        lsdem.read(table, **KEYS)
+        panel = lsdem.read(table, **KEYS)
+    assert "starts again" in quick_fit(lsdem.Model("ou"), panel).warnings[0]
     assert len(lsdem.read(table, **KEYS | {"id": ["id", name]}).ids) == 12
 
 

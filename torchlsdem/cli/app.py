@@ -69,12 +69,15 @@ def demo(
 
 @app.command()
 def init(
-    data: Annotated[Path, typer.Argument(metavar="DATA", help="A table with a row per reading.")],
+    data: Annotated[
+        list[Path],
+        typer.Argument(metavar="DATA...", help="A table or an export; or a folder or list of them."),
+    ],
 ) -> None:
     """Print a commented study file, guessed from a table's columns."""
     from torchlsdem.cli.guess import study_text
 
-    print(study_text(data).rstrip("\n"))
+    print(study_text(*data).rstrip("\n"))
 
 
 @app.command()
@@ -191,10 +194,16 @@ def compare(
     print(ranking_text(torchlsdem.compare(runs, draws=draws, particles=particles, seed=seed)))
 
 
-NO_MEMORY = (
-    "The memory ran out. What was saved is whole, and --resume continues a fit when there is room. A new fit "
-    "needs less with a longer `step`, fewer `resolutions` or fewer `chains`."
-)
+_FEWER_DATA = "Reading needs less with fewer files, or without the columns that you do not use."
+NO_MEMORY = {  # what to do about it, by command
+    "init": f"{_FEWER_DATA} A few of the files are enough for a guess.",
+    "inspect": _FEWER_DATA,
+    "fit": "What was saved is whole, and --resume continues a fit when there is room. A new fit needs less "
+    "with a longer `step`, fewer `resolutions` or fewer `chains`.",
+    "report": "The run is unharmed. A report needs less without --against and --prior-sensitivity.",
+    "simulate": "The run is unharmed. Ask for fewer subjects at a time, with --n-subjects.",
+    "compare": "The runs are unharmed. Compare fewer at a time, or lower --draws or --particles.",
+}
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -219,7 +228,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
             app(arguments, prog_name="torchlsdem")
         except Exception as error:
             if is_out_of_memory(error) and not isinstance(error, InputError):
-                print(f"Error: {NO_MEMORY}", file=sys.stderr)
+                command = next(iter(sys.argv[1:] if arguments is None else arguments), "")
+                print(f"Error: The memory ran out. {NO_MEMORY.get(command, '')}".rstrip(), file=sys.stderr)
                 sys.exit(1)
             if not isinstance(error, InputError | OSError):
                 raise

@@ -61,6 +61,6 @@ def _value(text: str) -> Any:
     for spelling in (text.lower(), f"[{text}]", f"0{text}"):
         try:
             return tomllib.loads(f"value = {spelling}")["value"]
-        except tomllib.TOMLDecodeError:
+        except (tomllib.TOMLDecodeError, RecursionError):
             continue
     return text

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import codecs
 import inspect
+import re
 import tomllib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -20,6 +21,10 @@ from torchlsdem.model.model import Model
 from torchlsdem.sampling.settings import Settings
 
 LARGEST_STUDY_FILE = 2**20  # bytes
+DEEPEST = 20  # lists and tables within each other
+_LONG_KEY = re.compile(
+    r"""(?:^|[{,])[ \t[]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){100}""", re.MULTILINE
+)
 
 
 def _keys(function: Callable) -> dict[str, bool]:
@@ -49,16 +54,24 @@ class Study:
                 raise InputError(f"{path}: {name} must be a table, which starts with the line [{name}].")
         tables = {name: document.get(name, {}) for name in KEYS}
         for key in tables["data"].keys() & {"file", "subject_table", "subjects"}:
-            if not isinstance(tables["data"][key], str):
+            given = tables["data"][key]
+            names = given if isinstance(given, list) and key == "file" else [given]
+            if not all(isinstance(name, str) for name in names):
                 raise InputError(f'{path}: [data] {key} must be a path in quotes, such as "table.csv".')
-            tables["data"][key] = path.parent / Path(tables["data"][key]).expanduser()
+            paths = [path.parent / Path(name).expanduser() for name in names]
+            tables["data"][key] = paths if names is given else paths[0]
         if data_file is not None:
             tables["data"]["file"] = data_file
         for name, table in tables.items():
             if strays := [key for key in table if key not in KEYS[name]]:
                 raise InputError(f"{path}: {_stray(strays[0], name)}")
         for name, table in tables.items():
-            if absent := [key for key, required in KEYS[name].items() if required and key not in table]:
+            needed = [
+                key
+                for key, required in KEYS[name].items()
+                if required or (key == "time" and "wide" not in table)
+            ]
+            if absent := [key for key in needed if key not in table]:
                 raise InputError(
                     f"{path}: [{name}] needs {' and '.join(absent)}. `torchlsdem init DATA` prints a study."
                 )
@@ -99,13 +112,26 @@ def _read_toml(path: Path) -> dict[str, Any]:
     is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
         text = content.decode("utf-16" if is_utf16 else "utf-8-sig")
-        return tomllib.loads(text)
+        # The parser's time grows with the square of a dotted key's length, so that is looked at first.
+        document = None if _LONG_KEY.search(text) else tomllib.loads(text)
+    except RecursionError:
+        document = None
     except UnicodeDecodeError:
         raise InputError(f"{path} is not UTF-8 text. {advice}") from None
     except tomllib.TOMLDecodeError as error:
         if "\\" in text:
             advice += " Put a path with backslashes in single quotes."
         raise InputError(f"{path} cannot be read: {error}. {advice}") from None
+    if document is None or not _is_shallow(document, DEEPEST):
+        raise InputError(f"{path} nests lists or tables more than {DEEPEST} deep. {advice}")
+    return document
+
+
+def _is_shallow(value: object, room: int) -> bool:
+    if not isinstance(value, list | dict):
+        return True
+    parts = value.values() if isinstance(value, dict) else value
+    return room > 0 and all(_is_shallow(part, room - 1) for part in parts)
 
 
 def _stray(key: str, table: str | None) -> str:

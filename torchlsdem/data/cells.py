@@ -8,7 +8,7 @@ import datetime
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from decimal import Decimal
 
@@ -59,6 +59,12 @@ def tidy(value: object) -> Cell:
     if isinstance(value, datetime.timedelta):
         return clock_text(value.total_seconds())
     return tidy(value.decode(errors="replace") if isinstance(value, bytes) else str(value))
+
+
+def each_distinct(function: Callable[[Cell], object], cells: np.ndarray, dtype: type = object) -> np.ndarray:
+    """A function of every cell, computed once for each different one."""
+    codes, distinct = pd.factorize(cells)
+    return np.array([function(cell) for cell in distinct], dtype=dtype)[codes]
 
 
 def clock_text(seconds: float) -> str:

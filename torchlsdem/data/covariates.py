@@ -6,15 +6,15 @@ Nobody knows yet which of them a model will use, so a fault in one is recorded a
 import re
 from collections import Counter
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from torchlsdem.data.cells import as_text, is_absent, is_number
+from torchlsdem.data.cells import as_text, each_distinct, is_absent, is_number
 from torchlsdem.data.clocks import hours_of
 from torchlsdem.data.names import listing, matching, name_key, warn
-from torchlsdem.data.tables import Table
+from torchlsdem.data.tables import Files, Table
 from torchlsdem.errors import InputError
 
 Categories = tuple[str | float, ...]  # the reference first
@@ -45,8 +45,8 @@ def read_covariates(table: Table, skip: Collection[int], ids: np.ndarray) -> Cov
         if complaint is None:
             columns[name] = numbers.values
         else:
-            columns[name] = np.array([None if is_absent(c) else as_text(c) for c in cells], dtype=object)
-            if not levels and _meant_as_numbers({cell for cell in columns[name] if cell is not None}):
+            columns[name] = each_distinct(lambda cell: None if is_absent(cell) else as_text(cell), cells)
+            if not levels and _meant_as_numbers(set(columns[name]) - {None}):
                 row = (numbers.unreadable if numbers.unreadable.any() else numbers.ambiguous).argmax()
                 faults[name] = f"{complaint} The row belongs to subject {ids[row]!r}."
         if levels and (order := _declared_order(columns[name], rank)):
@@ -106,6 +106,24 @@ def join_subjects(
             faults[name] = fault
     unseen = [id for id in dict.fromkeys(np.delete(ids, used)) if id.strip("/")]
     return Covariates(columns, faults, categories), unseen
+
+
+def keyed_by_file(table: Table, files: Files) -> Table:
+    """The subject table, with its column of the files' names called as it is among the readings."""
+    labels = {name: label for label, name in files.names.items()}
+    wanted = {loose_id((label,)) for label in files.names}
+    columns = [each_distinct(lambda cell: labels.get(as_text(cell), cell), cells) for cells in table.cells.T]
+    counts = [len(wanted & {loose_id((as_text(cell),)) for cell in cells}) for cells in columns]
+    if not any(counts):
+        raise InputError(
+            f"Without `id`, subjects are named after their files, {listing(files.names, 3)}, but no column "
+            "of "
+            f"{table.name} has those names. Add one, or set `id`."
+        )
+    best = (matching(files.column, table.header) or [int(np.argmax(counts))])[0]
+    cells, header = table.cells.copy(), [*table.header]
+    cells[:, best], header[best] = columns[best], files.column
+    return replace(table, header=tuple(header), cells=cells)
 
 
 def loose_id(parts: tuple[str, ...]) -> tuple[str, ...]:

@@ -12,6 +12,7 @@ from dateutil import parser
 
 from torchlsdem.data.clocks import clock_seconds
 from torchlsdem.data.names import warn
+from torchlsdem.data.zones import abbreviation_offsets
 from torchlsdem.errors import InputError
 
 Where = Callable[[int], str]  # a row's position to its place in the file
@@ -22,13 +23,11 @@ _STAMP = re.compile(
     r" ?(?P<zone>.*))?",
     re.IGNORECASE,
 )
+_PLAIN = re.compile(r"[12]\d{3}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d)?", re.ASCII)
 _COMPACT = re.compile(r"(\d{8})[T _]?(\d\d)(\d\d)(\d\d)?(Z|[+-]\d{4})?")
 _YEAR_FIRST = re.compile(r"(\d{4})(?:[-/.年] ?(\d\d?)(?:[-/.月] ?(\d\d?)[.日]?)?|(\d\d)(\d\d))")
 _YEAR_LAST = re.compile(r"(?:[a-z]{2,9}\.?,? )?(\d\d?)([-/. ]) ?(\d\d?)\2 ?(\d{4}|\d\d)\.?", re.IGNORECASE)
 _OFFSET = re.compile(r"(?:UTC|GMT)? ?([+-])([01]?\d)(?::?([0-5]\d))?(?: ?[\[(].*[\])]| [A-Z]+)?")
-_ZONE_HOURS = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "EET": 2}
-_ZONE_HOURS |= {"EEST": 3, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8}
-_ZONE_HOURS |= {"PDT": -7, "JST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
 _EXCEL_EPOCH = np.datetime64("1899-12-30", "us")
 
 
@@ -47,8 +46,20 @@ def is_date(text: str) -> bool:
     return seconds is not None and any(_date(date, day_first) for day_first in (True, False))
 
 
+def has_known_zone(text: str) -> bool:
+    """Or none at all."""
+    zone = _split(text)[2]
+    return (
+        not zone
+        or bool(_OFFSET.fullmatch(zone))
+        or len(abbreviation_offsets(zone, _years(np.array([text])))) == 1
+    )
+
+
 def read_dates(texts: np.ndarray, where: Where, day_first: bool | None) -> Dates:
     codes, distinct = pd.factorize(texts)
+    if (plain := _plain_dates(distinct)) is not None:
+        return Dates(plain[codes], np.full(len(codes), np.nan))
     days, seconds, zones = (
         np.array(part, dtype=object)[codes] for part in zip(*map(_split, distinct), strict=True)
     )
@@ -56,6 +67,14 @@ def read_dates(texts: np.ndarray, where: Where, day_first: bool | None) -> Dates
         raise _not_a_date(texts, int(bad.argmax()), where)
     local = _calendar(days, texts, where, day_first) + microseconds(seconds.astype(float))
     return Dates(local, zone_offsets(zones, texts, where))
+
+
+def _plain_dates(texts: np.ndarray) -> np.ndarray | None:
+    """The quick way, for a column that is all like 2024-01-31T14:05:00, as sensors write by the million."""
+    try:
+        return texts.astype(str).astype("datetime64[us]") if all(map(_PLAIN.fullmatch, texts)) else None
+    except ValueError:
+        return None
 
 
 def dates_from_numbers(values: np.ndarray, where: Where) -> Dates:
@@ -160,13 +179,19 @@ def zone_offsets(zones: np.ndarray, texts: np.ndarray, where: Where) -> np.ndarr
     for position, zone in enumerate(distinct):
         if match := _OFFSET.fullmatch(zone):
             offsets[position] = int(match[1] + "1") * (int(match[2]) * 3600 + int(match[3] or 0) * 60)
-        elif zone.upper() in _ZONE_HOURS:
-            offsets[position] = _ZONE_HOURS[zone.upper()] * 3600
+        elif zone and len(meanings := abbreviation_offsets(zone, _years(texts[codes == position]))) == 1:
+            offsets[position] = meanings.pop()
         # One zone for the whole column changes neither gaps nor clock times, so it need not be known.
         elif zone and not (len(distinct) == 1 and re.fullmatch(r"[A-Z]{3,5}|\w+/[\w/]+", zone)):
-            row = int((codes == position).argmax())
-            raise InputError(f"{where(row)}: {texts[row]!r} ends in an unknown zone. Write it like +02:00.")
+            row, kind = int((codes == position).argmax()), "ambiguous" if meanings else "unknown"
+            raise InputError(f"{where(row)}: {texts[row]!r} ends in an {kind} zone. Write it like +02:00.")
     return offsets[codes]
+
+
+def _years(texts: np.ndarray) -> set[int]:
+    """The first and the last that are written out, or else a recent one."""
+    years = [int(year) for year in re.findall(r"(?<!\d)(?:19|20)\d\d(?!\d)", " ".join(map(str, texts)))]
+    return {min(years, default=2024), max(years, default=2024)}
 
 
 def settle_zone(dates: Dates, time_zone: str | None, where: Where) -> tuple[np.ndarray, np.ndarray | None]:

@@ -7,6 +7,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from functools import cache
 from itertools import islice
 
 from torchlsdem.data.cells import Cell, tidy
@@ -47,6 +48,13 @@ def decode(content: bytes, name: str, encoding: str | None, wanted: Sequence[str
     return text
 
 
+def ascii_lines(content: bytes) -> list[str]:
+    """The lines of a file whose meaning is in its ASCII, in any encoding. Other letters may be wrong."""
+    codec = next((codec for mark, codec in _MARKS if content.startswith(mark)), "utf-8")
+    text = content.decode(codec, errors="replace").replace("\0", "")
+    return [line.strip() for line in re.split(r"\r+\n|[\r\n]", text)]
+
+
 def _decode_code_page(content: bytes, name: str, wanted: Sequence[str]) -> str:
     from charset_normalizer import from_bytes
 
@@ -78,8 +86,8 @@ def _decode_code_page(content: bytes, name: str, wanted: Sequence[str]) -> str:
     raise InputError(f"The encoding of {name} could not be told. Save it as CSV UTF-8, or set `encoding`.")
 
 
-def split(text: str, name: str, wanted: Sequence[str]) -> tuple[list[Row], str]:
-    """The rows that hold something, and the delimiter."""
+def split(text: str, name: str, wanted: Sequence[str]) -> tuple[list[Row], str, bool]:
+    """The rows that hold something, the delimiter, and whether the last line starts with a quoted cell."""
     if declared := re.match(r'"?sep=(.)"?[,;\t]*(?=[\r\n])', text, re.IGNORECASE):
         delimiter, text = declared[1], text[declared.end() :]
     else:
@@ -92,7 +100,7 @@ def split(text: str, name: str, wanted: Sequence[str]) -> tuple[list[Row], str]:
             f"{name} cannot be split into cells after row {rows[-1][0] if rows else 0} ({error}). "
             'Look there for a quotation mark (") that is never closed.'
         ) from None
-    return rows, delimiter
+    return rows, delimiter, bool(re.search(r'[\r\n]"[^\r\n]*$', text[-65536:].rstrip()))
 
 
 def _rows(text: str, delimiter: str) -> Iterator[Row]:
@@ -100,12 +108,12 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
     # swallow the rows up to the next one, so the reader is strict about cells that span lines.
     lines = io.StringIO(text, newline=None).readlines()
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    start = 0
+    start, tidied = 0, cache(tidy)  # Equal cells then share their memory too.
     for cells in reader:
         if reader.line_num > start + 1:
             spanned = re.sub(r'" +', '"', "".join(lines[start : reader.line_num]))
             list(csv.reader(io.StringIO(spanned), delimiter=delimiter, skipinitialspace=True, strict=True))
-        row = [tidy(cell) for cell in cells]
+        row = list(map(tidied, cells))
         if any(row):
             yield start + 1, row
         start = reader.line_num

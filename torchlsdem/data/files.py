@@ -1,6 +1,9 @@
 """Opening a file within the limit on its size."""
 
+import bz2
 import gzip
+import lzma
+import re
 import zlib
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,6 +11,7 @@ from pathlib import Path
 from torchlsdem.errors import InputError
 
 MAX_FILE_SIZE = 256.0  # MiB
+_PACKERS = {rb"\x1f\x8b": gzip, rb"BZh[1-9]1AY&SY": bz2, rb"\xfd7zXZ\0": lzma}
 
 
 @dataclass(frozen=True)
@@ -16,6 +20,7 @@ class FileOptions:
     encoding: str | None = None
     decimal: str | None = None
     max_file_size: float = MAX_FILE_SIZE
+    day_first: bool | None = None
 
 
 def check_size(size: float, name: str, options: FileOptions) -> None:
@@ -30,7 +35,9 @@ def check_size(size: float, name: str, options: FileOptions) -> None:
 def read_content(path: Path, options: FileOptions) -> bytes:
     try:
         check_size(path.stat().st_size, path.name, options)
-        with gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb") as file:
+        with path.open("rb") as raw:
+            start = raw.peek(10)
+            file = next((packer.open(raw) for mark, packer in _PACKERS.items() if re.match(mark, start)), raw)
             content = bytearray()
             while chunk := file.read(2**20):
                 content += chunk
@@ -38,5 +45,5 @@ def read_content(path: Path, options: FileOptions) -> bytes:
         return bytes(content)
     except FileNotFoundError:
         raise InputError(f"There is no file {path}. Check its name and its folder.") from None
-    except (OSError, EOFError, zlib.error) as error:
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         raise InputError(f"{path} cannot be read: {getattr(error, 'strerror', None) or error}.") from None

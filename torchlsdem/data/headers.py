@@ -51,10 +51,13 @@ def body_rows(rows: list[Row], header: list[str]) -> list[Row]:
     return body
 
 
-def fit_header(header: list[str], body: list[Row], name: str, delimiter: str) -> list[str]:
+def fit_header(header: list[str], body: list[Row], name: str, delimiter: str, quoted: bool) -> list[str]:
     """Check that each row has the header's cells: a stray delimiter would shift values to other columns."""
-    # R's write.table starts each row with its number, and gives that column no name.
-    if body and all(len(row) == len(header) + 1 and row[0] == str(n) for n, (_, row) in enumerate(body, 1)):
+    if (
+        body
+        and all(len(row) == len(header) + 1 for _, row in body)
+        and _has_row_names(body, delimiter, quoted)
+    ):
         return ["", *header]
     for line, cells in body:
         if count_filled(cells[len(header) :]):
@@ -62,7 +65,22 @@ def fit_header(header: list[str], body: list[Row], name: str, delimiter: str) ->
                 f"{name}, row {line} has {len(cells)} cells, but the header has {len(header)}. Put quotation "
                 f"marks around any cell that contains {delimiter!r}, or give the extra column a name."
             )
+    return header
+
+
+def _has_row_names(body: list[Row], delimiter: str, quoted: bool) -> bool:
+    """R's write.table starts each row with its name, and gives that column none.
+
+    The extra cell could also come of a delimiter at the end, or of a decimal comma among commas.
+    """
+    names = [str(row[0]) for _, row in body]
+    if len(set(names)) < len(names) or not any(row[-1] != "" for _, row in body):
+        return False
+    is_count = names == [str(number) for number in range(1, len(names) + 1)]
+    return is_count or quoted or (delimiter != "," and all(map(str.isdigit, names)))
+
+
+def warn_of_short_rows(header: list[str], body: list[Row], name: str) -> None:
     named = max((position + 1 for position, column in enumerate(header) if column), default=0)
     if short := [line for line, cells in body if len(cells) < named]:
         warn(f"{name}: row {listing(short)} ended early, and the last columns were taken to be empty there.")
-    return header

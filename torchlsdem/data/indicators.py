@@ -105,6 +105,15 @@ def read_indicator(table: Table, name: str, missing: Sequence[Cell], limits: Lim
     return Indicator(values.clip(low, high), side.astype(np.int8), labels)
 
 
+def export_limits(table: Table, name: str, missing: Sequence[Cell]) -> Limits | None:
+    """The range of a known device, if the column has words such as `High` that need it."""
+    limits = table.roles.limits.get(table.header[matching(name, table.header)[0]])
+    codes = {name_key(as_text(code)) for code in missing}
+    cells = pd.unique(table.column(name)) if limits else ()
+    is_needed = any(out_of_range(c) in ((-1, ""), (1, "")) and name_key(str(c)) not in codes for c in cells)
+    return limits if is_needed else None
+
+
 def _ordered_words(table: Table, name: str, cells: np.ndarray, missing: set[str]) -> tuple[str, ...]:
     """The categories of a column whose type gives its words an order."""
     levels = table.levels_of(name)

@@ -23,8 +23,8 @@ def words_of(name: object) -> set[str]:
 
 def matching(name: str, names: Sequence[str]) -> list[int]:
     """The positions of `name` in `names`. An exact spelling wins over a loose one."""
-    exact = [position for position, other in enumerate(names) if other == name]
-    return exact or [position for position, other in enumerate(names) if name_key(other) == name_key(name)]
+    exact, key = [position for position, other in enumerate(names) if other == name], name_key(name)
+    return exact or [position for position, other in enumerate(names) if name_key(other) == key]
 
 
 def find_column(name: str, names: Sequence[str], where: str) -> int:

@@ -54,6 +54,7 @@ class Panel:
     categories: dict[str, Categories] = field(default_factory=dict)
     impulses: tuple[str, ...] = ()  # the columns that `select` took as such
     unplaced: dict[str, str] = field(default_factory=dict)  # by column, where a number had no id or time
+    cautions: tuple[str, ...] = ()  # those of `read`'s warnings that put a fit in doubt, and are kept with it
 
     def __repr__(self) -> str:
         return (

@@ -1,6 +1,7 @@
-"""`read`: a long table of readings, and perhaps a table of subjects, to a checked panel."""
+"""`read`: a table of readings, and perhaps a table of subjects, to a checked panel."""
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Literal
@@ -8,15 +9,19 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from torchlsdem.data.cells import as_text, is_absent, is_number, number
-from torchlsdem.data.covariates import join_subjects, loose_id, read_covariates
+from torchlsdem.data.beeps import BEEPS_ADVICE, looks_like_beeps
+from torchlsdem.data.cells import as_text, each_distinct, is_absent
+from torchlsdem.data.covariates import join_subjects, keyed_by_file, loose_id, read_covariates
 from torchlsdem.data.files import MAX_FILE_SIZE, FileOptions
-from torchlsdem.data.indicators import NO_LIMITS, checked_limits, missing_codes, out_of_range, read_indicator
+from torchlsdem.data.indicators import NO_LIMITS, checked_limits, export_limits, missing_codes, read_indicator
 from torchlsdem.data.names import find_column, listing, natural_key, warn
 from torchlsdem.data.panel import Panel
-from torchlsdem.data.tables import Source, Table, load_table
-from torchlsdem.data.times import TimeOptions, read_timeline
-from torchlsdem.data.visits import check_visits
+from torchlsdem.data.rows import check_keep, kept_rows, lost_numbers, placed_rows
+from torchlsdem.data.sources import Source, load_table
+from torchlsdem.data.tables import Table
+from torchlsdem.data.times import TimeOptions, read_timeline, unreadable_times
+from torchlsdem.data.visits import merged_visits
+from torchlsdem.data.wide import lengthen
 from torchlsdem.errors import InputError, either, unknown
 
 Codes = float | str | Sequence[float | str]
@@ -29,13 +34,16 @@ def read(
     subject_table: Source | None = None,
     subjects: Source | None = None,
     id: str | Sequence[str] | None = None,
-    time: str | Sequence[str],
+    time: str | Sequence[str] | None = None,
     time_unit: str | None = None,
     time_is: str | None = None,
     time_origin: Literal["first_reading", "first_row", "zero"] = "first_reading",
     indicators: str | Sequence[str],
     missing: Codes | Mapping[str, Codes] = (),
     limits: Mapping[str, Sequence[float | None]] | None = None,
+    keep: Mapping[str, object] | None = None,
+    wide: str | None = None,
+    beeps: str | Sequence[str | float] | None = None,
     standardize: bool | Literal["auto"] = "auto",
     day_first: bool | None = None,
     time_zone: str | None = None,
@@ -46,13 +54,13 @@ def read(
     max_gap: str | float | None = None,
     max_file_size: float = MAX_FILE_SIZE,
 ) -> Panel:
-    """Read a long table, with a row for each reading.
+    """Read a table with a row for each reading, or a monitor's exports.
 
     Args:
-        source: A CSV, TSV, Excel or Parquet file, or a DataFrame.
+        source: A DataFrame, a file, or several files as a folder, a pattern or a list.
         subject_table, subjects: Two names for a table with a row for each subject, joined on `id`.
-        id: The column or columns that name the subject. None for one series.
-        time: A number, date-time or clock column, or a date column and a clock column.
+        id: The column or columns that name the subject. Without it, each file is a subject.
+        time: A number, date-time or clock column, or a day and a clock or a beep. Only `wide` may lack it.
         time_unit: What one unit of model time is. "1h" unless time is a plain number.
         time_is: What a numeric time column counts ("s", "min", "h", "d"), or "date" for Unix times and
             Excel's day numbers.
@@ -61,6 +69,9 @@ def read(
         indicators: The measured columns.
         missing: Further values of an indicator that mean "no reading", for all or by indicator.
         limits: By indicator, the range that can be measured. A reading at or past an end is censored there.
+        keep: The rows to read: by column, a value or a list of them.
+        wide: For a column per occasion, how they are named, such as "{indicator}_T{time}".
+        beeps: Where `time` is a day and a beep's number: the beeps' clock times, or their spacing.
         standardize: Whether the model sees standardized indicators. "auto" leaves it to the dynamics.
         day_first: Whether 01/02/2024 is in February. Needed only if the column does not settle it.
         time_zone: Where the clocks were, such as "Europe/London".
@@ -73,54 +84,83 @@ def read(
     """
     subjects = either(subject_table=subject_table, subjects=subjects)
     id_names = [] if id is None else _names(id, "id")
-    time_names, indicator_names = _names(time, "time"), _names(indicators, "indicators")
-    named = [*id_names, *time_names, *indicator_names]
+    time_names = _names("time" if time is None and wide is not None else time, "time")
+    indicator_names, keep = _names(indicators, "indicators"), check_keep(keep)
     _check_settings(time_names, standardize, day_first, decimal, max_file_size)
     if time_origin not in _ORIGINS:
         raise unknown("`time_origin`", time_origin, _ORIGINS)
     codes, ranges = missing_codes(missing, indicator_names), checked_limits(limits, indicator_names)
+    options = FileOptions(sheet, encoding, decimal, max_file_size, day_first)
+
+    wanted = [*id_names, *([*time_names, *indicator_names, *keep] if wide is None else [])]
+    table = load_table(source, wanted, options, beside=subjects)
+    by_file = table.files if not id_names else None
+    id_names = [by_file.column] if by_file else id_names
     if subjects is not None and not id_names:
         raise InputError(
             "A subject table is joined on the id. Set `id` to the column that names the subject."
         )
-    options = FileOptions(sheet, encoding, decimal, max_file_size)
-
-    table = load_table(source, named, options)
+    if wide is not None:
+        table, id_names = _lengthened(table, wide, id_names, time_names, indicator_names)
+    named = [*id_names, *time_names, *indicator_names]
     positions = [find_column(name, table.header, table.name) for name in named]
-    if repeated := [name for name, at in zip(named, positions, strict=True) if positions.count(at) > 1]:
+    counts = Counter(positions)
+    if repeated := [name for name, at in zip(named, positions, strict=True) if counts[at] > 1]:
         raise InputError(f"Column {repeated[0]!r} is named twice among `id`, `time` and `indicators`.")
-    everyone = _id_parts(table, id_names)
-    table, dropped, unplaced = _placed_rows(table, id_names, time_names, indicator_names)
+    table = kept_rows(table, keep)
+    everyone = _id_parts(table, id_names)[1] + [(label,) for label in (by_file.names if by_file else ())]
+    placed = placed_rows(table, id_names, time_names, codes)
+    unplaced = lost_numbers(table, ~placed, named)
+    table = table.only(placed, "no id or time, and no reading")
+
+    ranges = {
+        name: ends for name in codes if (ends := ranges.get(name) or export_limits(table, name, codes[name]))
+    }
     measured = {name: read_indicator(table, name, codes[name], ranges.get(name, NO_LIMITS)) for name in codes}
     values = np.column_stack([each.values for each in measured.values()])
     censored = np.column_stack([each.censored for each in measured.values()])
-
-    parts = _id_parts(table, id_names)
-    has_reading = ~np.isnan(values).all(axis=1)
-    id_parts = sorted(
-        {parts[row] for row in np.flatnonzero(has_reading)}, key=lambda p: [*map(natural_key, p)]
-    )
+    has_reading, (part, parts) = ~np.isnan(values).all(axis=1), _id_parts(table, id_names)
+    id_parts = sorted((parts[n] for n in np.unique(part[has_reading])), key=lambda p: [*map(natural_key, p)])
     if not id_parts:
         raise InputError(
             f"{table.name} has no readings of {listing(indicator_names)}. Check the file and `missing`."
         )
     ids = _ids(id_parts, table.name)
     index = {key: position for position, key in enumerate(id_parts)}
-    subject = np.array([index.get(key, -1) for key in parts], dtype=np.int64)
+    subject = np.array([index.get(key, -1) for key in parts], dtype=np.int64)[part]
     left_out = ["/".join(key) for key in set(everyone) - set(id_parts) if not any(map(is_absent, key))]
-    kept = subject >= 0
-    dropped["the subject has no readings"] = int((~kept).sum())
-    table, values, subject = table.take(kept), values[kept], subject[kept]
+    untimed = unreadable_times(table, time_names, has_reading) & (subject >= 0)
+    if untimed.any():
+        unplaced = lost_numbers(table, untimed, named) | unplaced
+        place = table.where(int(untimed.argmax()), time_names[0])
+        warn(
+            f"{place}: dropped {untimed.sum()} row(s) like this, with no reading and a time that cannot be "
+            "read."
+        )
+    kept = (subject >= 0) & ~untimed
+    table = table.only(subject >= 0, "the subject has no readings")
+    table = table.only(kept[subject >= 0], "no id or time, and no reading")
+    values, subject = values[kept], subject[kept]
 
-    timeline, unit = read_timeline(
-        table, time_names, subject, TimeOptions(time_unit, time_is, day_first, time_zone)
-    )
+    time_options = TimeOptions(time_unit, time_is, day_first, time_zone, beeps)
+    timeline, unit = read_timeline(table, time_names, subject, time_options)
     # The parts of a compound id, such as the visit, may also be covariates.
-    skip = positions[len(id_names) :] if len(id_names) > 1 else positions
+    skip = set(positions[len(id_names) :] if len(id_names) > 1 else positions)
     covariates = read_covariates(table, skip, np.array(ids, dtype=object)[subject])
-    check_visits(covariates.columns, subject, timeline, values, id_names)
+    cautions = [
+        each for each in [merged_visits(covariates.columns, subject, timeline, values, id_names)] if each
+    ]
+    if beeps is None and len(time_names) == 2 and looks_like_beeps(table, beep := timeline.columns[1]):
+        cautions.append(
+            f"Column {beep!r} was read as the hour of the day, but seems to number beeps. {BEEPS_ADVICE}"
+        )
+    for caution in cautions:
+        warn(caution)
     if subjects is not None:
-        people = load_table(subjects, id_names, replace(options, sheet=subjects_sheet), "the subject data")
+        people = load_table(
+            subjects, id_names * (not by_file), replace(options, sheet=subjects_sheet), "the subject data"
+        )
+        people = keyed_by_file(people, by_file) if by_file else people
         covariates, unseen = join_subjects(covariates, people, id_names, id_parts, subject)
         left_out += unseen
     left_out = sorted(set(left_out), key=natural_key)
@@ -143,12 +183,13 @@ def read(
         id_columns=tuple(id_names),
         id_parts=tuple(id_parts),
         faults=covariates.faults,
-        dropped={reason: count for reason, count in dropped.items() if count},
+        dropped={reason: count for reason, count in table.dropped.items() if count},
         left_out=tuple(left_out),
         limits=ranges,
         categories=covariates.categories
         | {name: each.labels for name, each in measured.items() if each.labels},
         unplaced=unplaced,
+        cautions=tuple(cautions),
     ).in_order()
     if time_origin != "first_reading":
         panel = replace(panel, timeline=replace(panel.timeline, lead=_lead(panel, time_origin)))
@@ -157,6 +198,17 @@ def read(
         panel = replace(panel, max_gap=limit)
     panel.take(panel.has_reading).check_gaps()
     return panel
+
+
+def _lengthened(
+    table: Table, wide: str, ids: list[str], time: list[str], indicators: list[str]
+) -> tuple[Table, list[str]]:
+    """A wide table has a row for each subject, so without an id its rows' numbers serve."""
+    if not ids:
+        ids = ["row" + "_" * sum(name.casefold().startswith("row") for name in table.header)]
+        cells = np.column_stack([table.cells, np.arange(1, len(table.rows) + 1).astype(object)])
+        table = replace(table, header=(*table.header, *ids), cells=cells)
+    return lengthen(table, wide, time, indicators), ids
 
 
 def _lead(panel: Panel, time_origin: str) -> np.ndarray:
@@ -193,10 +245,16 @@ def _check_settings(
         raise InputError(f"`max_file_size` must be a positive number of MiB, not {size!r}.")
 
 
-def _id_parts(table: Table, names: Sequence[str]) -> list[tuple[str, ...]]:
-    if not names:
-        return [("1",)] * len(table.rows)
-    return list(zip(*([as_text(cell) for cell in table.column(name)] for name in names), strict=True))
+def _id_parts(table: Table, names: Sequence[str]) -> tuple[np.ndarray, list[tuple[str, ...]]]:
+    """[row] a position among the different ids, and those."""
+    if not names or not len(table.rows):
+        return np.zeros(len(table.rows), dtype=np.int64), [("1",)]
+    columns = [each_distinct(as_text, table.column(name)) for name in names]
+    codes = (
+        pd.DataFrame(dict(enumerate(columns)), dtype=object).groupby([*range(len(names))]).ngroup().to_numpy()
+    )
+    firsts = np.unique(codes, return_index=True)[1]
+    return codes, list(zip(*(column[firsts] for column in columns), strict=True))
 
 
 def _ids(id_parts: Sequence[tuple[str, ...]], where: str) -> tuple[str, ...]:
@@ -213,31 +271,3 @@ def _ids(id_parts: Sequence[tuple[str, ...]], where: str) -> tuple[str, ...]:
     if doubtful := [id for id in ids if is_absent(id)]:
         warn(f"{where}: {listing(doubtful)} was taken as a subject's id, not as a missing one.")
     return ids
-
-
-def _placed_rows(
-    table: Table, ids: Sequence[str], times: Sequence[str], indicators: Sequence[str]
-) -> tuple[Table, dict[str, int], dict[str, str]]:
-    """Keep the rows that have an id and a time. A row that lacks either must have no reading.
-
-    Also gives, by column, where such a row has a number, which would be a lost dose if it were an impulse.
-    """
-    placed = np.ones(len(table.rows), dtype=bool)
-    readings = [table.column(name) for name in indicators]
-    for name in (*ids, *times):
-        cells = table.column(name)
-        blank = cells == "" if name in ids else np.array([is_absent(cell) for cell in cells], dtype=bool)
-        for row in np.flatnonzero(blank).tolist():
-            if any(is_number(column[row]) or out_of_range(column[row])[0] for column in readings):
-                raise InputError(
-                    f"{table.where(row, name)} has no value, but the row has a reading. "
-                    "Fill it in or delete the row."
-                )
-        placed &= ~blank
-    unplaced = {
-        name: table.where(row, name)
-        for row in np.flatnonzero(~placed)[::-1].tolist()
-        for name, cell in zip(table.header, table.cells[row], strict=True)
-        if cell != "" and name not in (*ids, *times) and abs(number(cell)) > 0
-    }
-    return table.take(placed), {"no id or time, and no reading": int((~placed).sum())}, unplaced

@@ -1,24 +1,42 @@
-"""A file or a data frame to a table of cells, with its header found and its titles and notes set aside."""
+"""A table of cells, as a file or a data frame gave it, with what its type or its layout says of it."""
 
-import os
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from torchlsdem.data.cells import Cell, Numbers, as_text, decimal_marks, read_numbers, tidy
-from torchlsdem.data.delimited import Row
-from torchlsdem.data.files import FileOptions, read_content
-from torchlsdem.data.formats.format import File, Sheet, read_file
-from torchlsdem.data.headers import body_rows, find_header, fit_header
-from torchlsdem.data.names import find_column, listing, warn
-from torchlsdem.errors import InputError
+from torchlsdem.data.cells import Cell, Numbers, decimal_marks, read_numbers
+from torchlsdem.data.names import find_column, warn
 
-Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+NOTHING: Mapping[str, Any] = MappingProxyType({})
+
+
+class Roles(NamedTuple):
+    """What the columns of a known export are. `read` uses `limits` and `offsets`, and `init` the rest."""
+
+    name: str = ""
+    id: str | None = None
+    time: tuple[str, ...] = ()
+    indicators: tuple[str, ...] = ()
+    limits: Mapping[str, tuple[float, float]] = NOTHING  # what `Low` and `High` stand for
+    impulses: tuple[str, ...] = ()
+    events: tuple[str, ...] = ()  # could be impulses too, but act more slowly than a jump
+    daytime: Mapping[str, str] = NOTHING  # the columns of bed and rise times
+    offsets: Mapping[str, str] = (
+        NOTHING  # for Unix times on a local clock, the column of seconds ahead of UTC
+    )
+
+
+class Files(NamedTuple):
+    """Of a table that was joined from several."""
+
+    column: str  # the one that was added, with each row's file
+    names: dict[str, str]  # from its cells to the files' whole names
 
 
 class Levels(NamedTuple):
@@ -39,6 +57,10 @@ class Table:
     elapsed: tuple[str, ...] = ()  # the columns that were typed as durations
     levels: Mapping[str, Levels] = field(default_factory=dict)
     zones: Mapping[str, str] = field(default_factory=dict)  # of columns whose type names one
+    titles: Mapping[str, str] = field(default_factory=dict)  # what a statistics package calls each column
+    roles: Roles = Roles()
+    dropped: Mapping[str, int] = field(default_factory=dict)  # how many rows are gone, by reason
+    files: Files | None = None
 
     def column(self, name: str) -> np.ndarray:
         return self.cells[:, find_column(name, self.header, self.name)]
@@ -48,6 +70,12 @@ class Table:
 
     def take(self, rows: np.ndarray) -> "Table":
         return replace(self, cells=self.cells[rows], rows=self.rows[rows])
+
+    def only(self, kept: np.ndarray, reason: str) -> "Table":
+        """The rows of a mask, with the others counted as dropped."""
+        if kept.all():
+            return self
+        return replace(self.take(kept), dropped=Counter(self.dropped) + Counter({reason: int((~kept).sum())}))
 
     def numbers(self, cells: np.ndarray) -> Numbers:
         """One of this table's columns as numbers."""
@@ -72,7 +100,8 @@ class Table:
         return marks.pop() if len(marks) == 1 else None
 
     def where(self, row: int, column: str) -> str:
-        return f"{self.name}, row {self.rows[row]}, column {column!r}"
+        name = self.files.names[self.column(self.files.column)[row]] if self.files else self.name
+        return f"{name}, row {self.rows[row]}, column {column!r}"
 
     def complaint(self, column: str, cells: np.ndarray, numbers: Numbers) -> str | None:
         """Why a column cannot be used as numbers, if it cannot."""
@@ -89,59 +118,3 @@ class Table:
                 'Say which mark is the decimal one: decimal = "," or decimal = ".".'
             )
         return None
-
-
-def load_table(source: Source, wanted: Sequence[str], options: FileOptions, role: str = "the data") -> Table:
-    """Read a table. The `wanted` column names help to find its sheet, delimiter and header."""
-    if isinstance(source, pd.DataFrame):
-        return _from_frame(source, f"{role} frame".capitalize(), options, first_row=0)
-    if not isinstance(source, str | os.PathLike):
-        raise InputError(f"Give {role} as a file's path or a pandas DataFrame, not {type(source).__name__}.")
-    path = Path(source).expanduser()
-    found = read_file(File(path.name, read_content(path, options), wanted, options))
-    if isinstance(found, Sheet):
-        return _from_rows(found.rows, path.name, wanted, options, found.delimiter)
-    return _from_frame(found, path.name, options, first_row=1)
-
-
-def _from_frame(frame: pd.DataFrame, name: str, options: FileOptions, first_row: int) -> Table:
-    if index := [level for level in frame.index.names if level is not None and level not in frame.columns]:
-        frame = frame.reset_index(index)
-    header = tuple(as_text(tidy(column)) for column in frame.columns)
-    cells = np.empty(frame.shape, dtype=object)
-    levels, zones = {}, {}
-    for position, title in enumerate(header):
-        column = frame.iloc[:, position]
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            labels = [tidy(label) for label in column.cat.categories]
-            levels[title] = Levels(dict(zip(labels, labels, strict=True)), bool(column.cat.ordered))
-        if isinstance(column.dtype, pd.DatetimeTZDtype) and "/" in (zone := str(column.dtype.tz)):
-            zones[title] = zone.removeprefix("tzfile('").removesuffix("')").split("zoneinfo/")[-1]
-        values = column.to_numpy() if column.dtype == np.float32 else column.astype(object)
-        cells[:, position] = [tidy(value) for value in values]
-    elapsed = tuple(column for column, dtype in zip(header, frame.dtypes, strict=True) if dtype.kind == "m")
-    rows = np.arange(len(frame)) + first_row
-    table = Table(name, header, cells, rows, options.decimal, None, elapsed, levels, zones)
-    return table.take((cells != "").any(axis=1))
-
-
-def _from_rows(
-    rows: list[Row], name: str, wanted: Sequence[str], options: FileOptions, delimiter: str | None
-) -> Table:
-    if not rows:
-        raise InputError(f"{name} is empty. It needs a header and a row for each reading or subject.")
-    start, _ = find_header(rows, wanted)
-    header = [as_text(cell) for cell in rows[start][1]]
-    body = body_rows(rows[start + 1 :], header)
-    if skipped := sorted({line for line, _ in rows} - {line for line, _ in body} - {rows[start][0]}):
-        warn(
-            f"{name}: the header is row {rows[start][0]}. Skipped as titles, notes, totals or repeated "
-            f"headers: row {listing(skipped)}."
-        )
-    if delimiter is not None:
-        header = fit_header(header, body, name, delimiter)
-    cells = np.full((len(body), len(header)), "", dtype=object)
-    for position, (_, row) in enumerate(body):
-        cells[position, : len(row)] = row[: len(header)]
-    lines = np.array([line for line, _ in body], dtype=np.int64)
-    return Table(name, tuple(header), cells, lines, options.decimal, delimiter)

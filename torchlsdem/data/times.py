@@ -8,12 +8,14 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from torchlsdem.data.cells import as_text, is_number
+from torchlsdem.data.beeps import beep_seconds
+from torchlsdem.data.cells import Cell, as_text, each_distinct, is_absent, is_number
 from torchlsdem.data.clocks import clock_seconds, duration_seconds, hours_of
 from torchlsdem.data.dates import (
     Dates,
     Where,
     dates_from_numbers,
+    has_known_zone,
     is_date,
     microseconds,
     read_dates,
@@ -34,6 +36,7 @@ class TimeOptions:
     time_is: str | None = None
     day_first: bool | None = None
     time_zone: str | None = None
+    beeps: str | Sequence[object] | None = None
 
 
 def read_timeline(
@@ -48,6 +51,8 @@ def read_timeline(
         names = names[::-1]
     cells, where = table.column(names[0]), partial(table.where, column=names[0])
     kind = column_kind(cells)
+    if options.beeps is not None and len(names) != 2:
+        raise InputError('`beeps` needs a day and a beep as the time, like time = ["day", "beep"].')
     if len(names) == 1 and matching(names[0], table.elapsed):
         seconds = [(-1 if c[0] == "-" else 1) * (clock_seconds(c.lstrip("-")) or 0.0) for c in cells]
         return Timeline(names, "elapsed", np.array(seconds), unit), unit
@@ -62,15 +67,18 @@ def read_timeline(
         if len(names) == 1 and options.time_is != "date":
             return _counted(names, numbers.values, subject, options, unit)
         if len(names) == 2 and np.abs(numbers.values).max() < 10000:  # days of the study
-            clocks, _ = _clocks(table.column(names[1]), partial(table.where, column=names[1]))
+            clocks, _ = _within_day(table, names[1], options)
             return Timeline(names, "clock", numbers.values * DAY_SECONDS + clocks, unit), unit
         dates = dates_from_numbers(numbers.values, where)
+        if column := table.roles.offsets.get(table.header[matching(names[0], table.header)[0]]):
+            dates = Dates(
+                dates.local,
+                np.nan_to_num(table.numbers(table.column(column)).values).clip(-DAY_SECONDS, DAY_SECONDS),
+            )
     else:
-        dates = read_dates(
-            np.array([as_text(cell) for cell in cells], dtype=object), where, options.day_first
-        )
+        dates = read_dates(each_distinct(as_text, cells), where, options.day_first)
     if len(names) == 2:
-        clocks, offsets = _clocks(table.column(names[1]), partial(table.where, column=names[1]))
+        clocks, offsets = _within_day(table, names[1], options)
         local = dates.local.astype("datetime64[D]") + microseconds(clocks)
         dates = Dates(local, np.where(np.isnan(offsets), dates.offset, offsets))
     has_clock = len(names) == 2 or (dates.local != dates.local.astype("datetime64[D]")).any()
@@ -79,9 +87,38 @@ def read_timeline(
     return Timeline(names, "date-time" if has_clock else "date", stamps, unit, ahead, zone), unit
 
 
+def _within_day(table: Table, name: str, options: TimeOptions) -> tuple[np.ndarray, np.ndarray]:
+    cells = table.column(name)
+    if options.beeps is not None and column_kind(cells) == "number":
+        return beep_seconds(table, name, options.beeps), np.full(len(cells), np.nan)
+    return _clocks(cells, partial(table.where, column=name))
+
+
+def unreadable_times(table: Table, columns: Sequence[str], has_reading: np.ndarray) -> np.ndarray:
+    """[row] whether a row has no reading, and a time unlike those of the readings, such as "Expired"."""
+    bad = np.zeros(len(has_reading), dtype=bool)
+    for cells in map(table.column, columns if not has_reading.all() else ()):
+        kind = column_kind(cells[has_reading])
+        if kind == "date":
+            zoned = has_known_zone(as_text(cells[has_reading.argmax()]))
+            fits = partial(_is_date_in_zone, zoned=zoned)
+        else:
+            fits = partial(_is_number_or_clock, kind=kind)
+        bad[~has_reading] |= ~each_distinct(fits, cells[~has_reading], bool)
+    return bad
+
+
+def _is_date_in_zone(cell: Cell, zoned: bool) -> bool:
+    return is_date(as_text(cell)) and (not zoned or has_known_zone(as_text(cell)))
+
+
+def _is_number_or_clock(cell: Cell, kind: str) -> bool:
+    return is_number(cell) or kind == "clock" and _clock(as_text(cell).lstrip("-"))[0] is not None
+
+
 def column_kind(cells: np.ndarray) -> str:
     """What most of a column looks like, so that a stray cell is reported as the odd one out."""
-    distinct = sorted({as_text(cell) for cell in cells})
+    distinct = sorted({as_text(cell) for cell in pd.unique(cells) if not is_absent(cell)})
     sample = distinct[:: max(1, len(distinct) // 200)]
     words = [text for text in sample if not is_number(text)]
     dates = sum(is_date(text) for text in words)

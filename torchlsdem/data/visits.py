@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from torchlsdem.data.names import warn, words_of
+from torchlsdem.data.names import words_of
 from torchlsdem.data.timeline import Timeline
 
 VISIT_WORDS = {"visit", "visitnum", "avisit", "session", "period", "occ", "occasion", "wave", "burst"}
@@ -41,14 +41,14 @@ def _overlap(codes: np.ndarray, subject: np.ndarray, time: np.ndarray) -> bool:
     return bool((spans["min"] < spans["max"].groupby(level=0).shift()).any())
 
 
-def check_visits(
+def merged_visits(
     columns: Mapping[str, np.ndarray],
     subject: np.ndarray,
     timeline: Timeline,
     values: np.ndarray,
     id_columns: list[str],
-) -> None:
-    """Warn of recordings that were merged into one series. Arrays are [row], in the file's order."""
+) -> str | None:
+    """A warning, if recordings seem merged into one series. Arrays are [row], in the file's order."""
     rows = np.flatnonzero(~np.isnan(values).all(axis=1))
     subject, time, where = subject[rows], timeline.stamps[rows], f"Time in column {timeline.columns[-1]!r}"
     columns = {name: column[rows] for name, column in columns.items()}
@@ -57,19 +57,20 @@ def check_visits(
         for name in [name for name in columns if words_of(name) & VISIT_WORDS - {"period", "occasion"}]:
             counts = pd.Series(columns[name]).groupby(subject).agg(["nunique", "size"])
             if ((counts["nunique"] > 1) & (counts["size"] >= _SHORTEST_RUN * counts["nunique"])).any():
-                warn(f"{where} has no dates, so each {name!r} follows the last. {_advice(id_columns, name)}")
-    elif name := restarting_column(columns, subject, time) or "":
-        warn(
-            f"{where} starts again within a subject where {name!r} changes, so separate recordings were "
-            f"interleaved as one series. {_advice(id_columns, name)}"
+                return f"{where} has no dates, so each {name!r} follows the last. {_advice(id_columns, name)}"
+    elif found := restarting_column(columns, subject, time):
+        return (
+            f"{where} starts again within a subject where {found!r} changes, so separate recordings were "
+            f"interleaved as one series. {_advice(id_columns, found)}"
         )
     elif back := int(_goes_back(subject, time, np.argsort(subject, kind="stable")).sum()):
         measured = pd.DataFrame(~np.isnan(values[rows])).groupby([subject, time]).sum().max(axis=1)
         if (measured > 1).mean() > 0.5 and len(rows) > _SHORTEST_RUN * (back + len(np.unique(subject))):
-            warn(
+            return (
                 f"{where} starts again within a subject, and most times have several readings. If these are "
                 "separate recordings, add a column that tells them apart to `id`."
             )
+    return None
 
 
 def _advice(id_columns: list[str], name: str) -> str:

@@ -76,6 +76,7 @@ class Job:
         arrays.check_names(self.problem.labels)
         for message in self._cautions:
             warn(message)
+        self._cautions[:0] = self.panel.cautions  # `read` has shown them.
         self.shard = Shard.join()
 
     def locked(self) -> AbstractContextManager[None]:

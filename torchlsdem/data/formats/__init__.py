@@ -1,4 +1,18 @@
-"""The kinds of file that `read` opens. `format.py` has the base class, and each format a file and a line."""
+"""The kinds of file that `read` opens, each with a file here and a line below.
 
+A `Format` (`format.py`) is known by a file's bytes, and a `Layout` (`layout.py`) by a table's header.
+"""
+
+import torchlsdem.data.formats.contec
+import torchlsdem.data.formats.dexcom
+import torchlsdem.data.formats.ipro
+import torchlsdem.data.formats.libre
+import torchlsdem.data.formats.mpath
+import torchlsdem.data.formats.nonmem
 import torchlsdem.data.formats.parquet
+import torchlsdem.data.formats.r_data
+import torchlsdem.data.formats.sas
+import torchlsdem.data.formats.spacelabs
+import torchlsdem.data.formats.spss
+import torchlsdem.data.formats.stata
 import torchlsdem.data.formats.workbook

@@ -1,21 +1,22 @@
 """What a format does: know a file by its content, whatever its name, and give its cells."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from torchlsdem.data import delimited
 from torchlsdem.data.delimited import Row
 from torchlsdem.data.files import FileOptions
+from torchlsdem.data.tables import NOTHING, Roles
 
 FORMATS: list["Format"] = []
 
 
 class File(NamedTuple):
     name: str  # for messages
-    content: bytes  # unpacked, if it was gzipped
+    content: bytes  # unpacked, if it was compressed
     wanted: Sequence[str]  # names of columns, which help to find a sheet, a delimiter or the header
     options: FileOptions
 
@@ -25,6 +26,17 @@ class Sheet(NamedTuple):
 
     rows: list[Row]
     delimiter: str | None = None
+    quoted: bool = False  # whether rows start with a quoted cell, as R's row names are
+    roles: Roles = Roles()
+    dropped: Mapping[str, int] = NOTHING  # how many rows the format left out, by reason
+
+
+class Labelled(NamedTuple):
+    """A table from a statistics package."""
+
+    frame: pd.DataFrame
+    values: Mapping[str, Mapping[Any, str]]  # by column, what its codes stand for
+    titles: Mapping[str, str]  # by column, its longer name
 
 
 class Format(ABC):
@@ -37,11 +49,11 @@ class Format(ABC):
     def recognizes(self, content: bytes) -> bool: ...
 
     @abstractmethod
-    def read(self, file: File) -> pd.DataFrame | Sheet:
+    def read(self, file: File) -> pd.DataFrame | Labelled | Sheet:
         """Raises InputError if the file is damaged. A library is imported here, to keep start-up quick."""
 
 
-def read_file(file: File) -> pd.DataFrame | Sheet:
+def read_file(file: File) -> pd.DataFrame | Labelled | Sheet:
     for each in FORMATS:
         if each.recognizes(file.content):
             return each.read(file)

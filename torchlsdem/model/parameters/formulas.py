@@ -9,6 +9,7 @@ called `exp`, `class` or `heart rate`.
 from __future__ import annotations
 
 import ast
+import math
 import re
 import warnings
 from collections.abc import Mapping, Sequence
@@ -19,11 +20,14 @@ import numpy as np
 import pandas as pd
 from formulaic import Formula, ModelSpec, SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import ASTNode
 from formulaic.transforms import TRANSFORMS
 
 from torchlsdem.errors import InputError
 
 TIME_VARIABLES = ("t", "hour")
+MOST_TERMS = 2000
 COLLINEAR_BELOW = 1e-7  # the part of a term, relative to its length, that the terms before it do not explain
 
 
@@ -128,15 +132,33 @@ def _with_placeholders(formula: str) -> tuple[str, tuple[str, ...]]:
     return _WORD.sub(swap, formula), tuple(variables)
 
 
+def _most_terms(node: Any) -> float:
+    """A bound on the terms that formulaic would go through to expand this part of a formula."""
+    if not isinstance(node, ASTNode):
+        return 1.0
+    symbol, sizes = node.operator.symbol, [_most_terms(part) for part in node.args]
+    if symbol in ("**", "^"):  # All products are listed before the repeats among them go.
+        power = min(float(str(node.args[1])), 64.0)
+        return max(sizes[0], 2.0) ** power if sizes[0] <= MOST_TERMS else sizes[0]
+    return {":": math.prod(sizes), "*": math.prod(sizes) + sum(sizes)}.get(symbol, sum(sizes))
+
+
 def _parse(formula: str, subject: str) -> _Parsed:
     if not isinstance(formula, str) or not formula.strip():
         raise InputError(f'{subject} must be text such as "age + sex", or "1" for an intercept alone.')
     text, variables = _with_placeholders(formula)
     advice = "Write terms such as age + sex + age:sex, with backticks around a name like `heart rate`."
     try:
-        parsed = None if "`" in text or _PLACEHOLDER.search(formula) else Formula(text)
+        is_huge = _most_terms(DefaultFormulaParser().get_ast(text)) > MOST_TERMS
+        parsed = None if is_huge or "`" in text or _PLACEHOLDER.search(formula) else Formula(text)
     except (FormulaicError, SyntaxError, ValueError, RecursionError):
-        parsed = None
+        is_huge, parsed = False, None
+    if is_huge:
+        raise InputError(
+            f"{subject} has too many terms: it may expand to more than {MOST_TERMS:,}. Each * doubles "
+            "them, so "
+            "join terms with +, and name the interactions that you want with a colon."
+        )
     if "|" in text and not isinstance(parsed, SimpleFormula):
         advice = "For an effect that varies by subject, list the parameter under `random`."
     elif "~" in text:
