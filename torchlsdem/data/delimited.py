@@ -91,7 +91,9 @@ def split(text: str, name: str, wanted: Sequence[str]) -> tuple[list[Row], str, 
     if declared := re.match(r'"?sep=(.)"?[,;\t]*(?=[\r\n])', text, re.IGNORECASE):
         delimiter, text = declared[1], text[declared.end() :]
     else:
-        delimiter = max(",;\t| ", key=lambda candidate: _merit(text[:262144], candidate, wanted))
+        sample = text[:262144]
+        candidates = [candidate for candidate in ",;\t| " if candidate in sample or candidate == ","]
+        delimiter = max(candidates, key=lambda candidate: _merit(sample, candidate, wanted))
     rows: list[Row] = []
     try:
         rows.extend(_rows(text, delimiter))
@@ -126,7 +128,8 @@ def _merit(sample: str, delimiter: str, wanted: Sequence[str]) -> tuple[int, flo
     with contextlib.suppress(csv.Error):
         rows.extend(cells for _, cells in islice(_rows(sample, delimiter), 200))
     keys = {name_key(column) for column in wanted}
-    found = max((len(keys & {name_key(str(cell)) for cell in row}) for row in rows), default=0)
+    key = cache(name_key)
+    found = max((len(keys & {key(str(cell)) for cell in row}) for row in rows if keys), default=0)
     widths = Counter(len(row) for row in rows if len(row) > 1)
     # Commas and spaces also occur inside cells, so they lose a tie.
     return found, max(widths.values(), default=0) * {" ": 0.3, ",": 0.99}.get(delimiter, 1.0)

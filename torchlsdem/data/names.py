@@ -16,6 +16,11 @@ def name_key(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
+def letters_of(text: object) -> str:
+    """For the names and keywords of exports, whose spaces and marks change as they pass through programs."""
+    return re.sub(r"[\W_]+", "", name_key(str(text)))
+
+
 def words_of(name: object) -> set[str]:
     """The words of a column's name, however they are joined: `timeStamp`, `time_stamp` or `Time stamp 2`."""
     return set(re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)).casefold()))

@@ -49,6 +49,18 @@ def test_dexcom_has_only_the_sensors_readings(guessed, language):
     assert panel.censored[:, 0].tolist() == [0] * 9 + [1] and panel.columns.iloc[1, 0] == 4
 
 
+def test_dexcom_with_its_columns_reversed_and_its_keywords_retyped(guessed):
+    rows = [line.split(",")[::-1] for line in exports.dexcom().replace("EGV", "egv.", 1).splitlines()]
+    text = exports.joined(rows).replace("Subtype", "Event Subtype")
+    assert guessed(text).select([]).values[:, 0].tolist() == [*GLUCOSE, 400]
+
+
+def test_a_file_that_crashes_its_library_is_refused(read_text, monkeypatch):
+    monkeypatch.setattr("torchlsdem.data.formats.readstat._READER", "import os; os._exit(139)")  # a stand-in
+    with pytest.raises(InputError, match="an SPSS file .*it is damaged"):
+        read_text(b"$FL2")
+
+
 def test_dexcom_in_mmol_with_decimal_commas_needs_no_limits(read_text):
     text = exports.dexcom("German", "mmol/l", ["5,5", "7"], ";")
     panel = read_text(

@@ -204,7 +204,8 @@ def guess_measured(columns: Columns, occasions: Occasions, draft: Draft) -> dict
     table, roles = columns.table, columns.table.roles
     numbers = {name: values for name, values in columns.numbers.items() if name not in occasions.names}
     left: dict[str, list[str]] = {}  # the columns that were not taken, by reason
-    if known := [name for name in roles.indicators if name in numbers]:
+    known = [name for name in roles.indicators if name in numbers]
+    if known or roles.limits:  # A sensor's export with no readings must not pass off its other columns.
         numbers = {name: numbers[name] for name in known}
     order = np.lexsort((occasions.time, occasions.subject))
     subject, time = occasions.subject[order], occasions.time[order]

@@ -9,38 +9,42 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
-from torchlsdem.data.cells import as_text, each_distinct, is_absent
+from torchlsdem.data.cells import each_distinct, is_absent
 from torchlsdem.data.formats.glucose import sensor_range, unit_columns
 from torchlsdem.data.formats.layout import Layout
+from torchlsdem.data.names import letters_of
 from torchlsdem.data.tables import Roles, Table
 
-_TIME = re.compile(r"mm[\W_]\w\w ?t ?\w\w[\W_]mm[\W_]ss", re.IGNORECASE)  # as in (JJJJ-MM-TTThh:mm:ss)
-_EVENT = re.compile(r"event|ereignis|[ée]v[ée]nement|gebeurtenis|h[äæe]ndelse|tapahtuma|zdarze|událost", re.I)
-_CALIBRATION = re.compile(r"[ck]alib|[ée]talon|ijk", re.IGNORECASE)
+_TIME = re.compile(r"mm\w\wt\w\wmmss$")  # as in (JJJJ-MM-TTThh:mm:ss)
+_EVENT = re.compile(r"event|ereignis|[ée]v[ée]nement|gebeurtenis|h[äæe]ndelse|tapahtuma|zdarze|událost")
+_SUBTYPE = re.compile(r"sub|unter|sous|under|sotto")
+_CALIBRATION = re.compile(r"[ck]alib|[ée]talon|ijk")
 _AMOUNT = re.compile(r"\((u|e|ie|ui|g|gram\w*)\)$", re.IGNORECASE)
+
+
+def _time_columns(header: Sequence[str]) -> list[int]:
+    return [position for position, name in enumerate(header) if _TIME.search(letters_of(name))]
 
 
 class Dexcom(Layout):
     def recognizes(self, header: Sequence[str]) -> bool:
-        return any(map(_TIME.search, header)) and bool(unit_columns(header))
+        return bool(unit_columns(header) and _time_columns(header))
 
     def read(self, table: Table, wanted: Sequence[str]) -> Table:
         header = table.header
-        time, glucose = (
-            next(n for n, name in enumerate(header) if _TIME.search(name)),
-            unit_columns(header)[0],
-        )
+        time, glucose = _time_columns(header)[0], unit_columns(header)[0]
+        events = [
+            n
+            for n, name in enumerate(map(letters_of, header))
+            if _EVENT.search(name) and not _SUBTYPE.search(name)
+        ]
         # The type of event follows the time, unless someone has moved or deleted columns.
-        event = next(
-            (n for n, name in enumerate(header) if _EVENT.search(name)),
-            time + 1 if glucose == time + 6 else None,
-        )
-        if event is not None:
-            kinds = table.cells[:, event]
+        for event in (events or [time + 1] * (glucose == time + 6))[:1]:
+            kinds = each_distinct(letters_of, table.cells[:, event])
             timed, filled = (~each_distinct(is_absent, table.cells[:, n], bool) for n in (time, glucose))
             counts = Counter(kinds[timed & filled])
-            sensed = [kind for kind, _ in counts.most_common() if not _CALIBRATION.search(as_text(kind))]
-            is_reading = kinds == ("EGV" if "EGV" in counts or not sensed else sensed[0])
+            sensed = [kind for kind, _ in counts.most_common() if not _CALIBRATION.search(kind)]
+            is_reading = kinds == ("egv" if "egv" in counts or not sensed else sensed[0])
             table = table.only(
                 is_reading | (timed & ~filled), "calibrations, alerts and the patient's details"
             )

@@ -3,13 +3,14 @@
 import re
 from collections.abc import Sequence
 
-# With any marks between the parts, as R and SPSS change those in a name.
-_UNIT = re.compile(r"(mg[\W_]?dl|mmol[\W_]?l|мг/дл|ммоль/л)[\W_]*$", re.IGNORECASE)
+from torchlsdem.data.names import letters_of
+
+_UNITS = ("mgdl", "mmoll", "мгдл", "ммольл")
 
 
 def unit_columns(header: Sequence[str]) -> list[int]:
     """The positions of the columns that are in mg/dL or mmol/L."""
-    return [position for position, name in enumerate(header) if _UNIT.search(name)]
+    return [position for position, name in enumerate(header) if letters_of(name).endswith(_UNITS)]
 
 
 def sensor_range(name: str, highest: float) -> tuple[float, float]:

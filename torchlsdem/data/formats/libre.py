@@ -1,7 +1,7 @@
 """FreeStyle Libre's exports, from LibreView or the older desktop program, in any language.
 
-The time and the type of record come just before the sensor's regular readings, and scans just after them.
-The types' numbers differ between versions, so a row is a reading if that column is filled.
+The time comes before the sensor's regular readings, and scans just after them. The numbers in the type of
+record differ between versions, so a row is a reading if that column is filled.
 """
 
 import re
@@ -11,6 +11,7 @@ from dataclasses import replace
 from torchlsdem.data.formats.glucose import sensor_range, unit_columns
 from torchlsdem.data.formats.layout import Layout
 from torchlsdem.data.tables import Roles, Table
+from torchlsdem.data.times import column_kind
 
 _HISTORIC = re.compile(r"hist[oó]r|storic|verlauf|geçmiş|истор|ретроспект|過去|历史|歷史", re.IGNORECASE)
 _AMOUNT = re.compile(r"\((units|grams)\)$", re.IGNORECASE)
@@ -32,6 +33,9 @@ class Libre(Layout):
     def read(self, table: Table, wanted: Sequence[str]) -> Table:
         units = unit_columns(table.header)
         filled = [n for n in units[:2] if n <= units[0] + 1 and (table.cells[:, n] != "").any()]
-        name, time = table.header[(filled or units)[0]], table.header[units[0] - 2]
+        name, before = table.header[(filled or units)[0]], table.cells[:, : units[0]].T
+        time = tuple(table.header[n] for n, cells in enumerate(before) if column_kind(cells[:200]) == "date")[
+            -1:
+        ]
         limits, amounts = {name: sensor_range(name, 500.0)}, tuple(filter(_AMOUNT.search, table.header))
-        return replace(table, roles=Roles("FreeStyle Libre", None, (time,), (name,), limits, events=amounts))
+        return replace(table, roles=Roles("FreeStyle Libre", None, time, (name,), limits, events=amounts))

@@ -1,29 +1,47 @@
-"""The files of SPSS, Stata and SAS, through the ReadStat library."""
+"""The files of SPSS, Stata and SAS, through the ReadStat library.
 
-import io
+A damaged file can crash that library, and with it a user's whole session. So it runs in a process of its own.
+"""
+
+import pickle
+import subprocess
+import sys
+
+import pandas as pd
 
 from torchlsdem.data.files import check_size
 from torchlsdem.data.formats.format import File, Labelled
 from torchlsdem.errors import InputError
 
+_READER = """
+import io, pickle, sys
+sys.path[:], reader, content, options, most = pickle.load(sys.stdin.buffer)
+import pyreadstat
+read = getattr(pyreadstat, reader)
+columns, about = read(io.BytesIO(content), metadataonly=True, output_format="dict", **options)
+size = 8 * (about.number_rows or 0) * about.number_columns
+if size <= most:
+    columns, about = read(io.BytesIO(content), output_format="dict", **options)
+pickle.dump((size, columns, about.variable_value_labels, about.column_names_to_labels), sys.stdout.buffer)
+"""
+
 
 def read_with(reader: str, kind: str, file: File) -> Labelled:
     """`reader` is a function of pyreadstat. Values that the file declares missing come back empty."""
-    import pyreadstat
-
-    read, encoding = getattr(pyreadstat, reader), file.options.encoding
+    encoding = file.options.encoding
     options = {"encoding": encoding} if encoding and reader != "read_por" else {}
-    try:
-        _, about = read(io.BytesIO(file.content), metadataonly=True, **options)
-        check_size(8 * (about.number_rows or 0) * about.number_columns, file.name, file.options)
-        frame, about = read(io.BytesIO(file.content), **options)
-    except InputError:
-        raise
-    except Exception as error:  # Damage comes up as the library's own errors, and as many of Python's.
+    request = pickle.dumps((sys.path, reader, file.content, options, file.options.max_file_size * 2**20))
+    done = subprocess.run(
+        [sys.executable, "-P", "-c", _READER], input=request, capture_output=True, check=False
+    )
+    if done.returncode:
+        reason = done.stderr.decode(errors="replace").strip().rpartition("\n")[2].split(": ", 1)[-1]
         raise InputError(
-            f"{file.name} is {kind} file that cannot be read ({error}). Save it again, or export it as "
-            "CSV. If "
-            "its text is in an old code page, set `encoding`."
-        ) from None
-    titles = {name: title for name, title in about.column_names_to_labels.items() if title}
-    return Labelled(frame, about.variable_value_labels, titles)
+            f"{file.name} is {kind} file that cannot be read ({reason or 'it is damaged'}). Save it again, "
+            "or "
+            "export it as CSV. If its text is in an old code page, set `encoding`."
+        )
+    size, columns, values, titles = pickle.loads(done.stdout)
+    check_size(size, file.name, file.options)
+    frame = pd.DataFrame({name: pd.Series(column, dtype=object) for name, column in columns.items()})
+    return Labelled(frame, values, {name: title for name, title in titles.items() if title})
