@@ -104,6 +104,28 @@ def test_init_settles_the_order_of_dates_only_by_a_wide_margin_and_says_so(guess
     assert "CHECK: the dates do not settle it" in (tmp_path / "study.toml").read_text()
 
 
+def test_init_proposes_families_limits_and_impulses(guess):
+    rng = np.random.default_rng(2)
+    table = cohort(
+        a=lambda t: t.a.astype(object).mask(t.a < 44, "Low"),
+        b=np.exp(rng.normal(size=72) * 1.5).round(3),
+        mood=rng.integers(1, 6, 72),
+        smoked=rng.choice(["yes", "no"], 72),
+        drinks=rng.poisson(2, 72),
+        dose=([5] + [None] * 5) * 12,
+    )
+    study = guess(table.to_csv(index=False))
+    families = {"b": "lognormal", "mood": "ordinal", "smoked": "binary", "drinks": "negative_binomial"}
+    assert study["model"]["family"] == families and study["model"]["impulses"] == ["dose"]
+    assert study["data"]["limits"] == {"a": [table.a[table.a != "Low"].min(), np.inf]}
+
+
+def test_init_keeps_one_kind_of_a_dosing_tables_readings(guess):
+    rows = "1,0,5,.,0\n1,1,0,3.5,1\n1,1,0,80,2\n1,2,0,2.5,1\n1,2,0,70,2\n"
+    study = guess("ID,TIME,AMT,DV,DVID\n" + rows)
+    assert study["data"]["keep"] == {"DVID": ["0", "1"]} and study["model"]["impulses"] == ["AMT"]
+
+
 def test_init_says_what_inspect_would_refuse(guess, tmp_path):
     with pytest.warns(InputWarning, match="needs an edit.*'5O.1' is not a number"):
         guess(cohort(a=lambda t: ["5O.1", *t.a[1:]]).to_csv(index=False))

@@ -61,6 +61,12 @@ def test_a_file_that_crashes_its_library_is_refused(read_text, monkeypatch):
         read_text(b"$FL2")
 
 
+def test_exports_that_were_joined_by_hand_keep_their_subjects(guessed):
+    header, *rows = exports.dexcom().splitlines()
+    text = "\n".join([f"subject,{header}", *(f"{id},{row}" for id in "AB" for row in rows)])
+    assert guessed(text).ids == ("A", "B")
+
+
 def test_dexcom_in_mmol_with_decimal_commas_needs_no_limits(read_text):
     text = exports.dexcom("German", "mmol/l", ["5,5", "7"], ";")
     panel = read_text(

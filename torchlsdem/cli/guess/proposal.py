@@ -2,13 +2,16 @@
 
 import numpy as np
 
+from torchlsdem.cli.guess import vocabulary
 from torchlsdem.cli.guess.columns import Columns, mentions
 from torchlsdem.cli.guess.draft import Draft
-from torchlsdem.cli.guess.measured import DAYTIME_WORDS
+from torchlsdem.cli.guess.measured import dose_columns
 from torchlsdem.cli.guess.occasions import Occasions
 from torchlsdem.data.cells import as_text
+from torchlsdem.data.names import listing
 
 _FEW_INDICATORS = 4  # more than these seldom measure one thing
+_WIDEST_SCALE = 10  # as from 0 to 10
 
 
 def propose_model(
@@ -33,8 +36,61 @@ def propose_model(
         draft.suggest(
             "factors", halves, "one state stands behind all the indicators. Should they be grouped?"
         )
+    _propose_families(readings, draft)
+    _propose_impulses(columns, readings, draft)
     draft.suggest(levels[0], "sex + scale(age)")
     return [*schedule.values()] or flags[:1]
+
+
+def _propose_families(readings: dict[str, np.ndarray], draft: Draft) -> None:
+    limited = draft.values.get("limits", {})
+    families = {name: "normal" if name in limited else _family(name, readings[name]) for name in readings}
+    if "ordinal" in families.values():  # Of an item on a scale, only two answers may have been given.
+        families |= {
+            n: "ordinal" for n in families if families[n] == "binary" and np.nanmax(readings[n]) != 1
+        }
+    if unsure := [name for name in families if families[name] in ("negative_binomial", "lognormal")]:
+        draft.doubt("family", f"this is judged only by the name and the skew of {listing(unsure)}.")
+    if chosen := {name: family for name, family in families.items() if family != "normal"}:
+        kinds = set(families.values())
+        draft.set("family", kinds.pop() if len(kinds) == 1 else chosen)
+
+
+def _family(name: str, readings: np.ndarray) -> str:
+    readings = readings[~np.isnan(readings)]
+    values = np.unique(readings)
+    if (values % 1 == 0).all():
+        is_short = max(values[-1], -values[0], values[-1] - values[0]) <= _WIDEST_SCALE
+        if len(values) == 2 and is_short:
+            return "binary"
+        if values[0] >= 0 and mentions(name, vocabulary.COUNT_WORDS):
+            return "negative_binomial"
+        if is_short and 2 * len(values) > values[-1] - values[0]:
+            return "ordinal"
+        # A slider ends at 100, and its zeros are a floor.
+        if values[0] == 0 and values[-1] != 100 and (readings == 0).mean() >= 0.25 and _skew(readings) > 1.5:
+            return "negative_binomial"
+    return (
+        "lognormal" if values[0] > 0 and _skew(readings) > 2 > 2 * abs(_skew(np.log(readings))) else "normal"
+    )
+
+
+def _skew(readings: np.ndarray) -> float:
+    """0 if there are too few to tell."""
+    centred = readings / np.abs(readings).max()
+    centred = centred - centred.mean()
+    return float((centred**3).mean() / centred.std() ** 3) if len(readings) >= 30 and centred.any() else 0.0
+
+
+def _propose_impulses(columns: Columns, readings: dict[str, np.ndarray], draft: Draft) -> None:
+    roles = columns.table.roles
+    doses = [name for name in dose_columns(columns) if name not in readings]
+    if known := [name for name in roles.impulses if name in doses]:
+        draft.set("impulses", known)
+    elif doses and not roles.name:
+        draft.set("impulses", doses, "each amount is taken to act once, at its row's time.")
+    elif events := [name for name in roles.events if name in columns.numbers]:
+        draft.suggest("impulses", events)
 
 
 def _is_daytime(columns: Columns, name: str, occasions: Occasions, rows: np.ndarray) -> bool:
@@ -43,4 +99,4 @@ def _is_daytime(columns: Columns, name: str, occasions: Occasions, rows: np.ndar
     if set(np.unique(values[rows])) != {0, 1} or name in occasions.names:
         return False
     spelled = {as_text(cell).casefold() for cell in set(columns.cells[name])}
-    return mentions(name, DAYTIME_WORDS) or bool(spelled & {"wake", "awake", "night"})
+    return mentions(name, vocabulary.DAYTIME_WORDS) or bool(spelled & {"wake", "awake", "night"})

@@ -14,28 +14,27 @@ from torchlsdem.data.tables import Roles, Table
 from torchlsdem.data.times import column_kind
 
 _HISTORIC = re.compile(r"hist[oó]r|storic|verlauf|geçmiş|истор|ретроспект|過去|历史|歷史", re.IGNORECASE)
+_PLACES = {(0, 1, 9, 10), (0, 1, 10, 11), (0, 1, 11, 12)}
 _AMOUNT = re.compile(r"\((units|grams)\)$", re.IGNORECASE)
 
 
 class Libre(Layout):
     def recognizes(self, header: Sequence[str]) -> bool:
         units = unit_columns(header)
-        if not units or units[0] < 2:
-            return False
         # In a language that is not listed: history, scan, test strip and ketones, among 18 or 19 columns.
-        is_whole = len(header) in (18, 19) and [n - units[0] for n in units] in (
-            [0, 1, 10, 11],
-            [0, 1, 11, 12],
-            [0, 1, 9, 10],
-        )
-        return units[0] <= 5 and (is_whole or bool(_HISTORIC.search(header[units[0]])))
+        is_whole = len(header) in (18, 19) and tuple(n - units[0] for n in units) in _PLACES
+        return is_whole or any(_HISTORIC.search(header[n]) for n in units)
 
     def read(self, table: Table, wanted: Sequence[str]) -> Table:
-        units = unit_columns(table.header)
-        filled = [n for n in units[:2] if n <= units[0] + 1 and (table.cells[:, n] != "").any()]
-        name, before = table.header[(filled or units)[0]], table.cells[:, : units[0]].T
-        time = tuple(table.header[n] for n, cells in enumerate(before) if column_kind(cells[:200]) == "date")[
-            -1:
+        header, units = table.header, unit_columns(table.header)
+        regular = next((n for n in units if _HISTORIC.search(header[n])), units[0])
+        filled = [n for n in (regular, regular + 1) if n in units and (table.cells[:, n] != "").any()]
+        name = header[(filled or [regular])[0]]
+        dates = [
+            title
+            for title, cells in zip(header, table.cells[:200].T, strict=True)
+            if column_kind(cells) == "date"
         ]
+        time = tuple(dates[:1])
         limits, amounts = {name: sensor_range(name, 500.0)}, tuple(filter(_AMOUNT.search, table.header))
         return replace(table, roles=Roles("FreeStyle Libre", None, time, (name,), limits, events=amounts))

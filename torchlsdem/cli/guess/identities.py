@@ -1,0 +1,113 @@
+"""Guessing which columns name a series: the subject's id, and a visit's."""
+
+import numpy as np
+import pandas as pd
+
+from torchlsdem.cli.guess import vocabulary
+from torchlsdem.cli.guess.columns import Columns, is_called, mentions, words
+from torchlsdem.cli.guess.draft import Draft
+from torchlsdem.data.names import listing
+from torchlsdem.data.visits import VISIT_WORDS, restarting_column
+
+
+def named_ids(columns: Columns) -> list[str]:
+    """Best first."""
+    names = [name for name in columns.kinds if columns.filled[name].mean() > 0.5]
+    ids = [
+        name
+        for name in names
+        if mentions(name, {"id", "uuid"}) and not mentions(name, vocabulary.NOT_SUBJECTS)
+    ]
+    plain = [
+        name
+        for name in names
+        if is_called(name, vocabulary.SUBJECT_WORDS | {"code", "name"})
+        and mentions(name, vocabulary.SUBJECT_WORDS)
+    ]
+    # PP is also the pulse pressure, so a column with a short name must stay the same for stretches of rows.
+    plain = [name for name in plain if len(name) > 3 or (np.diff(columns.codes(name)) != 0).mean() < 0.5]
+    return list(dict.fromkeys([*(n for n in ids if words(n) == {"id"} or n in plain), *plain, *ids]))
+
+
+def repeats(columns: Columns, name: str) -> bool:
+    return bool(len(np.unique(columns.codes(name))) <= 0.9 * len(columns.table.rows))
+
+
+def guess_id(columns: Columns, draft: Draft) -> list[str]:
+    table = columns.table
+    found = [name for name in named_ids(columns) if repeats(columns, name)]
+    if table.roles.id and table.roles.id in columns.kinds:
+        found = [table.roles.id]
+    elif table.roles.name:  # Its own ids are of devices, but someone may have joined exports and added one.
+        found = [name for name in found if words(name) == {"id"} or mentions(name, vocabulary.SUBJECT_WORDS)]
+    if table.files:
+        file = table.files.column
+        pairs = pd.DataFrame({"file": columns.codes(file), "id": columns.codes(found[0]) if found else -1})
+        pairs = pairs.drop_duplicates()
+        # Monitors often give every patient the same id, or none.
+        if pairs["file"].is_unique and (not pairs["id"].is_unique or (pairs["id"] < 0).any()):
+            draft.doubt(
+                "id",
+                f"{found[0]!r} is not different in every file, so the files' names are used."
+                if found
+                else "",
+            )
+            return []
+    if found or table.roles.name or not columns.kinds:
+        if len(found) > 1 and (columns.codes(found[0]) != columns.codes(found[1])).any():
+            draft.doubt("id", f"it could also be {listing(found[1:], 3)}.")
+        return found[:1]
+    first = next(iter(columns.kinds))
+    codes = columns.codes(first)
+    in_runs = (np.diff(codes) != 0).sum() + 1 == len(set(codes)) <= len(codes) / 2
+    if (
+        repeats(columns, first)
+        and not may_be_time(columns, first)
+        and (in_runs or columns.kinds[first] == "text")
+    ):
+        draft.doubt("id", "no column is called an id, so the first was taken.")
+        return [first]
+    return []
+
+
+def subject_codes(columns: Columns, ids: list[str], is_wide: bool) -> np.ndarray:
+    table = columns.table
+    keys = [columns.codes(name) for name in ids or (table.files[:1] if table.files else ())]
+    keys += [table.rows] * (is_wide and not ids)
+    return np.unique(np.column_stack([0 * table.rows, *keys]), axis=0, return_inverse=True)[1].ravel()
+
+
+def may_be_time(columns: Columns, name: str) -> bool:
+    is_named = mentions(name, set(vocabulary.TIME_WORDS) - {"age"})
+    return (columns.kinds[name] in ("date", "clock") or is_named) and not mentions(name, vocabulary.NOT_TIMES)
+
+
+def separating_column(
+    columns: Columns, names: list[str], subject: np.ndarray, time: np.ndarray, is_clock: bool
+) -> str | None:
+    """One that parts a subject's rows into recordings which overlap in time, or lie far apart."""
+    rows = np.flatnonzero(~np.isnan(time))
+    subject, time = subject[rows], time[rows]
+    order = np.lexsort((time, subject))
+    gaps = np.where(np.diff(subject[order]) == 0, np.diff(time[order]), np.nan)
+    full = [name for name in names if columns.filled[name][rows].all()]
+    if found := restarting_column({name: columns.cells[name][rows] for name in full}, subject, time):
+        return found
+    for name in [name for name in full if mentions(name, VISIT_WORDS) and (gaps > 0).any()]:
+        changes = (np.diff(columns.codes(name)[rows][order]) != 0) & ~np.isnan(gaps)
+        others = gaps[~changes & (gaps > 0)]
+        if changes.any() and len(others) >= 2 * changes.sum():
+            # Visits follow a pause that is long beside the usual gap, and beside a night.
+            is_apart = np.median(gaps[changes]) > max(5 * np.median(others), 2 * np.quantile(others, 0.98))
+            if is_clock or is_apart:
+                return name
+    if np.nanmean(np.r_[gaps == 0, 0]) > 0.4:  # Sorted by time, so that no restart shows.
+        for name in [
+            name
+            for name in full[:50]
+            if columns.kinds[name] == "text" or mentions(name, vocabulary.SUBJECT_WORDS)
+        ]:
+            keys = pd.DataFrame({"subject": subject, "part": columns.codes(name)[rows], "time": time})
+            if not keys.duplicated().any() and 2 * keys["part"].nunique() <= len(keys):
+                return name
+    return None
