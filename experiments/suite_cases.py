@@ -136,7 +136,8 @@ def neural(seed: int) -> Study:
 
 
 def fried(file: Path) -> Study:
-    data = f'file = "{file.name}"\nid = "ID"\ntime = "Scheduled"\nindicators = ["Q1", "Q2", "Q3", "Q4", "Q5", "Q6"]'
+    items = json.dumps([f"Q{number}" for number in range(1, 7)])
+    data = f'file = "{file.name}"\nid = "ID"\ntime = "Scheduled"\nindicators = {items}'
     factors = 'factors = { stress = ["Q1", "Q2", "Q3", "Q4"], mood = ["Q5", "Q6"] }'
     return Study(file, f"[data]\n{data}\n\n[model]\n{_ORDINAL_OU}{factors}\n")
 

@@ -3,6 +3,8 @@
 python3 tools/run.py demo [ARGUMENTS]    simulate a small cohort and fit it
 python3 tools/run.py test [ARGUMENTS]    pytest, on every core
 python3 tools/run.py lint                ruff, mypy and import-linter
+python3 tools/run.py site                build the manual into site/, and check its links
+python3 tools/run.py examples --data DIR rewrite the worked examples' output and figures
 
 The environment is .venv. Nothing is installed again while the pins stay the same.
 """
@@ -77,8 +79,16 @@ def summarize(passed: dict[str, bool]) -> int:
     return int(not all(passed.values()))
 
 
+def site(arguments: list[str]) -> int:
+    return subprocess.call([program(ENVIRONMENT, "mkdocs"), "build", *arguments], cwd=ROOT)
+
+
+def examples(arguments: list[str]) -> int:
+    return subprocess.call([program(ENVIRONMENT, "python"), ROOT / "tools" / "examples.py", *arguments])
+
+
 def main() -> int | str:
-    jobs = {"demo": demo, "test": test, "lint": lint}
+    jobs = {"demo": demo, "test": test, "lint": lint, "site": site, "examples": examples}
     name, *arguments = sys.argv[1:] or [""]
     if name not in jobs:
         print(__doc__)

@@ -90,7 +90,7 @@ def test_a_new_subject_and_new_readings_of_a_known_one_are_the_smoothers():
         {"id": "s0", "time": known["time"].max() + np.r_[0.5, 1], "y": [4.0, 2.5], "dose": 0}
     )
     new = cohort(1, seed=5, prefix="n")
-    data = read(pd.concat([later, new]))
+    data = read(pd.concat([known.tail(1), later, new]))  # An export often repeats the last row.
     own = fit.subject_estimates(data=data).query("parameter == 'impulse'").set_index("id")
     for name, rows in {"s0": pd.concat([known, later]), "n0": new}.items():
         check(fit.paths(name, data=data), rows, 1000)

@@ -139,3 +139,20 @@ def test_a_lognormal_fit_is_a_normal_one_of_the_logarithms():
     np.testing.assert_allclose(plain.draws, logged.draws, rtol=1e-5)
     difference = plain.leave_one_out()["elpd"] - logged.leave_one_out()["elpd"]
     np.testing.assert_allclose(difference, table.groupby("id")["u"].sum(), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "values, options, message",
+    [
+        ([1, 2, 3, 4, 5] * 5 + [99], {"family": "ordinal"}, "category 99"),
+        ([1, 2, 2, 3, 3, 4], {"family": "ordinal", "fixed": {"level": 0}}, "Leave the level free"),
+        (["<5", 6, 9], {"family": "poisson"}, "write <=4"),
+    ],
+)
+def test_a_discrete_indicator_that_is_probably_misread_gets_a_warning(values, options, message):
+    assert message in quick_fit(lsdem.Model("ou", **options), diary(a=values)).warnings[0]
+
+
+def test_a_new_answer_may_be_just_off_the_fitted_scale_and_no_further():
+    coded = FAMILIES["ordinal"].of(np.array([1.0, 2, 4])).coded(np.array([3, 5, 99, -9, 2.5]))
+    np.testing.assert_array_equal(coded, [2, 3, np.nan, np.nan, np.nan])

@@ -90,9 +90,14 @@ def test_standardized_and_raw_fits_compare():
 def test_variants_centre_the_normal_priors_on_multiples_of_the_estimates():
     fit = case_fit("effects")
     estimates, changed = fit.summary().set_index(["parameter", "index", "term"])["mean"], []
+    # `diffusion_var` is on the log scale, where it has this variance whatever is given.
     for name, block in bind(variant(fit, 2.0, 10.0), fit.panel).parameters.items():
         for coefficient in block.coefficients:
-            if "." not in name and np.isclose(float(coefficient.prior.variance), 10):
+            if (
+                name != "diffusion_var"
+                and "." not in name
+                and np.isclose(float(coefficient.prior.variance), 10)
+            ):
                 assert float(coefficient.prior.mean) == pytest.approx(2 * estimates[block.label(coefficient)])
                 changed.append(name)
     assert changed == ["rate"] * 2 + ["level"] * 3 + ["intercept", "loading"]

@@ -105,3 +105,17 @@ def test_new_data_must_be_read_as_the_fitted_data_were():
     ]:
         with pytest.raises(lsdem.InputError, match=message):
             case_fit("stationary").paths(data=data)
+
+
+def test_censored_readings_leave_white_residuals():
+    subject, time = np.indices((60, 40)).reshape(2, -1)
+    plan = pd.DataFrame({"id": subject, "time": time, "u": 1.0 + time})
+    truth = {"rate": 0.3, "diffusion_var": 0.6, "noise_var": 0.3}
+    model = lsdem.Model("ou", initial="stationary", fixed=truth, priors={"level": "Normal(0, 1e-3)"})
+    simulated = lsdem.simulate(model, problems.panel(plan, "u"))
+    clipped = quick_fit(model, problems.panel(simulated, "u", limits={"u": [-0.25, np.inf]}))
+    table = clipped.residuals()
+    assert abs(table["residual"].mean()) < 4 / 2400**0.5 and abs(table["residual"].std() - 1) < 0.08
+    assert trust.whiteness(autocorrelation(table, 1.0)).state == "good"
+    with pytest.raises(lsdem.InputError, match="probabilities where the other gives densities"):
+        lsdem.compare([clipped, quick_fit(model, problems.panel(simulated, "u"))])

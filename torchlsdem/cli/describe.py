@@ -28,7 +28,6 @@ if TYPE_CHECKING:
 
 def describe(problem: Problem, settings: Settings) -> str:
     panel = problem.panel
-    panel.check_times()
     panel.check_indicators()
     caution(problem)
     standardized = bool((problem.centre != 0).any() or (problem.scale != 1).any())

@@ -96,6 +96,14 @@ class Problem:
         return np.where(np.isfinite(given) & np.isfinite(coded), coded, none)
 
     @cached_property
+    def reached(self) -> list[tuple[float, float]]:
+        """For each indicator, the outermost limits at which the data are censored, in its own units."""
+        return [
+            (min(values[sides < 0], default=-np.inf), max(values[sides > 0], default=np.inf))
+            for values, sides in zip(self.panel.values.T, self.panel.censored.T, strict=True)
+        ]
+
+    @cached_property
     def rows(self) -> pd.DataFrame:
         return self.panel.frame(np.arange(len(self.panel.time)))
 
@@ -151,7 +159,7 @@ class Problem:
         """A copy that keeps what the data decided of θ, its constraints and the record. The arrays by row
         are the caller's to replace."""
         other = copy.copy(self)
-        for name in ("rows", "subject_terms"):
+        for name in ("rows", "subject_terms", "reached"):
             vars(other).pop(name, None)
         other.labels, other.median_gap, other.distinct_designs = (
             self.labels,

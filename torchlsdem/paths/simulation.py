@@ -113,7 +113,8 @@ def simulate(
 
     `values` gives parameters as `fixed` does, in the indicators' own units: nothing is standardized. Any
     that it leaves out take a typical value of their prior. `step` defaults to a 32nd of the median gap,
-    unless the `scheme` is exact for this model.
+    unless the `scheme` is exact for this model. The readings of `data` are placeholders, but ones that their
+    family can give. An ordinal item's span its scale.
     """
     if scheme not in (names := (Linearized.name, Euler.name)):
         raise unknown("`scheme`", scheme, names)
@@ -136,9 +137,9 @@ def simulate(
 def _warn_of_units(problem: Problem) -> None:
     """`fixed` is in own units here, and standardized in a fit that standardizes."""
     # A plan's readings may be constant, and their sizes do not matter here.
-    sizes = np.full(len(problem.scale), 2.0).cumprod()
+    sizes = np.full(len(problem.scale), 2.0).cumprod() ** problem.families.continuous
     standardized = copy.copy(problem)
-    standardized.centre = standardized.scale = sizes
+    standardized.centre, standardized.scale = sizes - 1, sizes
     given = given_in_own_units(standardized)
     if names := given.loc[given["given as"] == "fixed", "parameter"].tolist():
         warn(

@@ -14,7 +14,6 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchlsdem.data import Panel
 from torchlsdem.errors import InputError, holding_warnings
 from torchlsdem.model.daytime.known import DAYTIME, Daytime
 from torchlsdem.model.families.family import Family
@@ -46,7 +45,7 @@ def checks(fit: Run, *, cohorts: int = 200, seed: int = 0) -> pd.DataFrame:
         for position, (indicator, family) in enumerate(
             zip(panel.indicators, fitted.problem.families.each, strict=True)
         ):
-            seen, ends = ~np.isnan(panel.values[:, position]), _censored_at(panel, position)
+            seen, ends = ~np.isnan(panel.values[:, position]), fitted.problem.reached[position]
             y, sides = (
                 values[:, seen, position].clip(*ends),
                 {name: each[seen] for name, each in contrasts.items()},
@@ -93,12 +92,6 @@ def _judged(observed: pd.DataFrame, simulated: pd.DataFrame) -> Iterator[tuple]:
     p_value = (replicates > data).mean(0) + (replicates == data).mean(0) / 2
     for names, *values in zip(observed, data, low, high, p_value, distance(data) > limit, strict=True):
         yield *names, *values
-
-
-def _censored_at(panel: Panel, indicator: int) -> tuple[float, float]:
-    """The outermost limits that the data have reached."""
-    below, above = (panel.values[panel.censored[:, indicator] == side, indicator] for side in (-1, 1))
-    return min(below, default=-np.inf), max(above, default=np.inf)
 
 
 def _distribution(

@@ -144,6 +144,12 @@ def _check_same_data(named: dict[str, Run]) -> None:
                     f"{first} and {name} are fits of different data: only one has {odd[0]!r} among its "
                     f"{part}. Fit the models to the same readings."
                 )
+        if odd := sorted(_probabilities(fit).items() ^ _probabilities(other).items()):
+            raise InputError(
+                f"{first} and {name} cannot be compared: for {odd[0][0]}, one gives probabilities where the "
+                "other gives densities, so the winner would depend on the unit. Make it discrete, or "
+                "censored, in both or in neither. `checks` shows which suits the data."
+            )
         if not _readings(fit).equals(_readings(other)):
             raise InputError(
                 f"{first} and {name} are fits of different data: their readings differ. Fit the models to "
@@ -154,6 +160,13 @@ def _check_same_data(named: dict[str, Run]) -> None:
                 f"{first} and {name} do not predict the same readings. initial = 'factor_score' takes each "
                 "subject's first as given, and noise_var = 0 ignores repeats. Use them in both or neither."
             )
+
+
+def _probabilities(fit: Run) -> dict[str, int]:
+    """How many readings of each indicator have a probability, and not a density."""
+    panel = fit.problem.panel
+    is_counted = ~np.isnan(panel.values) & (~fit.problem.families.continuous | (panel.censored != 0))
+    return dict(zip(panel.indicators, is_counted.sum(0).tolist(), strict=True))
 
 
 def _readings(fit: Run, only_counted: bool = False) -> pd.DataFrame:

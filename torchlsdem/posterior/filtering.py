@@ -16,18 +16,24 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from scipy import special
 from torch import Tensor
 
 from torchlsdem.engine.algebra import diagonal, matvec
+from torchlsdem.engine.randomness import Randomness
 from torchlsdem.engine.recurrence import take_rows
+from torchlsdem.model.dynamics.sde import Named
+from torchlsdem.model.families.family import Arrays
 from torchlsdem.model.families.groups import Families
+from torchlsdem.model.problem import Problem
 from torchlsdem.paths.node_model import Node
 from torchlsdem.paths.readings import Measurement, Readings, Term
 from torchlsdem.paths.target import Lanes, State
-from torchlsdem.posterior.fitted import FittedModel
+from torchlsdem.posterior.fitted import FittedModel, randomness
 from torchlsdem.posterior.marginal import counted
 
-NEWTON_STEPS = 4
+CLIPPED_DRAWS = 1000
+NEWTON_STEPS = 8
 WIDER = 1.3  # the quadrature's SD, over that of the Gaussian at the peak
 POINTS, WEIGHTS = (torch.tensor(part)[:, None] for part in np.polynomial.hermite_e.hermegauss(20))
 
@@ -39,15 +45,40 @@ def one_step_ahead(fitted: FittedModel, theta: Tensor, latent: Tensor, most_node
     problem.measured = counted(problem)
     problem.families = Families.of(problem.families.each, problem.panel, apart=True)
     target, copies = fitted.target(problem), 2 * len(problem.effects) + 1
+    rng = randomness(0)
     found = np.full((2, len(theta), *problem.y.shape), np.nan)
     theta, latent = (part.repeat_interleave(copies, 0) for part in (theta, latent))
     state = State(theta, theta.new_zeros(len(theta), target.subjects, 0), theta, latent)
     for lanes in target.whole_subjects:
         for rows, mean, variance, p in _filtered(lanes, state, copies, most_nodes):
             moments = problem.families.moments(*problem.in_own_units(mean, variance, p))
+            moments = _as_censored(problem, moments, mean, variance, p, rng)
             for whole, part in zip(found, moments, strict=True):
                 whole[:, rows[rows >= 0]] = np.broadcast_to(part, mean.shape)[:, 0, rows >= 0]
     return found
+
+
+def _as_censored(
+    problem: Problem,
+    moments: tuple[np.ndarray, ...],
+    mean: np.ndarray,
+    variance: np.ndarray,
+    p: Arrays,
+    rng: Randomness,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The moments of readings that stop at their limits, by simulation."""
+    expected, spread = (np.broadcast_to(part, mean.shape).copy() for part in moments)
+    for position, group in [(k, group) for k, group in enumerate(problem.families) if group.censored]:
+        scores = special.ndtri((np.arange(CLIPPED_DRAWS) + 0.5) / CLIPPED_DRAWS).reshape(-1, 1, 1, 1)
+        at, own = group.indicators, Named({name: torch.tensor(value) for name, value in group.own(p).items()})
+        y = group.family.draw(
+            torch.tensor(mean[..., at] + scores * np.sqrt(variance[..., at])), own, rng
+        ).numpy()
+        drawn = group.family.decoded(y * problem.scale[at] + problem.centre[at]).clip(
+            *problem.reached[position]
+        )
+        expected[..., at], spread[..., at] = drawn.mean(1, keepdims=True), drawn.var(1, keepdims=True)
+    return expected, spread
 
 
 def _filtered(

@@ -15,6 +15,7 @@ from torchlsdem.errors import InputError
 from torchlsdem.model.dynamics.ou import OU
 from torchlsdem.posterior.findings import moments
 from torchlsdem.posterior.profiles import Cohort
+from torchlsdem.posterior.schedules import wait
 
 POINTS = 61
 DECAYED = 0.05  # what is left of the slowest pattern at the last of the default lags
@@ -72,7 +73,7 @@ def _given_lags(cohort: Cohort, lags: Any) -> np.ndarray:
     try:
         listed = [lags] if np.ndim(lags) == 0 else list(lags)
         times = np.array(
-            [cohort.panel.duration(lag, "lags") if isinstance(lag, str) else float(lag) for lag in listed]
+            [wait(cohort.panel, lag, "lags") if isinstance(lag, str) else float(lag) for lag in listed]
         )
     except (TypeError, ValueError):
         times = np.zeros(0)

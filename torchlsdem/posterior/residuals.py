@@ -18,8 +18,9 @@ FEWEST_PAIRS = 20
 def residuals(fit: Run) -> pd.DataFrame:
     """A row for each reading: `predicted` and `sd` are its mean and SD given its subject's earlier times.
 
-    All are in the indicator's own units. `residual` is (`observed` − `predicted`) / `sd`, or NaN if the
-    reading is censored. The parameters, and any estimated nights, are at their posterior means.
+    All are in the indicator's own units. `residual` is (`observed` − `predicted`) / `sd`. A censored
+    indicator is predicted as it would be read, within its limits. The parameters, and any estimated nights,
+    are at their posterior means.
     """
     return first_residuals(fit, None)
 
@@ -47,7 +48,7 @@ def first_residuals(fit: Run, most_nodes: int | None) -> pd.DataFrame:
             "observed": observed,
             "predicted": predicted[cell],
             "sd": sd[cell],
-            "residual": np.where(panel.censored[cell] == 0, (observed - predicted[cell]) / sd[cell], np.nan),
+            "residual": (observed - predicted[cell]) / np.where(sd > 0, sd, np.nan)[cell],
         }
     )
 

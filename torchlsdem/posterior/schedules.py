@@ -32,7 +32,8 @@ def read_schedule(problem: Problem, schedule: Schedule, people: np.ndarray, now:
             "`schedule` is a table with one column of times, called `after`, `t` or `time`, and a column for "
             "each impulse or covariate, such as {'after': ['0h', '12h'], 'dose': [100, 100]}."
         )
-    times = _times(panel, clocks[0].casefold(), table.pop(clocks[0]), people, now)
+    clock = "time" if matching(clocks[0], panel.timeline.columns[:1]) else clocks[0].casefold()
+    times = _times(panel, clock, table.pop(clocks[0]), people, now)
     applies = np.ones(times.shape, bool)
     for name in [
         name for name in table if matching(name, ["id", *panel.id_columns[: len(panel.id_columns) == 1]])
@@ -60,7 +61,7 @@ def _times(panel: Panel, clock: str, cells: pd.Series, people: np.ndarray, now: 
     """[person, line]."""
     try:
         if clock == "after":
-            times = now[people, None] + [_wait(panel, cell) for cell in cells]
+            times = now[people, None] + [wait(panel, cell, "after") for cell in cells]
         elif clock == "t":
             times = cells.to_numpy(float) - panel.start[people, None]
         else:
@@ -72,9 +73,10 @@ def _times(panel: Panel, clock: str, cells: pd.Series, people: np.ndarray, now: 
     return np.asarray(times)
 
 
-def _wait(panel: Panel, cell: Any) -> float:
+def wait(panel: Panel, cell: Any, setting: str) -> float:
+    """As `Panel.duration`, but it may be 0."""
     text = f"{cell.total_seconds()}s" if isinstance(cell, pd.Timedelta) else str(cell)
-    return panel.duration(text, "after") if any(digit in text for digit in "123456789") else float(text[0])
+    return panel.duration(text, setting) if any(digit in text for digit in "123456789") else float(text[:1])
 
 
 def timetable(problem: Problem, lines: pd.DataFrame, start: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:

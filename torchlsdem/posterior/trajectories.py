@@ -57,7 +57,7 @@ def paths(
             are forecast.
         probability, level: Two names for the probability inside the bands.
         data: From `read`: subjects or readings that the fit has not seen, in place of the fitted ones.
-            Readings that are all later than a fitted subject's go on from that subject's record.
+            A fitted subject keeps its fitted rows up to the first of these.
         seed: Fixes the forecasts.
     """
     subjects, level = either(ids=ids, subjects=subjects), _probability(probability, level)

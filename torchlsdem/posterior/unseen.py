@@ -14,7 +14,7 @@ import pandas as pd
 from torchlsdem.data import Panel
 from torchlsdem.data.names import listing, matching
 from torchlsdem.engine.ranks import ALONE
-from torchlsdem.errors import InputError
+from torchlsdem.errors import InputError, warn
 from torchlsdem.model.binding import rebind, selected
 from torchlsdem.model.evaluation import Evaluator
 from torchlsdem.paths.node_model import NodeModel
@@ -90,14 +90,24 @@ def _as_fitted(known: Panel, data: Panel) -> Panel:
 
 
 def _continued(known: Panel, new: Panel) -> Panel:
-    """With the fitted rows of each subject whose new ones all come after them."""
-    place, last = pd.Index(known.ids).get_indexer(new.ids), np.bincount(known.subject).cumsum() - 1
-    goes_on = (place >= 0) & (new.timeline.stamps[new.first_rows] > known.timeline.stamps[last[place]])
-    if not goes_on.any():
+    """With the fitted rows that come before each known subject's new ones."""
+    owner = pd.Index(new.ids).get_indexer(known.ids)[known.subject]  # −1 for a subject with none
+    opening, stamps = new.timeline.stamps[new.first_rows][owner], known.timeline.stamps
+    starts_unread = np.bincount(new.subject, new.has_reading & (new.time == 0)) == 0
+    is_kept = (owner >= 0) & (
+        (stamps < opening) | ((stamps == opening) & starts_unread[owner] & known.has_reading)
+    )
+    if not is_kept.any():
         return new
+    place, goes_on = (
+        pd.Index(known.ids).get_indexer(new.ids),
+        np.isin(np.arange(len(new.ids)), owner[is_kept]),
+    )
+    if replaced := [new.ids[k] for k in np.unique(owner[(owner >= 0) & ~is_kept]) if goes_on[k]]:
+        warn(f"`data` overlaps the fitted rows of subject {listing(replaced)}, and replaces those.")
     if (known.timeline.offsets is None) != (new.timeline.offsets is None):
         raise InputError("Only one of `data` and the fitted data has a time zone. Read both alike.")
-    old = known.take(np.isin(known.subject, place[goes_on]))
+    old = known.take(is_kept)
     subject = np.r_[pd.Index(new.ids).get_indexer(old.ids)[old.subject], new.subject]
     start = np.where(goes_on, known.start[place], new.start)
     timeline = replace(

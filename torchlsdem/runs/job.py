@@ -26,6 +26,7 @@ from torchlsdem.runs.monitors import Monitor
 from torchlsdem.runs.progress import ProgressBar
 from torchlsdem.runs.spreadsheet import write_csv
 from torchlsdem.sampling import diagnostics
+from torchlsdem.sampling.power_scaling import conflict_warning, power_scaling
 from torchlsdem.sampling.scheduler import Scheduler
 from torchlsdem.sampling.settings import Settings
 from torchlsdem.sampling.verdict import verdict
@@ -72,7 +73,6 @@ class Job:
         with holding_warnings() as self._cautions:
             self.problem = bind(model, self.panel)
             caution(self.problem)
-        self.problem.panel.check_times()
         arrays.check_names(self.problem.labels)
         for message in self._cautions:
             warn(message)
@@ -132,6 +132,10 @@ class Job:
             "labels": problem.labels[[*diagnostics.KEYS, "role"]].to_dict("list"),
         }
         manifest["warnings"] = [*self._cautions, *manifest["warnings"]]
+        if manifest["converged"]:
+            manifest["warnings"] += conflict_warning(
+                power_scaling(scheduler.sampler.layout, levels[-1].draws)
+            )
         records = scheduler.records()
         if len(levels) > 1:
             records[COARSER] = {str(level.resolution): level.draws for level in levels[:-1]}

@@ -16,7 +16,6 @@ from torchlsdem.sampling.diagnostics import (
     MIN_ESS,
     scalar_names,
 )
-from torchlsdem.sampling.power_scaling import conflict_warning, power_scaling
 from torchlsdem.sampling.schedule import USUAL_FINAL_DRAWS
 from torchlsdem.sampling.scheduler import Scheduler
 
@@ -49,8 +48,6 @@ def verdict(scheduler: Scheduler) -> dict[str, Any]:
             f"The total drift has converged, but not {', '.join(dict.fromkeys(loose['parameter']))}, for "
             "which the network can stand in. Read the drift itself, and not those estimates."
         )
-    if converged:
-        messages += conflict_warning(power_scaling(scheduler.sampler.layout, levels[-1].draws))
     if scheduler.refusal:
         messages.append(f"Refining stopped at resolution {levels[-1].resolution}. {scheduler.refusal}")
     return {

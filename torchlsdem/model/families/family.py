@@ -34,6 +34,7 @@ class Family(ABC):
     continuous: ClassVar[bool] = True  # Only such readings are standardized, or can be free of noise.
     link: ClassVar[str] = ""  # the scale of the mean, if it is not the reading's
     demands: ClassVar[str] = "finite numbers"
+    highest_limit: ClassVar[float] = np.inf  # at which `log_tail` is accurate
 
     categories: tuple[float, ...] = ()  # the readings that can occur, if they are few
 

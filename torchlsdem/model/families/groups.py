@@ -58,12 +58,23 @@ class Families:
             if not (found := matching(indicator, panel.indicators)):
                 raise unknown("indicator in `family`:", indicator, panel.indicators)
             listed[found[0]] = name
-        return cls.of([FAMILIES[name].of(v) for name, v in zip(listed, panel.values.T, strict=True)], panel)
+        each = [
+            FAMILIES[name].of(np.r_[values, 1 + np.arange(len(panel.categories.get(indicator, ())))])
+            for name, indicator, values in zip(listed, panel.indicators, panel.values.T, strict=True)
+        ]
+        return cls.of(each, panel)
 
     @classmethod
     def of(cls, each: Sequence[Family], panel: Panel, apart: bool = False) -> "Families":
         """Refuses readings that these families cannot have given. `apart` gives each indicator a group."""
-        for name, family, values in zip(panel.indicators, each, panel.values.T, strict=True):
+        for name, family, values, sides in zip(
+            panel.indicators, each, panel.values.T, panel.censored.T, strict=True
+        ):
+            if (values[sides != 0] > family.highest_limit).any():
+                raise InputError(
+                    f"{name} is censored above {family.highest_limit:g}, which is too high for the "
+                    f'{family.name} family. Counts so large suit "lognormal".'
+                )
             for row in np.flatnonzero(~np.isnan(values) & ~np.isfinite(family.coded(values)))[:1]:
                 raise InputError(
                     f"{name} is {values[row]:g} in {panel.describe_row(row)}, but the {family.name} family "

@@ -33,10 +33,11 @@ class Ordinal(Family, name="ordinal"):
         return cls(tuple(seen.tolist()))
 
     def coded(self, values: np.ndarray) -> np.ndarray:
-        """The first and last category are open-ended."""
+        """The first and last category take in their neighbours, which the fitted data may have lacked."""
         if not 2 <= len(known := np.array(self.categories)) <= MOST_CATEGORIES:
             return np.full_like(values, np.nan)
-        values = values.clip(known[0], known[-1])
+        is_near = np.abs(values - (nearest := values.clip(known[0], known[-1]))) <= 2 * np.diff(known).min()
+        values = np.where(is_near | np.isinf(values), nearest, values)
         return np.where(np.isin(values, known), np.searchsorted(known, values), np.nan)
 
     def decoded(self, y: np.ndarray) -> np.ndarray:

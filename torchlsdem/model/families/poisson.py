@@ -17,6 +17,7 @@ MOST_EXPECTED = 1e15
 
 class Poisson(Family, name="poisson"):
     continuous, link, demands = False, "log", "whole numbers from 0 up"
+    highest_limit = 1000
 
     def coded(self, values: np.ndarray) -> np.ndarray:
         return np.where((values >= 0) & (np.floor(values) == values), values, np.nan)
