@@ -11,9 +11,7 @@ from torchlsdem.data.tables import Table
 from torchlsdem.data.timeline import DAY_SECONDS
 from torchlsdem.errors import InputError
 
-BEEPS_ADVICE = (
-    'Give their clock times, like beeps = ["9:00", "13:00", "17:00"], or their spacing: beeps = "3h".'
-)
+_ADVICE = 'Give their clock times, like beeps = ["9:00", "13:00", "17:00"], or their spacing: beeps = "3h".'
 _BEEP_WORDS = ("beep", "prompt", "signal", "ping", "moment", "notification", "slot")
 _MOST_BEEPS = 16  # in a day: a count that goes higher is more likely the hour
 
@@ -32,6 +30,13 @@ def looks_like_beeps(table: Table, name: str) -> bool:
     return is_beep_name(name) or bool(is_count and not words_of(name) & {"hour", "hours", "hr", "h"})
 
 
+def beeps_as_hours(table: Table, time: Sequence[str]) -> str | None:
+    """The warning for a time whose second column is to be read as hours, if it seems to hold beeps."""
+    if len(time) == 2 and looks_like_beeps(table, time[1]):
+        return f"Column {time[1]!r} was read as the hour of the day, but seems to number beeps. {_ADVICE}"
+    return None
+
+
 def beep_seconds(table: Table, name: str, beeps: str | Sequence[object]) -> np.ndarray:
     """[row] seconds since midnight. With a spacing alone, the day's first beep is put at midnight."""
     numbers = table.numbers(cells := table.column(name))
@@ -44,7 +49,7 @@ def beep_seconds(table: Table, name: str, beeps: str | Sequence[object]) -> np.n
     else:
         hours = [hours_of(tidy(time)) for time in beeps] if isinstance(beeps, list | tuple) else []
         if not hours or None in hours:
-            raise InputError(f"beeps = {beeps!r} does not say when the beeps came. {BEEPS_ADVICE}")
+            raise InputError(f"beeps = {beeps!r} does not say when the beeps came. {_ADVICE}")
         clocks, count = np.array(hours, dtype=float) * 3600, len(hours)
         clocks[1:] += DAY_SECONDS * (np.diff(clocks) < 0).cumsum()  # The last may come after midnight.
         seconds = clocks[np.nan_to_num(index).clip(0, count - 1).astype(int)]

@@ -11,7 +11,7 @@ from torchlsdem.data.cells import Cell, as_text, tidy
 from torchlsdem.data.files import FileOptions, read_content
 from torchlsdem.data.formats.format import File, Labelled, Sheet, read_file
 from torchlsdem.data.formats.layout import find_layout
-from torchlsdem.data.headers import body_rows, find_header, fit_header, warn_of_short_rows
+from torchlsdem.data.headers import body_rows, count_filled, find_header, fit_header, warn_of_short_rows
 from torchlsdem.data.names import listing, warn
 from torchlsdem.data.tables import Levels, Table
 from torchlsdem.errors import InputError
@@ -72,7 +72,8 @@ def _from_sheet(sheet: Sheet, name: str, wanted: Sequence[str], options: FileOpt
     rows = sheet.rows
     if not rows:
         raise InputError(f"{name} is empty. It needs a header and a row for each reading or subject.")
-    known = (n for n, (_, cells) in enumerate(rows[:_TITLE_ROWS]) if find_layout(_texts(cells)))
+    top = [_texts(cells) for _, cells in rows[:_TITLE_ROWS]]
+    known = (n for n, cells in enumerate(top) if count_filled(cells) > 1 and find_layout(cells))
     export = next(known, None)
     start = find_header(rows, wanted)[0] if export is None else export
     header = _texts(rows[start][1])

@@ -9,17 +9,17 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from torchlsdem.data.beeps import BEEPS_ADVICE, looks_like_beeps
-from torchlsdem.data.cells import as_text, each_distinct, is_absent
+from torchlsdem.data.beeps import beeps_as_hours
+from torchlsdem.data.cells import is_absent
 from torchlsdem.data.covariates import join_subjects, keyed_by_file, loose_id, read_covariates
 from torchlsdem.data.files import MAX_FILE_SIZE, FileOptions
-from torchlsdem.data.indicators import NO_LIMITS, checked_limits, export_limits, missing_codes, read_indicator
+from torchlsdem.data.indicators import checked_limits, export_limits, missing_codes
 from torchlsdem.data.names import find_column, listing, natural_key, warn
 from torchlsdem.data.panel import Panel
-from torchlsdem.data.rows import check_keep, kept_rows, lost_numbers, placed_rows
+from torchlsdem.data.rows import check_keep, kept_rows, usable_rows
 from torchlsdem.data.sources import Source, load_table
 from torchlsdem.data.tables import Table
-from torchlsdem.data.times import TimeOptions, read_timeline, unreadable_times
+from torchlsdem.data.times import TimeOptions, read_timeline
 from torchlsdem.data.visits import merged_visits
 from torchlsdem.data.wide import lengthen
 from torchlsdem.errors import InputError, either, unknown
@@ -108,52 +108,22 @@ def read(
     if repeated := [name for name, at in zip(named, positions, strict=True) if counts[at] > 1]:
         raise InputError(f"Column {repeated[0]!r} is named twice among `id`, `time` and `indicators`.")
     table = kept_rows(table, keep)
-    everyone = _id_parts(table, id_names)[1] + [(label,) for label in (by_file.names if by_file else ())]
-    placed = placed_rows(table, id_names, time_names, codes)
-    unplaced = lost_numbers(table, ~placed, named)
-    table = table.only(placed, "no id or time, and no reading")
-
     ranges = {
         name: ends for name in codes if (ends := ranges.get(name) or export_limits(table, name, codes[name]))
     }
-    measured = {name: read_indicator(table, name, codes[name], ranges.get(name, NO_LIMITS)) for name in codes}
-    values = np.column_stack([each.values for each in measured.values()])
-    censored = np.column_stack([each.censored for each in measured.values()])
-    has_reading, (part, parts) = ~np.isnan(values).all(axis=1), _id_parts(table, id_names)
-    id_parts = sorted((parts[n] for n in np.unique(part[has_reading])), key=lambda p: [*map(natural_key, p)])
-    if not id_parts:
-        raise InputError(
-            f"{table.name} has no readings of {listing(indicator_names)}. Check the file and `missing`."
-        )
-    ids = _ids(id_parts, table.name)
-    index = {key: position for position, key in enumerate(id_parts)}
-    subject = np.array([index.get(key, -1) for key in parts], dtype=np.int64)[part]
-    left_out = ["/".join(key) for key in set(everyone) - set(id_parts) if not any(map(is_absent, key))]
-    untimed = unreadable_times(table, time_names, has_reading) & (subject >= 0)
-    if untimed.any():
-        unplaced = lost_numbers(table, untimed, named) | unplaced
-        place = table.where(int(untimed.argmax()), time_names[0])
-        warn(
-            f"{place}: dropped {untimed.sum()} row(s) like this, with no reading and a time that cannot be "
-            "read."
-        )
-    kept = (subject >= 0) & ~untimed
-    table = table.only(subject >= 0, "the subject has no readings")
-    table = table.only(kept[subject >= 0], "no id or time, and no reading")
-    values, subject = values[kept], subject[kept]
+    rows = usable_rows(table, id_names, time_names, codes, ranges)
+    table, subject, id_parts, ids = rows.table, rows.subject, rows.id_parts, _ids(rows.id_parts, table.name)
+    seen = set(ids)
+    left_out = rows.left_out + [label for label in (by_file.names if by_file else ()) if label not in seen]
+    values = np.column_stack([each.values for each in rows.measured.values()])
 
     time_options = TimeOptions(time_unit, time_is, day_first, time_zone, beeps)
     timeline, unit = read_timeline(table, time_names, subject, time_options)
     # The parts of a compound id, such as the visit, may also be covariates.
     skip = set(positions[len(id_names) :] if len(id_names) > 1 else positions)
     covariates = read_covariates(table, skip, np.array(ids, dtype=object)[subject])
-    cautions = [
-        each for each in [merged_visits(covariates.columns, subject, timeline, values, id_names)] if each
-    ]
-    if beeps is None and len(time_names) == 2 and looks_like_beeps(table, beep := timeline.columns[1]):
-        cautions.append(
-            f"Column {beep!r} was read as the hour of the day, but seems to number beeps. {BEEPS_ADVICE}"
-        )
+    merged = merged_visits(covariates.columns, subject, timeline, values, id_names)
+    cautions = [each for each in (merged, beeps is None and beeps_as_hours(table, timeline.columns)) if each]
     for caution in cautions:
         warn(caution)
     if subjects is not None:
@@ -172,7 +142,7 @@ def read(
         subject=subject,
         time=np.zeros(len(subject)),  # set by `in_order`
         values=values,
-        censored=censored[kept],
+        censored=np.column_stack([each.censored for each in rows.measured.values()]),
         indicators=tuple(indicator_names),
         columns=pd.DataFrame(covariates.columns, index=pd.RangeIndex(len(subject))),
         clock=None,
@@ -187,8 +157,8 @@ def read(
         left_out=tuple(left_out),
         limits=ranges,
         categories=covariates.categories
-        | {name: each.labels for name, each in measured.items() if each.labels},
-        unplaced=unplaced,
+        | {name: each.labels for name, each in rows.measured.items() if each.labels},
+        unplaced=rows.unplaced,
         cautions=tuple(cautions),
     ).in_order()
     if time_origin != "first_reading":
@@ -243,18 +213,6 @@ def _check_settings(
         raise InputError(f'`decimal` must be "." or ",", not {decimal!r}.')
     if not (isinstance(size, int | float) and size > 0):
         raise InputError(f"`max_file_size` must be a positive number of MiB, not {size!r}.")
-
-
-def _id_parts(table: Table, names: Sequence[str]) -> tuple[np.ndarray, list[tuple[str, ...]]]:
-    """[row] a position among the different ids, and those."""
-    if not names or not len(table.rows):
-        return np.zeros(len(table.rows), dtype=np.int64), [("1",)]
-    columns = [each_distinct(as_text, table.column(name)) for name in names]
-    codes = (
-        pd.DataFrame(dict(enumerate(columns)), dtype=object).groupby([*range(len(names))]).ngroup().to_numpy()
-    )
-    firsts = np.unique(codes, return_index=True)[1]
-    return codes, list(zip(*(column[firsts] for column in columns), strict=True))
 
 
 def _ids(id_parts: Sequence[tuple[str, ...]], where: str) -> tuple[str, ...]:

@@ -1,14 +1,19 @@
 """Which of a table's rows are read: those that `keep` asks for, and that have an id and a time."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from torchlsdem.data.cells import Cell, as_text, each_distinct, is_absent, number, tidy
-from torchlsdem.data.indicators import out_of_range
-from torchlsdem.data.names import listing, name_key, warn
+from torchlsdem.data.indicators import NO_LIMITS, Indicator, Limits, out_of_range, read_indicator
+from torchlsdem.data.names import listing, name_key, natural_key, warn
 from torchlsdem.data.tables import Table
+from torchlsdem.data.times import unreadable_times
 from torchlsdem.errors import InputError
+
+_UNPLACED = "no id or time, and no reading"
 
 
 def check_keep(keep: object) -> Mapping[str, object]:
@@ -44,7 +49,69 @@ def _key(cell: Cell) -> str:
     return "" if is_absent(cell) else name_key(as_text(cell if np.isnan(number(cell)) else number(cell)))
 
 
-def placed_rows(
+class Rows(NamedTuple):
+    table: Table
+    subject: np.ndarray  # [row] position in `id_parts`
+    id_parts: list[tuple[str, ...]]  # of the subjects who have readings, sorted
+    measured: dict[str, Indicator]
+    left_out: list[str]  # the ids of those who have none
+    unplaced: dict[str, str]  # by column, where a row that was dropped for its id or time had a number
+
+
+def usable_rows(
+    table: Table,
+    ids: Sequence[str],
+    times: Sequence[str],
+    missing: Mapping[str, Sequence[Cell]],
+    limits: Mapping[str, Limits],
+) -> Rows:
+    """`missing` has every indicator. Only a row with a reading is faulted for its id or its time."""
+    everyone, named = _id_parts(table, ids)[1], [*ids, *times, *missing]
+    placed = _placed_rows(table, ids, times, missing)
+    unplaced = _lost_numbers(table, ~placed, named)
+    table = table.only(placed, _UNPLACED)
+    measured = {
+        name: read_indicator(table, name, missing[name], limits.get(name, NO_LIMITS)) for name in missing
+    }
+    has_reading = ~np.isnan([each.values for each in measured.values()]).all(axis=0)
+    if not has_reading.any():
+        raise InputError(f"{table.name} has no readings of {listing(missing)}. Check the file and `missing`.")
+
+    part, parts = _id_parts(table, ids)
+    id_parts = sorted((parts[n] for n in np.unique(part[has_reading])), key=lambda p: [*map(natural_key, p)])
+    index = {key: position for position, key in enumerate(id_parts)}
+    subject = np.array([index.get(key, -1) for key in parts], dtype=np.int64)[part]
+    left_out = ["/".join(key) for key in everyone if key not in index and not any(map(is_absent, key))]
+
+    untimed = unreadable_times(table, times, np.asarray(has_reading)) & (subject >= 0)
+    if untimed.any():
+        unplaced = _lost_numbers(table, untimed, named) | unplaced
+        warn(
+            f"{table.where(int(untimed.argmax()), times[0])}: dropped {untimed.sum()} row(s) like this, with "
+            "no reading and a time that cannot be read."
+        )
+    kept = (subject >= 0) & ~untimed
+    table = table.only(subject >= 0, "the subject has no readings").only(kept[subject >= 0], _UNPLACED)
+    measured = {
+        name: Indicator(each.values[kept], each.censored[kept], each.labels)
+        for name, each in measured.items()
+    }
+    return Rows(table, subject[kept], id_parts, measured, left_out, unplaced)
+
+
+def _id_parts(table: Table, names: Sequence[str]) -> tuple[np.ndarray, list[tuple[str, ...]]]:
+    """[row] a position among the different ids, and those."""
+    if not names or not len(table.rows):
+        return np.zeros(len(table.rows), dtype=np.int64), [("1",)]
+    columns = [each_distinct(as_text, table.column(name)) for name in names]
+    codes = (
+        pd.DataFrame(dict(enumerate(columns)), dtype=object).groupby([*range(len(names))]).ngroup().to_numpy()
+    )
+    firsts = np.unique(codes, return_index=True)[1]
+    return codes, list(zip(*(column[firsts] for column in columns), strict=True))
+
+
+def _placed_rows(
     table: Table, ids: Sequence[str], times: Sequence[str], indicators: Mapping[str, Sequence[Cell]]
 ) -> np.ndarray:
     """[row] whether it has an id and a time. A row that lacks either must have no reading.
@@ -71,7 +138,7 @@ def _is_reading(cell: Cell, missing: Sequence[Cell]) -> bool:
     return bool(is_value) and _key(cell) not in map(_key, missing)
 
 
-def lost_numbers(table: Table, lost: np.ndarray, skip: Sequence[str]) -> dict[str, str]:
+def _lost_numbers(table: Table, lost: np.ndarray, skip: Sequence[str]) -> dict[str, str]:
     """By column, where one of these rows has a number, which would be a lost dose if it were an impulse."""
     rows, found = np.flatnonzero(lost), {}
     for position, name in enumerate(table.header if len(rows) else ()):
