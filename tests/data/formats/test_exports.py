@@ -67,6 +67,16 @@ def test_exports_that_were_joined_by_hand_keep_their_subjects(guessed):
     assert guessed(text).ids == ("A", "B")
 
 
+def test_an_exports_record_numbers_and_question_lists_name_no_series(guess):
+    rows = [[n // 2 * 2 if n < 4 else n, f"2024/05/14 1{n}:00", 0, y] for n, y in enumerate(GLUCOSE)]
+    header = ["ID", "Time", "Record Type", "Historic Glucose (mg/dL)"]
+    assert "id" not in guess(exports.joined([header, *rows], "\t"))["data"]
+    rows = [[7, "main", 1715600000 + 9000 * n, y % 100] for n, y in enumerate(GLUCOSE)]
+    rows += [[7, "evening", 1715600500 + 9000 * n, 50 + n] for n in (1, 5)]
+    header = ["connectionId", "questionListName", "timeStampStart", "happy_sliderNegPos"]
+    assert guess(exports.joined([header, *rows]))["data"]["id"] == "connectionId"
+
+
 def test_dexcom_in_mmol_with_decimal_commas_needs_no_limits(read_text):
     text = exports.dexcom("German", "mmol/l", ["5,5", "7"], ";")
     panel = read_text(

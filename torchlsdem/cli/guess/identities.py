@@ -38,8 +38,9 @@ def guess_id(columns: Columns, draft: Draft) -> list[str]:
     found = [name for name in named_ids(columns) if repeats(columns, name)]
     if table.roles.id and table.roles.id in columns.kinds:
         found = [table.roles.id]
-    elif table.roles.name:  # Its own ids are of devices, but someone may have joined exports and added one.
+    elif table.roles.name:  # Its own ids are of devices or records, but one may have been added by hand.
         found = [name for name in found if words(name) == {"id"} or mentions(name, vocabulary.SUBJECT_WORDS)]
+        found = [name for name in found if 3 * len(np.unique(columns.codes(name))) <= len(table.rows)]
     if table.files:
         file = table.files.column
         pairs = pd.DataFrame({"file": columns.codes(file), "id": columns.codes(found[0]) if found else -1})

@@ -80,7 +80,8 @@ def guess_occasions(columns: Columns, draft: Draft) -> Occasions:
         counts = guess_counts(names[0], columns.numbers[names[0]])
         draft.set("time_is", counts) if counts else draft.suggest("time_is", "min")
     time = row_times(columns, names, subject, draft)
-    if not roles.limits and "wide" not in draft.values:
+    # Of the known layouts, only dosing tables have a time that may start again.
+    if (not roles.name or roles.impulses) and "wide" not in draft.values:
         # Doses may be listed apart from the readings, so only the readings' order counts.
         known = [columns.filled[name] for name in roles.indicators if name in columns.kinds]
         read_at = np.where(np.any(known, axis=0), time, np.nan) if known else time
