@@ -6,16 +6,16 @@ from functools import partial
 from pathlib import Path
 
 import cohort
+import examples
 import numpy as np
 import pytest
-from typer.testing import CliRunner
+import stand_ins
 
 import torchlsdem as lsdem
-from torchlsdem.cli.app import app
 
 ROOT = Path(__file__).parents[2]
-WARWICK = ROOT.parent / "shared" / "data" / "warwick"
 BRIEF = {"resolutions": 1, "warmup": 4, "draws": 8, "chains": 2, "progress": False, "compile": False}
+SHORT = BRIEF | {"draws": 16, "report": False}
 pytestmark = pytest.mark.filterwarnings("ignore::torchlsdem.InputWarning")
 
 
@@ -45,10 +45,10 @@ def test_extending():
     assert {"Logistic", "LowestAcceptance"} <= set(names)
 
 
-def test_the_python_api_and_a_monitor(readings, monkeypatch):
+def test_the_python_api(readings, monkeypatch):
     monkeypatch.setattr(lsdem, "fit", partial(lsdem.fit, report=False, **BRIEF))
     names = {}
-    for block in [b for page in ("docs/python.md", "docs/diagnostics.md") for b in blocks(page, "python")]:
+    for block in blocks("docs/python.md", "python"):
         exec(block, names)
     assert Path("age.png").exists()
     assert len(names["table"]) == len(readings.time)
@@ -70,18 +70,18 @@ def test_models(block, method, readings):
     assert np.isfinite(fit.draws).all()
 
 
-@pytest.mark.skipif(not WARWICK.is_dir(), reason="the Warwick data are not in ../shared")
-def test_the_tutorial(tmp_path, monkeypatch):
+@pytest.mark.parametrize("page", examples.PAGES)
+def test_a_worked_example_runs_on_its_stand_in(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for path in WARWICK.iterdir():
-        Path(path.name).write_bytes(path.read_bytes())
-    Path("warwick.toml").write_text(blocks("docs/tutorial.md", "toml")[0], encoding="utf-8")
-    brief = "--resolutions 1 --warmup 4 --draws 8 --no-report"
-    for command in ("inspect warwick.toml", f"fit warwick.toml --out runs/warwick {brief}"):
-        result = CliRunner().invoke(app, command.split())
-        assert result.exit_code == 0, result.output
-    for block in blocks("docs/tutorial.md", "python"):
-        exec(block, {})
+    monkeypatch.setattr(lsdem, "fit", lambda *given, fit=lsdem.fit, **keys: fit(*given, **keys | SHORT))
+    monkeypatch.setattr(
+        lsdem, "compare", lambda fits, compare=lsdem.compare, **_: compare(fits, draws=30, particles=4)
+    )
+    stand_ins.write(tmp_path, people=6)
+    text = (ROOT / "docs" / page).read_text(encoding="utf-8")
+    fresh = examples.run(text)
+    assert fresh.count("```text") == text.count("```text") and "```text\n\n" not in fresh
+    assert set(re.findall(r"figures/(\S+png)", text)) == {path.name for path in tmp_path.glob("*.png")}
 
 
 @pytest.mark.parametrize(
