@@ -9,6 +9,9 @@ import torchlsdem as lsdem
 from tests.support import dosing
 from tests.support.dosing import NOISE_VAR, TRUTH, cohort, given_readings, pinned_fit, read
 from tests.support.kalman import importance_sample
+from torchlsdem.posterior import findings
+from torchlsdem.posterior.profiles import Cohort
+from torchlsdem.report import words
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlsdem.InputWarning")
 
@@ -56,6 +59,10 @@ def test_a_path_jumps_just_after_the_reading():
     found = pinned_fit().paths("s1")
     assert found["t"].nunique() > 20 and np.diff(found["t"].unique()).min() < 0.01
     check(found, cohort(3).query("id == 's1'"), 400)
+
+
+def test_the_report_says_what_a_usual_dose_does():
+    assert "a dose of 1 changes y by 1.50" in words.impulses(findings.jumps(Cohort(pinned_fit()))).text
 
 
 def test_a_forecast_takes_the_last_dose_and_a_schedule():

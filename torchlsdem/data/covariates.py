@@ -13,9 +13,9 @@ import pandas as pd
 
 from torchlsdem.data.cells import as_text, each_distinct, is_absent, is_number
 from torchlsdem.data.clocks import hours_of
-from torchlsdem.data.names import listing, matching, name_key, warn
+from torchlsdem.data.names import listing, matching, name_key
 from torchlsdem.data.tables import Files, Table
-from torchlsdem.errors import InputError
+from torchlsdem.errors import InputError, warn
 
 Categories = tuple[str | float, ...]  # the reference first
 

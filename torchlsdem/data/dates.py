@@ -11,9 +11,8 @@ import pandas as pd
 from dateutil import parser
 
 from torchlsdem.data.clocks import clock_seconds
-from torchlsdem.data.names import warn
 from torchlsdem.data.zones import abbreviation_offsets
-from torchlsdem.errors import InputError
+from torchlsdem.errors import InputError, warn
 
 Where = Callable[[int], str]  # a row's position to its place in the file
 

@@ -11,8 +11,8 @@ from functools import cache
 from itertools import islice
 
 from torchlsdem.data.cells import Cell, tidy
-from torchlsdem.data.names import name_key, warn
-from torchlsdem.errors import InputError
+from torchlsdem.data.names import name_key
+from torchlsdem.errors import InputError, warn
 
 Row = tuple[int, list[Cell]]  # the line on which it starts, and its cells
 

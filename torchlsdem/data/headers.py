@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 from torchlsdem.data.cells import Cell, as_text, is_number
 from torchlsdem.data.delimited import Row
-from torchlsdem.data.names import listing, name_key, warn
-from torchlsdem.errors import InputError
+from torchlsdem.data.names import listing, name_key
+from torchlsdem.errors import InputError, warn
 
 _HEADER_WITHIN = 200  # rows
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average)\b:?", re.IGNORECASE)

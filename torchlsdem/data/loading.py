@@ -12,9 +12,9 @@ from torchlsdem.data.files import FileOptions, read_content
 from torchlsdem.data.formats.format import File, Labelled, Sheet, read_file
 from torchlsdem.data.formats.layout import find_layout
 from torchlsdem.data.headers import body_rows, count_filled, find_header, fit_header, warn_of_short_rows
-from torchlsdem.data.names import listing, warn
+from torchlsdem.data.names import listing
 from torchlsdem.data.tables import Levels, Table
-from torchlsdem.errors import InputError
+from torchlsdem.errors import InputError, warn
 
 _TITLE_ROWS = 30  # the most that an export puts above its header
 

@@ -7,7 +7,6 @@ from typing import Any
 
 from pandas.api.types import is_list_like
 
-from torchlsdem import errors
 from torchlsdem.errors import InputError, suggestion
 
 
@@ -54,10 +53,6 @@ def natural_key(text: str) -> tuple[list[str | tuple[int, str]], str]:
 def listing(items: Iterable[object], most: int = 10) -> str:
     shown = [repr(item) for item in items]
     return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
-
-
-def warn(message: str) -> None:
-    errors.warn(message)
 
 
 def subject_positions(subjects: Any, ids: Sequence[str]) -> list[int]:

@@ -17,9 +17,9 @@ from torchlsdem.data.cells import as_text, number
 from torchlsdem.data.clocks import duration_seconds, duration_text
 from torchlsdem.data.covariates import Categories
 from torchlsdem.data.indicators import NO_LIMITS, Limits
-from torchlsdem.data.names import find_column, listing, matching, warn
+from torchlsdem.data.names import find_column, listing, matching
 from torchlsdem.data.timeline import Timeline
-from torchlsdem.errors import InputError
+from torchlsdem.errors import InputError, warn
 
 # A gap this many times the 90th percentile of gaps is taken for a mistyped date. A night between hourly
 # readings is about 10, and a wrong year among daily readings is 365.

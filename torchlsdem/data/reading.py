@@ -14,7 +14,7 @@ from torchlsdem.data.cells import is_absent
 from torchlsdem.data.covariates import join_subjects, keyed_by_file, loose_id, read_covariates
 from torchlsdem.data.files import MAX_FILE_SIZE, FileOptions
 from torchlsdem.data.indicators import checked_limits, export_limits, missing_codes
-from torchlsdem.data.names import find_column, listing, natural_key, warn
+from torchlsdem.data.names import find_column, listing, natural_key
 from torchlsdem.data.panel import Panel
 from torchlsdem.data.rows import check_keep, kept_rows, usable_rows
 from torchlsdem.data.sources import Source, load_table
@@ -22,7 +22,7 @@ from torchlsdem.data.tables import Table
 from torchlsdem.data.times import TimeOptions, read_timeline
 from torchlsdem.data.visits import merged_visits
 from torchlsdem.data.wide import lengthen
-from torchlsdem.errors import InputError, either, unknown
+from torchlsdem.errors import InputError, either, unknown, warn
 
 Codes = float | str | Sequence[float | str]
 _ORIGINS = ("first_reading", "first_row", "zero")

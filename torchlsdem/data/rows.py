@@ -8,10 +8,10 @@ import pandas as pd
 
 from torchlsdem.data.cells import Cell, as_text, each_distinct, is_absent, number, tidy
 from torchlsdem.data.indicators import NO_LIMITS, Indicator, Limits, out_of_range, read_indicator
-from torchlsdem.data.names import listing, name_key, natural_key, warn
+from torchlsdem.data.names import listing, name_key, natural_key
 from torchlsdem.data.tables import Table
 from torchlsdem.data.times import unreadable_times
-from torchlsdem.errors import InputError
+from torchlsdem.errors import InputError, warn
 
 _UNPLACED = "no id or time, and no reading"
 

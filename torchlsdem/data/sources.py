@@ -13,9 +13,9 @@ import pandas as pd
 
 from torchlsdem.data.files import FileOptions
 from torchlsdem.data.loading import load_file, load_frame
-from torchlsdem.data.names import find_column, listing, matching, name_key, natural_key, warn
+from torchlsdem.data.names import find_column, listing, matching, name_key, natural_key
 from torchlsdem.data.tables import Files, Table
-from torchlsdem.errors import InputError, holding_warnings
+from torchlsdem.errors import InputError, holding_warnings, warn
 
 Source: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | pd.DataFrame
 

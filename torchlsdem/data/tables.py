@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from torchlsdem.data.cells import Cell, Numbers, decimal_marks, read_numbers
-from torchlsdem.data.names import find_column, warn
+from torchlsdem.data.names import find_column
+from torchlsdem.errors import warn
 
 NOTHING: Mapping[str, Any] = MappingProxyType({})
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from torchlsdem.data.cells import clock_text
 from torchlsdem.data.dates import microseconds
-from torchlsdem.data.names import warn
+from torchlsdem.errors import warn
 
 Kind = Literal["number", "elapsed", "clock", "date", "date-time"]
 

@@ -22,10 +22,10 @@ from torchlsdem.data.dates import (
     settle_zone,
     zone_offsets,
 )
-from torchlsdem.data.names import matching, warn
+from torchlsdem.data.names import matching
 from torchlsdem.data.tables import Table
 from torchlsdem.data.timeline import DAY_SECONDS, Timeline
-from torchlsdem.errors import InputError
+from torchlsdem.errors import InputError, warn
 
 _ZONED_CLOCK = re.compile(r"(.*?\d(?: ?[ap]m)?) ?(Z|(?-i:[A-Z]{3,4})|[+-]\d\d:?\d\d)", re.IGNORECASE)
 

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from torchlsdem.data import Panel
-from torchlsdem.data.names import listing, warn
-from torchlsdem.errors import holding_warnings
+from torchlsdem.data.names import listing
+from torchlsdem.errors import holding_warnings, warn
 from torchlsdem.model import scaling
 from torchlsdem.model.daytime.choice import bind_input, input_columns
 from torchlsdem.model.declaring import Declared

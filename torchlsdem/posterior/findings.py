@@ -15,6 +15,7 @@ from torchlsdem.errors import InputError
 from torchlsdem.model.dynamics.cox_ingersoll_ross import CoxIngersollRoss
 from torchlsdem.model.dynamics.dual_ou import DualOU
 from torchlsdem.model.dynamics.ou import OU
+from torchlsdem.model.impulses import IMPULSE, amounts
 from torchlsdem.model.problem import Problem
 from torchlsdem.posterior.estimates import summary_of
 from torchlsdem.posterior.profiles import ALWAYS, DAY, NIGHT, Cohort, Profile
@@ -112,6 +113,24 @@ def dips(cohort: Cohort, profile: Profile | None = None) -> pd.DataFrame | None:
     columns["observed"] = 100 * (1 - asleep.mean() / awake.mean()).to_numpy()
     columns["night_readings"] = asleep.count().to_numpy()
     return _per_subject(cohort, names, columns).rename(columns={"index": "indicator"})
+
+
+def jumps(cohort: Cohort) -> pd.DataFrame | None:
+    """What a usual impulse does at once to each factor, in the units of its first indicator."""
+    problem = cohort.problem
+    if not problem.panel.impulses:
+        return None
+    impulse, loading, rows = cohort.value(IMPULSE)[:, 0], cohort.measurement(ALWAYS)[1][:, 0], []
+    for column, (name, sizes) in enumerate(
+        zip(problem.panel.impulses, amounts(problem.panel).T, strict=True)
+    ):
+        usual = np.quantile(sizes[sizes != 0], 0.5, method="lower")
+        for factor, marker in problem.structure.markers.items():
+            jump = usual * impulse[:, column, factor] * loading[:, marker, factor]
+            rows.append(
+                {"column": name, "amount": usual, "indicator": problem.scale_name(marker)} | moments(jump)
+            )
+    return pd.DataFrame(rows)
 
 
 def subjects(cohort: Cohort) -> pd.DataFrame:

@@ -92,6 +92,9 @@ def _estimates(page: Page, cohort: Cohort | None) -> None:
             _dips(page, cohort)
         with page.part("the half-lives and powers"):
             _pace(page, cohort)
+        with page.part("the impulses"):
+            if (jumps := findings.jumps(cohort)) is not None:
+                page.findings.append(words.impulses(jumps))
         with page.part("the lagged effects"):
             _lagged(page, cohort)
     if not page.findings:

@@ -103,6 +103,14 @@ def speed(half_lives: pd.DataFrame) -> Point:
     return Point("Speed of recovery", text)
 
 
+def impulses(jumps: pd.DataFrame) -> Point:
+    cases = [
+        f"a {row['column']} of {row['amount']:g} changes {row['indicator']} by {interval(row)}"
+        for row in jumps.to_dict("records")
+    ]
+    return Point("Impulses", f"In the average subject, and at once, {listed(cases, '; ')}.")
+
+
 def leads(lagged: pd.DataFrame, length: float, unit: str) -> Point:
     """Which factor leads which, from the table of lagged effects. `length` is one model time in `unit`."""
     if lagged["standardized_mean"].isna().all():

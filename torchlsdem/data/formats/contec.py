@@ -6,8 +6,7 @@ import re
 from torchlsdem.data.delimited import ascii_lines
 from torchlsdem.data.formats.format import File, Format, Sheet
 from torchlsdem.data.formats.pressure import Pressure, pressure_sheet
-from torchlsdem.data.names import warn
-from torchlsdem.errors import InputError
+from torchlsdem.errors import InputError, warn
 
 _FIELDS = ((0, 4), (4, 6), (6, 8), (8, 10), (10, 12), (14, 18), (18, 22), (22, 26), (26, 30))
 _HIGHEST = 400  # mmHg or beats a minute

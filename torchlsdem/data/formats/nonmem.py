@@ -11,9 +11,8 @@ import numpy as np
 
 from torchlsdem.data.cells import as_text, each_distinct
 from torchlsdem.data.formats.layout import Layout
-from torchlsdem.data.names import warn
 from torchlsdem.data.tables import Roles, Table
-from torchlsdem.errors import InputError
+from torchlsdem.errors import InputError, warn
 
 _MOST_DOSES = 2_000_000  # that ADDL may add
 

@@ -11,8 +11,8 @@ import pandas as pd
 
 from torchlsdem.data.files import check_size
 from torchlsdem.data.formats.format import File, Format, Labelled
-from torchlsdem.data.names import listing, matching, warn
-from torchlsdem.errors import InputError
+from torchlsdem.data.names import listing, matching
+from torchlsdem.errors import InputError, warn
 
 Attributes = Mapping[str, Any]
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86400, "weeks": 604800}

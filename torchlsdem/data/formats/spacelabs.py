@@ -11,8 +11,7 @@ import re
 from torchlsdem.data.delimited import ascii_lines
 from torchlsdem.data.formats.format import File, Format, Sheet
 from torchlsdem.data.formats.pressure import Pressure, pressure_sheet
-from torchlsdem.data.names import warn
-from torchlsdem.errors import InputError
+from torchlsdem.errors import InputError, warn
 
 _READING = re.compile(r"([0-9]{1,2}),([0-9]{1,2})" + r",([0-9]{1,3})" * 4 + r"(?:,([^,]*)(?:,.*)?)?")
 _DATE = re.compile(r"([0-9]{1,2})([./-])([0-9]{1,2})\2([0-9]{4})")

@@ -11,8 +11,8 @@ from torchlsdem.data.delimited import Row
 from torchlsdem.data.files import FileOptions, check_size
 from torchlsdem.data.formats.format import File, Format, Sheet
 from torchlsdem.data.headers import count_filled, find_header
-from torchlsdem.data.names import listing, matching, warn
-from torchlsdem.errors import InputError
+from torchlsdem.data.names import listing, matching
+from torchlsdem.errors import InputError, warn
 
 
 class Workbook(Format):
