@@ -7,6 +7,7 @@ Every number in them is made up, so the examples' results will differ. The workb
 
 import argparse
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -53,11 +54,17 @@ def diary(rng: np.random.Generator, people: int) -> pd.DataFrame:
 def write(folder: Path, people: int | None = None) -> None:
     rng = np.random.default_rng(0)
     readings, subjects = blood_pressure(rng, people or 30)
-    writers = {
-        "Blood_Pressure_Sleep_Info.xlsx": readings.to_excel,
-        "Participant_Information.csv": subjects.to_csv,
-        "fried_ema.csv": diary(rng, people or 79).to_csv,
-    }
+    writers = {"fried_ema.csv": diary(rng, people or 79).to_csv}
+    if find_spec("openpyxl"):
+        writers |= {
+            "Blood_Pressure_Sleep_Info.xlsx": readings.to_excel,
+            "Participant_Information.csv": subjects.to_csv,
+        }
+    else:
+        print(
+            "For the blood pressure workbook, run `pip install openpyxl` and then this again.",
+            file=sys.stderr,
+        )
     for name, writer in writers.items():
         if (folder / name).exists():
             print(f"Kept {name}, which is already there.", file=sys.stderr)

@@ -33,3 +33,20 @@ def test_random_levels_with_few_readings_and_with_many(subjects, readings):
     model = lsdem.Model("ou", random=["level"], initial="stationary", fixed={"noise_var": 0.1})
     truth = {"rate": 1.0, "level": 0.0, "diffusion_var": 1.0, "level_sd": 0.7}
     assert smallest_ess_per_draw(model, [0.5 * np.arange(readings)] * subjects, truth, step=0.25) > 0.1
+
+
+def test_one_long_ordinal_item_with_random_levels_mixes():
+    """The data hardly tell its noise, so all its thresholds stretch together, and every level with them."""
+    subject, time = np.indices((20, 20)).reshape(2, -1)
+    plan = lsdem.read(
+        pd.DataFrame({"id": subject, "time": time, "y": time}),
+        id="id",
+        time="time",
+        indicators=["y"],
+        standardize=False,
+    )
+    truth = {"rate": 0.6, "level": 5, "level_sd": 1, "diffusion_var": 1.2, "noise_var": 0.4}
+    table = lsdem.simulate(lsdem.Model("ou", initial="stationary", random=["level"]), plan, truth)
+    data = lsdem.read(table.round(), id="id", time="time", indicators=["y"])
+    fit = lsdem.fit(lsdem.Model("ou", family="ordinal", random=["level"]), data, draws=1000, progress=False)
+    assert fit.summary()["ess_bulk"].min() > 100

@@ -96,6 +96,7 @@ def test_a_dropped_term_of_the_guided_surrogate_is_noticed(case, move, monkeypat
     if move == "whitened":
         monkeypatch.setattr(guided, "log_jacobian", zero(guided.log_jacobian))
     else:
+        monkeypatch.setattr("tests.support.geweke.CHAINS", 20_000)  # The proposal is nearly right as it is.
         monkeypatch.setattr(
             guided.GuidedSurrogate, "unwhiten", without_second(guided.GuidedSurrogate.unwhiten)
         )

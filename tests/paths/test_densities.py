@@ -90,7 +90,9 @@ def test_full_noise_a_drift_in_time_and_student_readings():
     def first(x, row):
         names = ("seen", "hidden")
         variance = [[v[f"initial_var {a},{b}"] for b in names] for a in names]
-        return stats.multivariate_normal([v[f"initial_mean {name}"] for name in names], variance).logpdf(x)
+        (a, b), ((aa, ab), (_, bb)) = [v[f"initial_mean {name}"] for name in names], variance
+        means, spreads = np.array([a, b + ab / aa * (x[0] - a)]), np.sqrt([aa, bb - ab**2 / aa])
+        return stats.truncnorm(-means / spreads, np.inf, means, spreads).logpdf(x).sum()
 
     nodes = target.to_nodes(state.path)[0].numpy()
     assert found == pytest.approx(walk(table(centre=1.0), nodes, 0.25, first, transition, reading))

@@ -77,7 +77,8 @@ def test_exact_readings_with_state_dependent_noise_match_quadrature():
     exact, kernel = [], step(states[:, None], states) * 0.005
     for _, rows in frame.groupby("id"):
         y, counts = rows["u"].to_numpy(), (np.diff(rows["time"]) / 0.25).round().astype(int)
-        total = stats.norm.logpdf(y[0], p["initial_mean"], np.sqrt(p["initial_var"]))
+        first = stats.norm(p["initial_mean"], np.sqrt(p["initial_var"]))
+        total = first.logpdf(y[0]) - first.logsf(0)
         for before, after, count in zip(y, y[1:], counts, strict=False):
             density = step(before, states) * 0.005
             for _ in range(count - 2):

@@ -67,7 +67,7 @@ def test_the_report_opens_in_a_browser_offline_with_names_as_plain_text(tmp_path
         assert tab.locator("script, b").count() == 0
         assert tab.inner_text("#verdict").startswith("Do not rely on these results yet")
     assert headings[:2] == ["Findings", "Can they be trusted?"]
-    assert len(widths) == 10 and all(widths)
+    assert len(widths) == 11 and all(widths)
     assert [url for url in requests if not url.startswith("data:")] == [file.as_uri()] and errors == []
     assert all(name in text for name in (*IDS, PRESSURE, PULSE)) and "incomplete" not in text
 
@@ -175,8 +175,9 @@ def test_a_run_too_large_for_one_process_keeps_all_but_its_checks(tmp_path, monk
     monkeypatch.setattr(Job, "sample", sample_in_shards)
     with pytest.warns(lsdem.InputWarning) as caught:
         dipping.fit(lsdem.Model("ou"), out=tmp_path, report=True, resolutions=2, **BRIEF | LONGER)
-    (omission,) = [str(each.message) for each in caught if "incomplete" in str(each.message)]
-    assert "the checks of the model" in omission and "limit for one process" in omission
+    checks, residuals = [str(each.message) for each in caught if "incomplete" in str(each.message)]
+    assert "the checks of the model" in checks and "limit for one process" in checks
+    assert "the residuals" in residuals
     assert {"summary.csv", "subjects.csv", "equilibria.csv", "report.html"} <= set(os.listdir(tmp_path))
 
     fit = lsdem.load(tmp_path)

@@ -103,7 +103,7 @@ def test_no_more_matrices_are_decomposed_at_once_than_cuda_allows(monkeypatch):
     sizes = torch.linspace(1, 2, 40_000, dtype=torch.float64).view(4, -1, 1, 1, 1)
     precision, eye = sizes * torch.tensor([[2.0, 1], [1, 3]]), torch.eye(2, dtype=torch.float64)
     zero = torch.zeros_like(precision[..., 0])
-    known = EffectsLikelihood(zero, zero, precision, zero, zero)
+    known = EffectsLikelihood(zero, zero, precision, zero, zero, zero)
     followed = follow_effects(known, known, SimpleNamespace(memory=2, runs=2))
     torch.testing.assert_close(followed.precision, precision)
     root, _ = metric._refit(eye, eye / sizes, eye * sizes, 1e12)

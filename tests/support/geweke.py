@@ -95,7 +95,9 @@ def approximation_from(other):
     root = torch.diag_embed(1 + effects.abs()) + 0.4 * effects[..., None]
     growth = 0.3 + 0.1 * theta[:, :, :, None].sin().expand(-1, -1, -1, effects.shape[3], -1)
     centre = theta.mean(0).expand_as(theta)
-    likelihood = EffectsLikelihood(0.3 * effects, effects.flip(1), root @ root.mT, centre, growth)
+    likelihood = EffectsLikelihood(
+        0.3 * effects, effects.flip(1), root @ root.mT, centre, growth, growth.flip(-1)
+    )
     return Approximation(reference, likelihood, other.theta)
 
 

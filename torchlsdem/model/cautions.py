@@ -57,7 +57,7 @@ def _unsuited_families(problem: Problem) -> Iterator[str]:
             )
         else:
             fault, remedy = piled, "`limits`, which takes such readings as censored"
-        yield f"{fault}, which the {family.name} family cannot describe. That can bias a fit. Use {remedy}."
+        yield f"{fault}, which the {family.name} family cannot describe. Intervals may mislead. Use {remedy}."
 
 
 def _of_discrete(problem: Problem) -> Iterator[str]:

@@ -39,12 +39,13 @@ class EffectsLikelihood(NamedTuple):
     theta: Tensor  # [chain, 1, 1, coordinate]: where those hold
     # [chain, 1, 1, effect, coordinate]: ∂ log B / ∂θ. A faster rate, say, tells more of a level.
     growth: Tensor
+    shift: Tensor  # the same shape: ∂o / ∂θ. Higher thresholds, say, put every subject's level higher
 
     @classmethod
     def flat(cls, state: State) -> "EffectsLikelihood":
         zero, theta = torch.zeros_like(state.effects)[:, :, None], state.theta[:, None, None]
         growth = theta.new_zeros(len(theta), 1, 1, zero.shape[3], theta.shape[3])
-        return cls(zero, zero, torch.diag_embed(zero), theta, growth)
+        return cls(zero, zero, torch.diag_embed(zero), theta, growth, growth)
 
 
 class Population:
@@ -68,6 +69,9 @@ class Population:
                         chosen.append(position)
         chosen = list(dict.fromkeys(chosen))
         self.positions = frozenset(chosen)
+        self.of_readings = self.space.index(
+            self.space.positions(node_model.evaluator.names("measurement").__contains__) - self.positions
+        )
         self.coordinates = self.space.tensor(np.array(chosen, dtype=int))
         self.design = self.space.tensor(design[chosen].transpose(1, 2, 0)[None, :, None])
         self._engine = node_model.engine
@@ -104,7 +108,8 @@ class Population:
         log_scale = matvec(likelihood.growth, theta - likelihood.theta)
         scale = (0.5 * MOST_SCALING * (log_scale / MOST_SCALING).tanh()).exp()
         scaled = scale[..., None] * root
-        score = scale * likelihood.score + matvec(likelihood.precision, scale * (likelihood.point - mean))
+        point = likelihood.point + matvec(likelihood.shift, theta - likelihood.theta)
+        score = scale * likelihood.score + matvec(likelihood.precision, scale * (point - mean))
         precision = algebra.identity(root) + matmul(scaled.mT, matmul(likelihood.precision, scaled))
         return Information(precision, matvec(scaled.mT, score)).normal(torch.zeros_like(score))
 

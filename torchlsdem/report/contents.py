@@ -236,6 +236,7 @@ def _residuals(page: Page) -> None:
 def _priors(page: Page) -> None:
     fit, table = page.fit, prior_influence(page.fit)
     page.trust.append(trust.influence(table, fit.converged))
+    table = table if fit.converged else table[:0]
     caption = (
         "The share is the prior's part of what is known of an estimate. The pull is how far the prior moves "
         "it, in posterior SDs. Both come from strengthening the prior a little, with no refit."

@@ -183,10 +183,11 @@ def _effect(row: dict, equilibria: pd.DataFrame | None, dual: bool) -> str:
     rows = equilibria[equilibria["period"] == (name.removesuffix("_level") if dual else "all")]
     rows = rows[rows["indicator"] == rows["indicator"].iloc[0]]
     for covariate, group in rows.groupby("covariate"):
-        if row["term"] in (covariate, f"scale({covariate})", f"center({covariate})"):
+        is_level = (f"{covariate}[T." + group["value"] + "]" == row["term"]).to_numpy()
+        if is_level.any() or row["term"] in (covariate, f"scale({covariate})", f"center({covariate})"):
             ends = [
                 f"{number(end['mean'])} at {covariate} = {end['value']}"
-                for _, end in group.iloc[[0, -1]].iterrows()
+                for _, end in group.iloc[[0, is_level.argmax() or -1]].iterrows()
             ]
             return f"{text} ({group['indicator'].iloc[0]} {ends[0]}, against {ends[1]})"
     return text

@@ -2,7 +2,8 @@
 
 For the latter it nudges one random parameter of every subject up and down, with the paths' noise held fixed.
 The change in a subject's force is a column of its precision B. The second difference of the force on θ is
-−Σ δ² ∂B/∂θ, summed over the subjects, which gives the growth of B with θ from the same evaluations.
+−Σ δ² ∂B/∂θ, summed over the subjects, which gives the growth of B with θ from the same evaluations. Its first
+difference is Σ δ B ∂o/∂θ, which gives the shift of the subjects' point o with the readings' parameters.
 """
 
 import torch
@@ -21,6 +22,7 @@ NUDGE = 1.3  # in posterior SDs
 # A nudge into a steep wall of the drift can show a thousand times the usual precision, which would narrow
 # that chain's steps for good. So a probe may show at most so many times the posterior's precision so far.
 MOST_GROWTH = 5.0
+SHRINKAGE = 0.1
 LEAST_SPREAD = 1e-3  # of a state's SD in the data
 
 
@@ -55,21 +57,26 @@ def probe(target: Target, population: Population, state: State, known: Approxima
         return of_theta[:, None, None], matvec(inverse.mT, of_effects[:, :, None] + moved)
 
     middle, score = forces(torch.zeros_like(nudges))
-    columns, growths = [], []
+    columns, growths, pulls = [], [], []
     for effect, unit in enumerate(algebra.identity(nudges)):
         (above, score_above), (below, score_below) = forces(nudges * unit), forces(-nudges * unit)
         columns.append((score_below - score_above) / (2 * nudges[..., effect, None]))
         total = (columns[-1][..., effect, None] * nudges[..., effect, None].square()).sum(1, keepdim=True)
         growths.append((2 * middle - above - below) / total.clamp(min=1))
+        pulls.append((above - below) / 2)
     precision, old = torch.stack(columns, -1), algebra.diagonal(known.effects.precision)
     most = torch.where(
         old.sum((1, 3), keepdim=True) > 0, MOST_GROWTH * (old + inverse.square().sum(-2)), torch.inf
     )
+    # A little of the prior's precision keeps the shift small for an effect of which the data say nothing.
+    weights = (nudges[..., None] * (precision + SHRINKAGE * matmul(inverse.mT, inverse))).sum(1, keepdim=True)
+    shifts, index = torch.linalg.solve_ex(weights, torch.stack(pulls, 3)).result, population.of_readings
+    shift = torch.zeros_like(shifts).index_copy(4, index, shifts.index_select(4, index))
     kept = (most / algebra.diagonal(precision).abs()).clamp(max=1)
     precision, score = precision * (kept[..., None] * kept[..., None, :]).sqrt(), score * kept
     growth = torch.stack(growths, 3).index_fill(4, population.coordinates, 0)
     return EffectsLikelihood(
-        mean + matvec(root, effects), score, (precision + precision.mT) / 2, theta, growth
+        mean + matvec(root, effects), score, (precision + precision.mT) / 2, theta, growth, shift
     )
 
 
@@ -79,8 +86,8 @@ def follow_effects(old: EffectsLikelihood, new: EffectsLikelihood, progress: Pro
     new = EffectsLikelihood(
         *(torch.where(part.isfinite(), part, kept) for part, kept in zip(new, old, strict=True))
     )
-    point, _, precision, theta, growth = (torch.lerp(*pair, weight) for pair in zip(old, new, strict=True))
+    point, _, precision, theta, *slopes = (torch.lerp(*pair, weight) for pair in zip(old, new, strict=True))
     before, now = (part.score + matvec(part.precision, part.point - point) for part in (old, new))
     values, vectors = algebra.eigh(precision)
     precision = vectors * values.clamp(min=0)[..., None, :] @ vectors.mT
-    return EffectsLikelihood(point, torch.lerp(before, now, weight), precision, theta, growth)
+    return EffectsLikelihood(point, torch.lerp(before, now, weight), precision, theta, *slopes)

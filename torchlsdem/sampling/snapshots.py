@@ -48,6 +48,7 @@ def restored(
         sampler.begin(state, approximation, OptionalMoves())
     else:
         reference, effects, theta, optional, review, tunings = moved["learned"]
+        effects = [*effects, *EffectsLikelihood.flat(state)[len(effects) :]]  # An older run has no `shift`.
         approximation = Approximation(
             Reference(*reference).from_nodes(target), EffectsLikelihood(*effects), theta
         )

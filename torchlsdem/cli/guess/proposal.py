@@ -31,12 +31,12 @@ def propose_model(
     draft.set("dynamics", {"name": "dual_ou", "daytime": daytime} if daytime else "ou", doubt)
     if len(np.unique(occasions.subject[rows])) > 1:
         draft.set("random", levels)
-    if len(names := list(readings)) > _FEW_INDICATORS:
+    _propose_families(readings, draft)
+    if len(names := list(readings)) > _FEW_INDICATORS or isinstance(draft.values.get("family"), dict):
         halves = {"one": names[: len(names) // 2], "other": names[len(names) // 2 :]}
         draft.suggest(
             "factors", halves, "one state stands behind all the indicators. Should they be grouped?"
         )
-    _propose_families(readings, draft)
     _propose_impulses(columns, readings, draft)
     draft.suggest(levels[0], "sex + scale(age)")
     return [*schedule.values()] or flags[:1]
