@@ -6,6 +6,7 @@ Both are built from the last commit. One temporary environment serves the two in
 the dependencies that the package declares, at their pinned versions.
 """
 
+import json
 import subprocess
 import sys
 import tempfile
@@ -24,8 +25,8 @@ def check(source: str | Path, environment: Path, folder: Path) -> None:
         sys.exit(f"torchlsdem was imported from {location}, not from the new environment. Unset PYTHONPATH.")
     demo = [program(environment, "torchlsdem"), "demo", "--out", "run"]
     subprocess.run(demo, cwd=folder, check=True)
-    if not (folder / "run" / "summary.csv").exists():
-        sys.exit("The demo wrote no summary.csv.")
+    if not json.loads((folder / "run" / "run.json").read_text())["converged"]:
+        sys.exit("The demo did not converge.")
     subprocess.run([python, "-m", "pip", "uninstall", "--quiet", "--yes", "torchlsdem"], check=True)
 
 
@@ -41,7 +42,7 @@ def main() -> None:
         for name, source in sources.items():
             (scratch / name).mkdir()
             check(source, environment, scratch / name)
-    print("The demo ran from the wheel and from the git URL.")
+    print("The demo converged from the wheel and from the git URL.")
 
 
 if __name__ == "__main__":

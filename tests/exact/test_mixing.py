@@ -48,5 +48,10 @@ def test_one_long_ordinal_item_with_random_levels_mixes():
     truth = {"rate": 0.6, "level": 5, "level_sd": 1, "diffusion_var": 1.2, "noise_var": 0.4}
     table = lsdem.simulate(lsdem.Model("ou", initial="stationary", random=["level"]), plan, truth)
     data = lsdem.read(table.round(), id="id", time="time", indicators=["y"])
-    fit = lsdem.fit(lsdem.Model("ou", family="ordinal", random=["level"]), data, draws=1000, progress=False)
+    fit = lsdem.fit(
+        lsdem.Model("ou", family="ordinal", initial="stationary", random=["level"]),
+        data,
+        draws=1000,
+        progress=False,
+    )
     assert fit.summary()["ess_bulk"].min() > 100
