@@ -12,6 +12,7 @@ from tests.support.fits import quick_fit
 from torchlsdem.engine import algebra
 from torchlsdem.engine.kernels import Engine
 from torchlsdem.engine.probit import FAR, interval
+from torchlsdem.model.binding import bind
 from torchlsdem.model.dynamics.equation import Domain
 from torchlsdem.paths import first_state
 from torchlsdem.posterior.marginal import jackknife_variance
@@ -64,3 +65,16 @@ def test_the_likelihoods_error_follows_a_large_one_too(spread, filters):
     assert float(jackknife_variance(logs).mean().sqrt() / logs.logsumexp(1).std()) == pytest.approx(
         1, abs=0.2
     )
+
+
+@pytest.mark.parametrize(
+    "dynamics, offset", [("cox_ingersoll_ross", 0), ("cox_ingersoll_ross", 50), ("ou", 0)]
+)
+def test_the_default_spread_of_a_first_state_fits_inside_its_domain(dynamics, offset):
+    readings = offset + np.array([0.1, 0.2, 4.0, 0.3, 0.1, 2.5])
+    table = pd.DataFrame({"id": list("aaabbb"), "time": [0, 1, 2] * 2, "u": readings})
+    problem = bind(lsdem.Model(dynamics), problems.panel(table, "u"))
+    (cell,) = problem.parameters["initial_var"].coefficients
+    is_cramped = dynamics != "ou" and not offset
+    expected = readings.mean() / 2 if is_cramped else float(problem.scales.spread)
+    assert float(cell.prior.loc.exp().sqrt()) == pytest.approx(expected)

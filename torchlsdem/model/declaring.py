@@ -61,7 +61,7 @@ class Declared:
         for declared in others:
             self._add(declared)
         if model.initial == "estimated":
-            mean, variance = declare_initial(self.structure, self.scales)
+            mean, variance = declare_initial(self.structure, self.dynamics, self.scales)
             self._add(mean)
             self._add(variance, is_covariance=True)
         for name, terms in model.random_terms.items():

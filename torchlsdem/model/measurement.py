@@ -9,7 +9,7 @@ import pyro.distributions as dist
 import torch
 
 from torchlsdem.errors import InputError, unknown
-from torchlsdem.model.dynamics.sde import Dynamics, Scales
+from torchlsdem.model.dynamics.sde import Dynamics, Scales, domain_of
 from torchlsdem.model.dynamics.usual_priors import VAGUE, around, level_prior
 from torchlsdem.model.families.groups import Families
 from torchlsdem.model.model import Model
@@ -121,13 +121,21 @@ def declare_measurement(
     return declarations + [each if each.ordered is None else replace(each, preset=firsts) for each in own]
 
 
-def declare_initial(structure: Structure, scales: Scales) -> tuple[Declaration, Declaration]:
+def declare_initial(
+    structure: Structure, dynamics: Dynamics, scales: Scales
+) -> tuple[Declaration, Declaration]:
+    """On a bounded domain, the first state's spread is expected to fit inside it.
+
+    A truncated normal hardly changes as its mean leaves the domain and its variance grows to match. A prior
+    that favours such variances gives the posterior a long, thin tail, which chains are slow to leave.
+    """
     labels, shape = structure.vector_labels(), (scales.q,)
+    lower, upper = domain_of(dynamics, scales.q)
+    room = torch.minimum(scales.centre - lower, upper - scales.centre)
+    variance = torch.minimum(scales.spread, room / 2) ** 2
     return (
         Declaration("initial_mean", "initial", shape, labels, level_prior(scales), VAGUE),
-        Declaration(
-            "initial_var", "initial", shape, labels, around(scales.spread**2), dist.InverseGamma(3.0, 1.0)
-        ),
+        Declaration("initial_var", "initial", shape, labels, around(variance), dist.InverseGamma(3.0, 1.0)),
     )
 
 
