@@ -65,6 +65,10 @@ class Shard:
         """Each tensor's sum over the ranks."""
         return self._exchange(tensors, distributed.all_reduce) if self.ranks > 1 else tensors
 
+    def differentiable_total(self, tensor: Tensor) -> Tensor:
+        """A total that every rank's own terms may depend on. All must then take their gradients together."""
+        return _Total.apply(tensor, self) if self.ranks > 1 else tensor  # type: ignore[no-untyped-call]
+
     def decide(self, *tensors: Tensor) -> tuple[Tensor, ...]:
         """Rank 0's tensors."""
         if self.ranks == 1:
@@ -121,6 +125,17 @@ class Shard:
 
 
 ALONE = Shard()
+
+
+class _Total(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, tensor: Tensor, shard: Shard) -> Tensor:
+        context.shard = shard
+        return shard.total(tensor)[0]
+
+    @staticmethod
+    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, None]:
+        return context.shard.total(*gradients)[0], None
 
 
 @contextmanager

@@ -50,15 +50,28 @@ class ThetaMove(HamiltonianMove):
         The function gives the log likelihood of the target's subjects, and then what it carries: the parts of
         the state that move with θ, for the caller to take where the proposal is accepted.
         """
+
+        def log_posterior(theta: Tensor, is_end: bool) -> tuple[Tensor, ...]:
+            log_density, *carried = log_likelihood(theta, is_end)
+            return log_density + self.target.log_prior(theta), *carried
+
+        return self.trajectory(state, log_posterior, tuning, approximation, rng)
+
+    def trajectory(
+        self,
+        state: State,
+        log_posterior: Callable[[Tensor, bool], tuple[Tensor, ...]],
+        tuning: HamiltonianTuning,
+        approximation: Approximation,
+        rng: Randomness,
+    ) -> tuple[Tensor, tuple[Tensor, ...], Trajectory]:
+        """The same, for a function that has counted the prior."""
         index, theta, target = self.coordinates, state.theta, self.target
 
         def whole(position: Tensor) -> Tensor:
             return position if self.is_whole else theta.index_copy(1, index, position)
 
-        @differentiated
-        def of_own_subjects(position: Tensor, is_end: bool) -> tuple[Tensor, ...]:
-            log_density, *carried = log_likelihood(moved := whole(position), is_end)
-            return log_density + self.target.log_prior(moved), *carried
+        of_own_subjects = differentiated(lambda position, is_end: log_posterior(whole(position), is_end))
 
         def density(position: Tensor, is_end: bool) -> Point:
             point = of_own_subjects(target.common(position)[0], is_end)

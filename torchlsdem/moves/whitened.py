@@ -15,17 +15,19 @@ from torch import Tensor
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.moves.coordinates import ThetaMove
 from torchlsdem.moves.hamiltonian import Trajectory, differentiated, hamiltonian
+from torchlsdem.moves.means import Means
 from torchlsdem.moves.metric import HamiltonianMove, HamiltonianTuning, TuningGoals
 from torchlsdem.moves.move import Approximation, choose
+from torchlsdem.paths.joint import JointSurrogate, effects_only_shift
 from torchlsdem.paths.population import Population
 from torchlsdem.paths.surrogate import Surrogate
 from torchlsdem.paths.target import State, Target
 
 
 class Whitening:
-    """The new coordinates about one state. `effects` is that state's whitened effects.
+    """The new coordinates about one state: its paths' noise, and its `effects` whitened.
 
-    The first call must be at that state. It works out the paths' noise, from the surrogate that it builds.
+    The first call must be at that state. It works that noise out, from the surrogate that it builds.
     """
 
     def __init__(
@@ -39,20 +41,41 @@ class Whitening:
         self.lanes, self.kind = target.lanes, kind
         self.population = population
         self.state = state
-        self.approximation = approximation
-        self.effects, self.reference = state.effects, approximation.reference.within(self.lanes, state.path)
+        self.learned = approximation.effects
+        self.reference = approximation.reference.within(self.lanes, state.path)
+        self.effects: Tensor | None = None
         self.noise: Tensor | None = None
-        if target.problem.effects:
-            self.effects = population.whiten(state.theta, state.effects, approximation.effects)
 
-    def __call__(self, theta: Tensor, effects: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def joint(self, theta: Tensor) -> JointSurrogate | None:
+        """Where the model has one."""
+        if not effects_only_shift(self.lanes.target.node_model.scheme):
+            return None
+        return JointSurrogate(self.lanes, self.state._replace(theta=theta), self.reference)
+
+    def white_effects(self, joint: JointSurrogate | None) -> Tensor:
+        state = self.state
+        if self.effects is None and state.effects.shape[2]:
+            with torch.no_grad():
+                likelihood = joint.likelihood if joint else self.learned
+                self.effects = self.population.whiten(state.theta, state.effects, likelihood)
+        return state.effects if self.effects is None else self.effects
+
+    def __call__(
+        self, theta: Tensor, effects: Tensor, joint: JointSurrogate | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """The log density but for θ's prior, in terms that are by subject if there are effects. Then the
         effects themselves, and the path."""
         lanes, state, log_prior = self.lanes, self.state, None
         if effects.shape[2]:
-            effects, log_prior = self.population.unwhiten(theta, effects, self.approximation.effects)
-        moved = lanes.target.settled(state._replace(theta=theta, effects=effects, path=self.reference.mean))
-        surrogate = self.kind(lanes, lanes.given(moved), self.reference._replace(mean=moved.path))
+            effects, log_prior = self.population.unwhiten(
+                theta, effects, joint.likelihood if joint else self.learned
+            )
+        moved = state._replace(theta=theta, effects=effects, path=self.reference.mean)
+        if joint:
+            surrogate = joint.paths(moved)
+        else:
+            moved = lanes.target.settled(moved)
+            surrogate = self.kind(lanes, lanes.given(moved), self.reference._replace(mean=moved.path))
         self.noise = surrogate.whiten(state.path) if self.noise is None else self.noise
         path, log_weight = surrogate.unwhiten(self.noise)
         return (
@@ -60,6 +83,30 @@ class Whitening:
             effects,
             path,
         )
+
+
+class WhitenedPosterior:
+    """The density of θ about one state. The first call must be at that state's θ.
+
+    With `means`, their part of a position is their whitened value, plus the constant that makes the state's
+    own position its θ. So no pass is spent on finding where to start.
+    """
+
+    def __init__(self, whitening: Whitening, means: Means | None) -> None:
+        self.whitening, self.means = whitening, means
+        self.origin: Tensor | None = None
+
+    def __call__(self, position: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """This rank's share of the log density, and the θ, effects and path there."""
+        whitening, theta, log_jacobian = self.whitening, position, position.new_zeros(())
+        joint = whitening.joint(position)
+        if joint and self.means:
+            law, start = self.means.law(position, joint.likelihood), whitening.state.theta
+            if self.origin is None:
+                self.origin = (self.means.whiten(start, *law) - start).detach()
+            theta, log_jacobian = self.means.unwhiten(position + self.origin, *law)
+        terms, effects, path = whitening(theta, whitening.white_effects(joint), joint)
+        return terms.sum(1) + log_jacobian + whitening.lanes.target.log_prior(theta), theta, effects, path
 
 
 class WhitenedMove(ThetaMove):
@@ -73,20 +120,28 @@ class WhitenedMove(ThetaMove):
     ) -> None:
         super().__init__(target, positions, goals)
         self.population, self.kind = population, kind
+        means = population.means & self.positions
+        is_followed = means and effects_only_shift(target.node_model.scheme)
+        self.means = Means(target, population, means) if is_followed else None
+
+    def posterior(self, state: State, approximation: Approximation) -> WhitenedPosterior:
+        return WhitenedPosterior(
+            Whitening(self.target, self.population, state, approximation, self.kind), self.means
+        )
+
+    def taken(self, accepted: Tensor, state: State, theta: Tensor, effects: Tensor, path: Tensor) -> State:
+        return state._replace(
+            theta=choose(accepted, self.target.common(theta)[0], state.theta),
+            effects=choose(accepted, effects, state.effects),
+            path=self.target.choose(accepted[:, None, None, None], path, state.path),
+        )
 
     def __call__(
         self, state: State, tuning: HamiltonianTuning, approximation: Approximation, rng: Randomness
     ) -> tuple[State, Trajectory]:
-        whitening = Whitening(self.target, self.population, state, approximation, self.kind)
-
-        def log_likelihood(theta: Tensor, _: bool) -> tuple[Tensor, ...]:
-            terms, *carried = whitening(theta, whitening.effects)
-            return terms.sum(1), *carried
-
-        theta, (effects, path), report = self.move_theta(state, log_likelihood, tuning, approximation, rng)
-        effects = choose(report.accepted, effects, state.effects)
-        path = self.target.choose(report.accepted[:, None, None, None], path, state.path)
-        return state._replace(theta=theta, effects=effects, path=path), report
+        posterior = self.posterior(state, approximation)
+        _, proposed, report = self.trajectory(state, lambda x, _: posterior(x), tuning, approximation, rng)
+        return self.taken(report.accepted, state, *proposed), report
 
 
 class WhitenedEffectsMove(HamiltonianMove):
@@ -104,8 +159,11 @@ class WhitenedEffectsMove(HamiltonianMove):
         self, state: State, tuning: HamiltonianTuning, approximation: Approximation, rng: Randomness
     ) -> tuple[State, Trajectory]:
         whitening = Whitening(self.target, self.population, state, approximation, self.kind)
-        density = differentiated(lambda effects, _: whitening(state.theta, effects))
-        _, (effects, path), report = hamiltonian(whitening.effects, density, tuning.integrator, rng)
+        joint = whitening.joint(state.theta)
+        density = differentiated(lambda effects, _: whitening(state.theta, effects, joint))
+        _, (effects, path), report = hamiltonian(
+            whitening.white_effects(joint), density, tuning.integrator, rng
+        )
         moved = report.accepted.index_select(1, self.target.lanes.subject)[:, None]
         effects = choose(report.accepted, effects, state.effects)
         path = self.target.choose(moved[..., None], path, state.path)

@@ -121,11 +121,17 @@ class Node:
             given,
             given.data,
         )
-        self.domain = node_model.evaluator.domain
+        self.node_model, self.domain = node_model, node_model.evaluator.domain
 
     @cached_property
     def values(self) -> Values:
         return self.evaluator(self.given.theta[:, 0, 0], self.given.effects)
+
+    def deviating(self, deviations: Tensor) -> "Node":
+        """For subjects who are so far from the formulas, whatever their effects."""
+        node = Node(self.node_model, self.given)
+        node.values = replace(self.values, deviations=deviations)
+        return node
 
     @cached_property
     def equation(self) -> Equation:

@@ -51,7 +51,7 @@ class EffectsLikelihood(NamedTuple):
 class Population:
     """`coordinates` are those of θ that the data feel only through the subjects' own values: the effects'
     SDs and correlations, and the coefficients of terms that are constant within subjects or have a
-    random slope."""
+    random slope. `means` are those coefficients, where they have no bounds."""
 
     def __init__(self, node_model: NodeModel) -> None:
         self.space, problem = node_model.evaluator.space, node_model.scheme.problem
@@ -67,8 +67,14 @@ class Population:
                     if not np.isnan(term).any():
                         design[position, :, column] = term
                         chosen.append(position)
-        chosen = list(dict.fromkeys(chosen))
+        self.order = chosen = list(dict.fromkeys(chosen))
         self.positions = frozenset(chosen)
+        self.means = frozenset(
+            position
+            for position in chosen
+            if design[position].any()
+            and np.isinf([(cell := self.space.cells[position][1]).lower, cell.upper]).all()
+        )
         self.of_readings = self.space.index(
             self.space.positions(node_model.evaluator.names("measurement").__contains__) - self.positions
         )
@@ -91,6 +97,11 @@ class Population:
         """The effects, and the log density that their prior gives each subject's noise."""
         return self._run(self._unwhiten, theta, noise, likelihood)
 
+    def marginal(self, theta: Tensor, likelihood: EffectsLikelihood) -> tuple[Tensor, ...]:
+        """The precision and score that each subject gives its μ, with its effects integrated out."""
+        results = self._engine.map(self._marginal)(theta[:, None, None], self.design, *likelihood[:3])
+        return tuple(result.squeeze(2) for result in results)
+
     def _run(
         self, function: Callable[..., Any], theta: Tensor, values: Tensor, *rest: Any
     ) -> tuple[Tensor, ...]:
@@ -112,6 +123,14 @@ class Population:
         score = scale * likelihood.score + matvec(likelihood.precision, scale * (point - mean))
         precision = algebra.identity(root) + matmul(scaled.mT, matmul(likelihood.precision, scaled))
         return Information(precision, matvec(scaled.mT, score)).normal(torch.zeros_like(score))
+
+    def _marginal(
+        self, theta: Tensor, design: Tensor, point: Tensor, score: Tensor, precision: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        mean, root = self.prior(theta, design)
+        score, pull = score + matvec(precision, point - mean), matmul(precision, root)
+        taken = matmul(pull, matmul(algebra.invert(algebra.identity(root) + matmul(root.mT, pull)), root.mT))
+        return precision - matmul(taken, precision), score - matvec(taken, score)
 
     def _own(self, theta: Tensor, design: Tensor, effects: Tensor) -> tuple[Tensor]:
         mean, root = self.prior(theta, design)

@@ -22,7 +22,7 @@ from torchlsdem.engine.algebra import matmul, matvec
 from torchlsdem.engine.recurrence import Recurrence, Total
 from torchlsdem.engine.trees import mapped
 from torchlsdem.paths.gaussian import Information
-from torchlsdem.paths.node_model import NodeInputs, NodeModel
+from torchlsdem.paths.node_model import Node, NodeInputs, NodeModel
 from torchlsdem.paths.schemes import Step
 from torchlsdem.paths.target import Lanes, Target
 
@@ -63,7 +63,15 @@ class Conditional(NamedTuple):
     spread: Tensor  # upper triangular. A pinned component has 1 here, and no noise
 
 
-def _conditioned(later: Information, link: Link) -> tuple[Conditional, Tensor, Information]:
+def link_to(node: Node, before: Tensor, variance: Tensor, base: Tensor, pinned: Tensor) -> Link:
+    step = node.or_initial(
+        node.scheme.linearized(node.equation, node.jumped(before), node.data.length, variance)
+    )
+    slope = torch.where(node.data.real[..., None, None], step.slope, 0)
+    return Link(step.mean - base, slope, step.covariance, pinned, node.readings_about(base))
+
+
+def conditioned(later: Information, link: Link) -> tuple[Conditional, Tensor, Information]:
     """The law of d' given d and the `later` evidence, its covariance, and what all of that says of d."""
     evidence, weight = later.plus(link.ahead), algebra.invert(link.covariance)
     normal = evidence.plus(Information(weight, matvec(weight, link.offset))).normal(
@@ -81,10 +89,10 @@ def _conditioned(later: Information, link: Link) -> tuple[Conditional, Tensor, I
     return conditional, normal.covariance, earlier if link.behind is None else earlier.plus(link.behind)
 
 
-def _joined(second: Link, first: Link) -> Link:
+def joined(second: Link, first: Link) -> Link:
     """Two steps as one, with the node between them integrated out."""
     nothing = mapped(torch.zeros_like, first.ahead)
-    (shift, gain, _), covariance, behind = _conditioned(second.behind or nothing, first)
+    (shift, gain, _), covariance, behind = conditioned(second.behind or nothing, first)
     covariance = second.covariance + matmul(second.slope, matmul(covariance, second.slope.mT))
     offset = second.offset + matvec(second.slope, shift)
     return Link(offset, matmul(second.slope, gain), covariance, second.pinned, second.ahead, behind)
@@ -96,31 +104,21 @@ class Passes:
     def __init__(self, node_model: NodeModel) -> None:
         self.node_model, engine = node_model, node_model.engine
         self.backward = engine.scan(
-            Recurrence(self.link, self.look_back, self.conditional, _joined, reverse=True)
+            Recurrence(self.link, self.look_back, self.conditional, joined, reverse=True)
         )
         self.forward = engine.scan(Recurrence(self.affine, self.advance, self.log_weight, self.composed))
         self.whitening = engine.map(self.whiten)
 
     def link(self, given: NodeInputs, before: Tensor, variance: Tensor, base: Tensor, pinned: Tensor) -> Link:
-        node, real = self.node_model.at(given), given.data.real[..., None, None]
-        step = node.or_initial(
-            node.scheme.linearized(node.equation, node.jumped(before), given.data.length, variance)
-        )
-        return Link(
-            step.mean - base,
-            torch.where(real, step.slope, 0),
-            step.covariance,
-            pinned,
-            node.readings_about(base),
-        )
+        return link_to(self.node_model.at(given), before, variance, base, pinned)
 
     @staticmethod
     def look_back(later: Information, link: Link) -> Information:
-        return _conditioned(later, link)[2]
+        return conditioned(later, link)[2]
 
     @staticmethod
     def conditional(later: Information, _: Information, link: Link, *arguments: Tensor) -> Conditional:
-        shift, gain, spread = _conditioned(later, link)[0]
+        shift, gain, spread = conditioned(later, link)[0]
         before, base = arguments[1], arguments[3]
         return Conditional(base + shift - matvec(gain, before), gain, spread)
 
@@ -166,16 +164,21 @@ def log_jacobian(spread: Tensor, inverse: Tensor) -> Tensor:
 
 
 class Surrogate:
-    """On some lanes, with a reference `within` them."""
+    """On some lanes, with a reference `within` them. A known `conditional` saves the backward pass."""
 
     later: Information  # what the later readings say of each node
     conditional: Conditional  # its law given the node before
 
-    def __init__(self, lanes: Lanes, given: NodeInputs, reference: Reference) -> None:
+    def __init__(
+        self, lanes: Lanes, given: NodeInputs, reference: Reference, conditional: Conditional | None = None
+    ) -> None:
         node_model = lanes.target.node_model
         self.lanes, self.given, self.entry = lanes, given, reference.mean[:, :1]
         self._passes = node_model.kernels(Passes)
-        self._linearize(reference)
+        if conditional is None:
+            self._linearize(reference)
+        else:
+            self.conditional = conditional
         if node_model.scheme.problem.structure.has_hidden and not node_model.scheme.traits.linear_drift:
             # A state with no indicator goes wherever the parameters send it, however far from the reference.
             mean = self.unwhiten(torch.zeros_like(reference.mean[:, 1:]))[0]

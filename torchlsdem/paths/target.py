@@ -160,6 +160,9 @@ class Target:
         """From sums over this target's subjects to sums over all, wherever the others are held."""
         return self.shard.total(*terms)
 
+    def differentiable_total(self, term: Tensor) -> Tensor:
+        return self.shard.differentiable_total(term)
+
     def common(self, *values: Tensor) -> tuple[Tensor, ...]:
         """One version of values that concern all subjects, such as a proposal for θ or a decision on it."""
         return self.shard.decide(*values)
@@ -352,8 +355,9 @@ class Lanes:
         return part if self is self.target.lanes else put(path, part, self._index[1])
 
     def by_subject(self, totals: Tensor) -> Tensor:
-        """From [chain, 1, lane] to [chain, subject]."""
-        return totals.new_zeros(len(totals), self.target.subjects).index_add(1, self.subject, totals[:, 0])
+        """From [chain, 1, lane, ...] to [chain, subject, ...]."""
+        zeros = totals.new_zeros(len(totals), self.target.subjects, *totals.shape[3:])
+        return zeros.index_add(1, self.subject, totals[:, 0])
 
 
 def _flat(path: Tensor) -> Tensor:
