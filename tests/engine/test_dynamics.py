@@ -13,7 +13,7 @@ from torchlsdem.engine.randomness import Randomness
 from torchlsdem.model.binding import bind
 from torchlsdem.model.dynamics.catalogue import BUILT_IN
 from torchlsdem.paths.surrogate import Surrogate
-from torchlsdem.sampling.start import dispersed_start
+from torchlsdem.sampling.start import dispersed_theta, start_at
 
 BAD = [math.nan, math.inf, -math.inf, -1.0]
 MODELS = {
@@ -36,7 +36,8 @@ def problem_of(name):
 
 def spoiled_start(target):
     """Two sound chains, then one for each bad number in a path, and one for each in θ."""
-    state, reference = dispersed_start(target, 2 + 2 * len(BAD), Randomness.seeded(0, torch.device("cpu")))
+    rng = Randomness.seeded(0, torch.device("cpu"))
+    state, reference = start_at(target, dispersed_theta(target, 2 + 2 * len(BAD), rng), rng)
     nodes, theta = target.to_nodes(state.path).clone(), state.theta.clone()
     for k, bad in enumerate(BAD):
         nodes[2 + k, 2, 0], theta[2 + len(BAD) + k, 0] = bad, bad

@@ -8,6 +8,7 @@ from tests.support.problems import SCHEMES, target_on
 from torchlsdem.model.families.normal import NormalNoise
 from torchlsdem.model.space import ParameterSpace
 from torchlsdem.moves.last_layer import Chart
+from torchlsdem.moves.means import Means
 from torchlsdem.moves.night_ratio import NightRatio
 from torchlsdem.moves.nights import NightsMove
 from torchlsdem.paths import guided, lanes, surrogate
@@ -35,6 +36,7 @@ MOVES = {
     "dosed": [*PATHS, *PARAMETERS, "effects", "centred effects", "population"],
     "network": [*PATHS, *PARAMETERS],
     "effects": [*PATHS, *PARAMETERS, "short_path", "effects", "centred effects", "population"],
+    "levels": ["whitened", "effects"],
     "nights": [*PATHS, "whitened", *NIGHTS],
     "tight_nights": [f"{move}_together" for move in NIGHTS],
 }
@@ -127,6 +129,13 @@ def test_subjects_cut_into_several_lanes(scheme, move, device, monkeypatch):
     outcome_of(node_model, move).check()
 
 
+def test_cut_subjects_whose_levels_are_integrated_out(device, monkeypatch):
+    monkeypatch.setattr(lanes, "SHORTEST_FOR_FILLING", 3)
+    node_model = shared_node_model("levels", "linearized", device)
+    assert target_on(node_model).is_cut
+    outcome_of(node_model, "whitened").check()
+
+
 def without_jacobian(space, theta, log_prior=ParameterSpace.log_prior_inside):
     return log_prior(space, theta) - (theta * space._one_sided).sum(1)
 
@@ -188,6 +197,7 @@ FAULTS = {
         "effects", "population", Population, "_standardize", without_determinant
     ),
     "the Jacobian of the effects": fault("effects", "whitened", Population, "_unwhiten", without_determinant),
+    "the Jacobian of the means": fault("levels", "whitened", Means, "unwhiten", without_second),
     "the Jacobian of a last layer": fault("network", "drift", Chart, "unwhiten", without_second),
     "the residual in a Student-t precision": fault(
         "student", "whole_path", Measurement, "mixing_law", without_residual

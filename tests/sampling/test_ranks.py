@@ -30,6 +30,7 @@ from torchlsdem.sampling.resolution import ResolutionDraws
 ROOT = Path(__file__).resolve().parents[2]
 KALMAN = {
     "random_effects": {"method": "auto", "scheme": "linearized", "warmup": 40, "draws": 25},
+    "random_levels": {"method": "auto", "scheme": "linearized", "warmup": 40, "draws": 25},
     "one_factor": {"method": "paper", "scheme": "euler", "warmup": 40, "draws": 80, "resolutions": 2},
 }
 STUDY = """
@@ -80,14 +81,14 @@ def save(fit, folder, name, shard):
 
 def differ_from_rank_0():
     """Far worse than another machine's rounding: another step and length for every trajectory of θ."""
-    move_theta = ThetaMove.move_theta
+    trajectory = ThetaMove.trajectory
 
     def detuned(move, state, log_likelihood, tuning, *rest):
         root, step_size, steps = tuning.integrator
         wrong = Integrator(root, 3 * step_size, steps + 1)
-        return move_theta(move, state, log_likelihood, tuning._replace(integrator=wrong), *rest)
+        return trajectory(move, state, log_likelihood, tuning._replace(integrator=wrong), *rest)
 
-    ThetaMove.move_theta = detuned
+    ThetaMove.trajectory = detuned
 
 
 def job_kalman(folder, shard):

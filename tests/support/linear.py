@@ -78,6 +78,21 @@ def random_effects(v):
     )
 
 
+def random_levels(v):
+    """A subject's level is a second state, which never moves."""
+    return _linear(
+        v,
+        rate=[[v["rate"], -v["rate"]], [0, 0]],
+        push=[0, 0],
+        diffusion_var=[[v["diffusion_var"], 0], [0, 0]],
+        intercept=[0, v["intercept v"]],
+        loading=[[1, 0], [v["loading v"], 0]],
+        noise_var=[0.3, 0.3],
+        initial_mean=[0, v["level"]],
+        initial_var=[[0.5, 0], [0, v["level_sd"] ** 2]],
+    )
+
+
 @dataclass(frozen=True)
 class LinearCase:
     matrices: object
@@ -131,6 +146,17 @@ LINEAR_CASES = {
             "factors": {"f": ["u"], "g": ["v"]},
             "fixed": {"level": {"g": 0}, "initial_mean": 0.5, "initial_var": [[0.6, 0.2], [0.2, 0.4]]},
         },
+    ),
+    "random_levels": LinearCase(
+        random_levels,
+        {
+            "rate": RATE,
+            "diffusion_var": VARIANCE,
+            "loading v": ("Normal", 0.8, 0.4),
+            "level_sd": ("Gamma", 4, 7),
+        }
+        | dict.fromkeys(["level", "intercept v"], NEAR_ZERO),
+        {"random": ["level"], "fixed": {"noise_var": 0.3, "initial_mean": 0, "initial_var": 0.5}},
     ),
     "random_effects": LinearCase(
         random_effects,

@@ -156,6 +156,33 @@ def effects():
     return model, panel()
 
 
+def levels():
+    """Effects that only shift a linear equation, under readings that are not normal."""
+    frame = table()
+    frame["bolus"] = [1, 0.5, -1, 2, 1, 1.5, np.nan, 0, -1, np.nan]
+    frame["v"] = (frame["v"] > 0).where(frame["v"].notna())
+    priors = {
+        "level": {"Intercept": "StudentT(5, 0.3, 1)", "dose": "Normal(0, 1)"},
+        "rate": "LogNormal(0, 0.7)",
+        "impulse": "Normal(0.8, 0.4)",
+        "intercept": "Normal(0, 0.4)",
+        "loading": "Normal(1, 0.3)",
+        "noise_var": {"u": "LogNormal(-2, 0.3)"},
+        **dict.fromkeys(["impulse_sd", "level_sd"], "LogNormal(-0.8, 0.6)"),
+    }
+    model = Model(
+        "ou",
+        family={"u": "normal", "v": "binary"},
+        initial="stationary",
+        impulses=["bolus"],
+        random=["level", "impulse"],
+        correlated=True,
+        formulas={"level": "dose"},
+        priors=LINEAR | priors,
+    )
+    return model, panel(frame)
+
+
 def student():
     priors = LINEAR | MEASUREMENT | {"noise_df": "LogNormal(1.2, 0.3)"}
     return Model("ou", noise="student_t", initial="factor_score", priors=priors), panel()
@@ -243,6 +270,7 @@ CASES = {
     "partly_exact": Case(partly_exact),
     "exact": Case(exact),
     "effects": Case(effects),
+    "levels": Case(levels),
     "student": Case(student),
     "discrete": Case(discrete),
     "positive": Case(lambda: (positive()[0], panel(positive()[1], "uvw"))),

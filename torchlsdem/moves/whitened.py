@@ -129,19 +129,17 @@ class WhitenedMove(ThetaMove):
             Whitening(self.target, self.population, state, approximation, self.kind), self.means
         )
 
-    def taken(self, accepted: Tensor, state: State, theta: Tensor, effects: Tensor, path: Tensor) -> State:
-        return state._replace(
-            theta=choose(accepted, self.target.common(theta)[0], state.theta),
-            effects=choose(accepted, effects, state.effects),
-            path=self.target.choose(accepted[:, None, None, None], path, state.path),
-        )
-
     def __call__(
         self, state: State, tuning: HamiltonianTuning, approximation: Approximation, rng: Randomness
     ) -> tuple[State, Trajectory]:
         posterior = self.posterior(state, approximation)
-        _, proposed, report = self.trajectory(state, lambda x, _: posterior(x), tuning, approximation, rng)
-        return self.taken(report.accepted, state, *proposed), report
+        _, (theta, effects, path), report = self.trajectory(
+            state, lambda x, _: posterior(x), tuning, approximation, rng
+        )
+        theta = choose(report.accepted, self.target.common(theta)[0], state.theta)
+        effects = choose(report.accepted, effects, state.effects)
+        path = self.target.choose(report.accepted[:, None, None, None], path, state.path)
+        return state._replace(theta=theta, effects=effects, path=path), report
 
 
 class WhitenedEffectsMove(HamiltonianMove):

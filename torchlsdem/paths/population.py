@@ -75,6 +75,7 @@ class Population:
             if design[position].any()
             and np.isinf([(cell := self.space.cells[position][1]).lower, cell.upper]).all()
         )
+        self.level_sds = self.space.positions({f"{name}_sd" for name in problem.dynamics.levels}.__contains__)
         self.of_readings = self.space.index(
             self.space.positions(node_model.evaluator.names("measurement").__contains__) - self.positions
         )

@@ -10,6 +10,7 @@ from torchlsdem.sampling.diagnostics import scalar_names
 NAMED = 3
 TRADES_OFF = 0.9  # a rank correlation between two parameters
 VANISHING = 0.02  # a variance's 5% quantile over its 95% one
+SPLIT = 1.2  # an R-hat
 REJECTED = 0.2  # a move's acceptance
 FOLLOWED = 0.7  # an indicator's noise variance under one solution, over the largest under any
 
@@ -67,6 +68,11 @@ def likely_cause(
 ) -> str:
     """For chains that mix too slowly ever to converge. `worst` are rows of the table."""
     names, flat = scalar_names(table), pd.DataFrame(draws.reshape(-1, draws.shape[-1]))
+    if any(table["parameter"][row] == "level_sd" and table["r_hat"][row] > SPLIT for row in worst):
+        return (
+            "The subjects' differences can be read as levels of their own or as a very slow process, and the "
+            'chains disagree on which. Try initial = "stationary", and correlated = true for several factors.'
+        )
     for row in worst:
         low, high = flat[row].quantile([0.05, 0.95])
         if table["parameter"][row].endswith(("_var", "_sd")) and 0 <= low < VANISHING * high:

@@ -34,6 +34,10 @@ class MixingReview(NamedTuple):
             self.seen + 1, theta, tuple(old + new for old, new in zip(self.sums, terms, strict=True))
         )
 
+    @property
+    def mean(self) -> Tensor:
+        return torch.as_tensor(self.sums[0]) / self.seen
+
     def needed(self, context: SweepContext, paths: PathTuning) -> OptionalMoves:
         if self.seen < FEWEST_TO_JUDGE:
             return context.optional
@@ -46,6 +50,10 @@ class MixingReview(NamedTuple):
         is_long = target.lanes.data.real.sum(1, keepdim=True) > 2 * BLOCK * 2 ** (target.grid.resolution - 1)
         is_short = paths.step_sizes[0] < SHORT_STEP
         stuck = (is_long & is_short).sum() > SLOW_SHARE * len(is_short) * is_long.sum()
-        short_blocks, rounds, _ = context.optional
-        short_blocks, rounds = short_blocks or bool(stuck), min(rounds + slow, MOST_ROUNDS)
-        return OptionalMoves(short_blocks, rounds, is_nonlinear and (short_blocks or rounds > 0))
+        optional = context.optional
+        short_blocks, rounds = (
+            optional.short_blocks or bool(stuck),
+            min(optional.drift_rounds + slow, MOST_ROUNDS),
+        )
+        guided = is_nonlinear and (short_blocks or rounds > 0)
+        return optional._replace(short_blocks=short_blocks, drift_rounds=rounds, guided=guided)

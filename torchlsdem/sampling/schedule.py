@@ -14,6 +14,7 @@ from torchlsdem.sampling.resolution import ResolutionDraws
 from torchlsdem.sampling.settings import Settings
 
 FIRST_WARMUP = {"auto": 150, "paper": 1000}
+SEARCHING_WARMUP = 240  # the first, where it begins with a search for solutions
 LATER_WARMUP = {"auto": 50, "paper": 300}
 # Draws at a resolution that only leads to the next. Under the paper's method they fill the next one's pool.
 PILOT_DRAWS = {"auto": 100, "paper": 1000}
@@ -56,9 +57,11 @@ class Schedule:
     exact: bool = False  # whether the step has no bias
     can_go_back: bool = False  # whether the resolution before the newest can still be sampled
 
-    def warmup(self, resolution: int) -> int:
+    def warmup(self, resolution: int, searches: bool = False) -> int:
         if self.settings.warmup is not None:
             return self.settings.warmup
+        if searches:
+            return SEARCHING_WARMUP
         return (FIRST_WARMUP if resolution == 1 else LATER_WARMUP)[self.settings.method]
 
     def given_draws(self, resolution: int) -> int | None:

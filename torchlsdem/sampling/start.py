@@ -16,6 +16,7 @@ from torchlsdem.paths.target import State, Target
 from torchlsdem.sampling.clusters import following_clusters
 from torchlsdem.sampling.memory import check_memory
 from torchlsdem.sampling.sampler import Sampler
+from torchlsdem.sampling.search import searches, with_extreme_sds
 from torchlsdem.sampling.settings import Settings
 from torchlsdem.sampling.shares import node_model_for
 from torchlsdem.sampling.sweep import OptionalMoves
@@ -36,17 +37,16 @@ def first_sampler(scheme: Scheme, settings: Settings, shard: Shard = ALONE) -> S
             check_memory(node_model.scheme.gaps(), settings.resolutions, node_model.scheme.problem, settings)
         scheme.check_noise()
         sampler = Sampler(node_model, settings, 1, in_drift, shard)
-    target = sampler.target
-    state, reference = dispersed_start(target, settings.chains, sampler.rng)
+    target, optional = sampler.target, OptionalMoves.first(problem)
+    theta = dispersed_theta(target, settings.chains, sampler.rng)
+    if searches(sampler):
+        theta, optional = with_extreme_sds(target, theta), optional._replace(search="held")
+    state, reference = start_at(target, theta, sampler.rng)
     check_start(target, state)
     if problem.weights:
         coordinates = target.space.index(target.space.positions(in_drift.__contains__))
         state, sampler.warm_start_losses = warm_start(target, state, coordinates)
-    sampler.begin(
-        state,
-        Approximation(reference, EffectsLikelihood.flat(state), state.theta),
-        OptionalMoves.first(problem),
-    )
+    sampler.begin(state, Approximation(reference, EffectsLikelihood.flat(state), state.theta), optional)
     return sampler
 
 
@@ -54,7 +54,7 @@ def reference_at(target: Target, path: Tensor) -> Reference:
     return Reference(path, torch.zeros_like(path) + (FIRST_SPREAD * target.domain.spread).square())
 
 
-def dispersed_start(target: Target, chains: int, rng: Randomness) -> tuple[State, Reference]:
+def dispersed_theta(target: Target, chains: int, rng: Randomness) -> Tensor:
     space = target.space
     guess, widths = space.guess()
     guess = following_clusters(space, guess.expand(chains, -1))
@@ -62,8 +62,7 @@ def dispersed_start(target: Target, chains: int, rng: Randomness) -> tuple[State
     for _ in range(20 * bool(len(space.constraints.offset))):
         is_clear = (space.constraints.clearance(guess + 1.5 * jitter) > 0).all(1, keepdim=True)
         jitter = torch.where(is_clear, jitter, jitter / 2)
-    (theta,) = target.shard.decide(guess + jitter)
-    return start_at(target, theta, rng)
+    return target.shard.decide(guess + jitter)[0]
 
 
 def start_at(target: Target, theta: Tensor, rng: Randomness) -> tuple[State, Reference]:

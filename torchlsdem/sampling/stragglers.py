@@ -27,9 +27,12 @@ def restart_stragglers(sampler: Sampler) -> None:
     is_behind = ~(force < FAR) & (report.probability < REJECTED)
     chains = [flags.nonzero()[:, 0].tolist() for flags in (is_behind, force < FAR)]
     behind, arrived = sampler.shard.agree(chains)
-    if not (behind and arrived):
-        return
-    sources = [arrived[k % len(arrived)] for k in range(len(behind))]
+    if behind and arrived:
+        restart(sampler, behind, [arrived[k % len(arrived)] for k in range(len(behind))])
+
+
+def restart(sampler: Sampler, behind: list[int], sources: list[int]) -> None:
+    """Each of those chains takes its source's state, and all that it has learned."""
 
     def restarted(by_chain: Tensor) -> Tensor:
         by_chain = by_chain.clone(memory_format=torch.preserve_format)

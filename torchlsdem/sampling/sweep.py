@@ -34,6 +34,7 @@ class OptionalMoves(NamedTuple):
     # Where the whitened paths hold the drift back: how often it and the paths move, each given the other.
     drift_rounds: int = 0
     guided: bool = False  # either, if the equation is not linear: the surrogate then keeps the true steps
+    search: str = ""  # the stage that `search.py` is at, if any
 
     @classmethod
     def first(cls, problem: Problem) -> "OptionalMoves":
@@ -63,7 +64,8 @@ class SweepContext:
         last = linear_weights(problem, in_drift) if self.network and self.auto and target.grid.steps else None
         self.layer = LastLayer(target, last) if last else None
         self.population = target.node_model.kernels(Population)
-        self.free = space.positions(lambda _: not holds_theta)
+        held = self.population.level_sds if optional.search == "held" else frozenset()
+        self.free = space.positions(lambda _: not holds_theta) - held
         self.random = self.population.positions & self.free
         # Given the paths a random level can hardly move, and would only roughen the density of the rest.
         left_out = self.random if self.auto else frozenset()
@@ -77,10 +79,9 @@ class SweepContext:
         self.surrogate = GuidedSurrogate if optional.guided and target.engine.name == VECTOR else Surrogate
         self.has_blocks = self.auto and (optional.short_blocks or self.rounds > 1)
         self.block = (BLOCK if optional.short_blocks else BLOCK_IN_ROUNDS) * 2 ** (target.grid.resolution - 1)
-        # Chains tune together, unless they differ in their data or in the order of a network's units.
-        self._pooled = (
-            problem.replicates is None and not holds_theta and (bool(self.layer) or not problem.weights)
-        )
+        # Chains tune together, unless they differ in their data, their solution or a network's unit order.
+        differ = problem.replicates is not None or holds_theta or optional.search
+        self._pooled = not differ and (bool(self.layer) or not problem.weights)
 
     def goals(self, goals: TuningGoals) -> TuningGoals:
         return replace(goals, pooled=goals.pooled and self._pooled)
@@ -95,7 +96,7 @@ class SweepContext:
     def nights_move(self, side: int) -> Move:
         return NightsMove(self.target, side, self.goals(NIGHTS), self.free)
 
-    def whitened_move(self) -> Move:
+    def whitened_move(self) -> WhitenedMove:
         goals = self.goals(WHITENED_WITH_EFFECTS if self.effects else WHITENED)
         return WhitenedMove(self.target, self.population, self.whitened, goals, self.surrogate)
 
@@ -144,7 +145,11 @@ SWEEP = [
     Entry("whole_path", lambda s: s.auto, lambda s: PathMove(s.target, None, s.surrogate)),
     Entry("whitened", lambda s: s.auto and s.whitened, SweepContext.whitened_move),
     Entry("effects", lambda s: s.effects, SweepContext.effects_move),
-    Entry("population", lambda s: s.random, lambda s: PopulationMove(s.target, s.population, POPULATION)),
+    Entry(
+        "population",
+        lambda s: s.random and s.optional.search != "held",
+        lambda s: PopulationMove(s.target, s.population, POPULATION),
+    ),
     Entry("night_starts", lambda s: has_nights(s.target), lambda s: s.nights_move(0)),
     Entry("night_ends", lambda s: has_nights(s.target), lambda s: s.nights_move(1)),
     Entry(

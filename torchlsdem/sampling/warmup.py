@@ -9,6 +9,7 @@ from torchlsdem.sampling.approximation import PROBES, follow_effects, follow_pat
 from torchlsdem.sampling.pool import Pool
 from torchlsdem.sampling.review import WATCHED
 from torchlsdem.sampling.sampler import Sampler
+from torchlsdem.sampling.search import SETTLED, advance_search
 from torchlsdem.sampling.stragglers import restart_stragglers
 from torchlsdem.sampling.sweep import OptionalMoves, in_order
 
@@ -27,6 +28,7 @@ def warm(sampler: Sampler, iteration: int) -> dict[str, Tensor]:
         if iteration >= FIRST_LOOK and iteration % BETWEEN_LOOKS == 0 and share < LAST_LOOK:
             restart_stragglers(sampler)
         _review(sampler, iteration)
+        advance_search(sampler, iteration)
     return acceptance
 
 
@@ -67,7 +69,8 @@ def _learn(sampler: Sampler, iteration: int, share: float) -> None:
 
 def _review(sampler: Sampler, iteration: int) -> None:
     opens, closes = (share * sampler.warmup for share in WATCHED)
-    sampler.review = sampler.review.after(sampler.state.theta, restart=iteration < opens)
+    is_early = iteration < (SETTLED if sampler.context.optional.search else opens)
+    sampler.review = sampler.review.after(sampler.state.theta, restart=is_early)
     if iteration == int(closes) and (needed := moves_needed(sampler)) != sampler.context.optional:
         sampler.begin(sampler.state, sampler.approximation, needed)
 

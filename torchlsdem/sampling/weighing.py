@@ -1,0 +1,94 @@
+"""Which of two solutions is the more probable, by annealed importance sampling (Neal 2001).
+
+Chain i has a centre m_i and a root R_i of its covariance. Its θ is dragged to the like place in chain j's:
+
+    θ* = m_j + R_j R_i⁻¹ (θ − m_i)
+
+It goes in small steps with the noise fixed, and between two the paths and effects move at the θ of the
+moment. The *work* W is the sum of the steps' changes in log density, plus log (det R_j / det R_i). Then the
+mean of e^W is the odds of j's solution against i's, however poor the centres, roots and steps. But the
+poorer they are, the further the mean of a few drags falls short as a rule. So it is a lower bound, and the
+drags from j to i give an upper one. The log odds are taken to lie midway between the two.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlsdem.engine.algebra import log_det, matvec
+from torchlsdem.sampling.sampler import Sampler
+
+DECISIVE = math.log(20)  # log odds
+APART = 100.0  # the squared distance between two centres, in the metric of either, that is worth weighing
+DRAGS, STEPS = 6, 32  # Fewer drags do where the lower bound is overwhelming.
+RELAXING = ("short_path", "whole_path", "effects")
+
+
+class Solutions(NamedTuple):
+    """One for each chain."""
+
+    coordinates: Tensor  # of θ: those that are dragged
+    centres: Tensor  # [chain, coordinate]
+    whitening: Tensor  # R⁻¹, [chain, coordinate, coordinate]
+
+    @classmethod
+    def of(cls, sampler: Sampler) -> "Solutions":
+        """The readings' parameters stay behind: solutions that differ in those call for another model."""
+        context, space = sampler.context, sampler.target.space
+        of_readings = space.positions(sampler.evaluator.names("measurement").__contains__)
+        positions = context.whitened - of_readings - context.population.means
+        inverse = torch.linalg.inv_ex(sampler.tunings["whitened"].integrator.root).inverse
+        inverse = inverse[..., space.index({sorted(context.whitened).index(k) for k in positions})]
+        whitening, index = torch.linalg.cholesky_ex(inverse.mT @ inverse).L.mT, space.index(positions)
+        return cls(index, *sampler.shard.decide(sampler.review.mean[:, index], whitening))
+
+    def of_chains(self, chains: list[int]) -> "Solutions":
+        return self._replace(centres=self.centres[chains], whitening=self.whitening[chains])
+
+
+def outweighed(sampler: Sampler, solutions: Solutions, rivals: list[int]) -> tuple[list[int], bool]:
+    """The chains whose rival's solution is decisively more probable, and whether any pair is left in doubt.
+    A chain is its rival's rival."""
+    theirs, works = solutions.of_chains(rivals), []
+    distances = matvec(solutions.whitening, theirs.centres - solutions.centres).square().sum(1)
+    is_open = torch.maximum(distances, distances[rivals]) > APART
+    has_lost = torch.zeros_like(is_open)
+    for _ in range(DRAGS):
+        if not sampler.shard.agree(bool(is_open.any())):
+            break
+        works.append(work(sampler, solutions, theirs))
+        lower = torch.stack(works).logsumexp(0) - math.log(len(works))
+        upper, least = -lower[rivals], -DECISIVE if len(works) == DRAGS else 3 * DECISIVE
+        has_lost |= is_open & (lower > least) & (lower + upper > 2 * DECISIVE)
+        is_even = (lower > -DECISIVE) & (upper < DECISIVE)
+        is_open &= ~(has_lost | has_lost[rivals] | is_even)
+        for name in sampler.moves:
+            sampler.apply(name)
+    return sampler.shard.agree((has_lost.nonzero()[:, 0].tolist(), bool(is_open.any())))
+
+
+def work(sampler: Sampler, own: Solutions, theirs: Solutions) -> Tensor:
+    """[chain]: W for one drag, which leaves the chains where they were."""
+    start, target, index, move = (
+        sampler.state,
+        sampler.target,
+        own.coordinates,
+        sampler.context.whitened_move(),
+    )
+    white = matvec(own.whitening, start.theta[:, index] - own.centres)
+    offset = torch.linalg.solve_triangular(theirs.whitening, white[..., None], upper=True)[..., 0]
+    end = start.theta.index_copy(1, index, theirs.centres + offset)
+    is_allowed = target.space.log_prior(end).isfinite()
+    stride = torch.where(is_allowed[:, None], end - start.theta, 0) / STEPS
+    total = log_det(own.whitening) - log_det(theirs.whitening)
+    for _ in range(STEPS):
+        posterior = move.posterior(state := sampler.state, sampler.approximation)
+        before, (after, theta, effects, path) = posterior(state.theta)[0], posterior(state.theta + stride)
+        total = total + target.total(after - before)[0]
+        sampler.state = state._replace(theta=theta, effects=effects, path=path)
+        for name in filter(sampler.moves.__contains__, RELAXING):
+            sampler.apply(name)
+    sampler.state = start
+    return torch.where(is_allowed & total.isfinite(), total, -torch.inf)
