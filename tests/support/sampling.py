@@ -12,7 +12,7 @@ from torchlsdem.sampling.warmup import warm
 
 def started(problem, **settings):
     problem = problem if isinstance(problem, Problem) else bind(*problem)
-    settings = Settings(**{"compile": False, "device": "cpu", "chains": 2} | settings)
+    settings = Settings(**{"compile": False, "device": "cpu", "chains": 2, "warmup": 40} | settings)
     return first_sampler(choose_scheme(problem, settings.scheme, settings.step), settings)
 
 

@@ -15,6 +15,7 @@ A move works on ξ = Rᵀ (β − m) in place of β, with log π(ξ) = log π(β
 
 from collections.abc import Set
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -32,7 +33,9 @@ class Means:
         space, chosen = target.space, sorted(positions)
         self.target, self.population, self.index = target, population, space.index(positions)
         self.widths = space.guess()[1][self.index]
-        low, self.centre, high = space.tensor([quantiles(space.cells[k][1].prior) for k in chosen]).T
+        low, self.centre, high = space.tensor(
+            np.array([quantiles(space.cells[k][1].prior) for k in chosen]).T
+        )
         self.prior = (4 / (high - low).square()).diag()
         self.design = population.design[0, :, 0].index_select(
             2, space.tensor([population.order.index(k) for k in chosen])

@@ -51,7 +51,7 @@ class JointPasses:
         space, guess = evaluator.space, evaluator.space.guess()[0][None]
         self.means = space.index(node_model.kernels(Population).means)
         self.start = guess.index_select(1, self.means)
-        # Each effect is nudged by its first SD, a change that rounding will not swallow in any units.
+        # Each effect is nudged by its first SD, which suits any units.
         nudges = space.effects_root(space.tables(space.natural(guess)))[0].norm(dim=1).diag()
         self.columns = torch.cat([0 * nudges[:1], nudges]).to(evaluator.dtype)
         self.backward = engine.scan(
@@ -80,7 +80,7 @@ class JointPasses:
 
     @staticmethod
     def finish(
-        later: Information, _: Information, link: Link, given: NodeInputs, *reference: Tensor
+        later: Information, earlier: Information, link: Link, given: NodeInputs, *reference: Tensor
     ) -> tuple[Conditional, Total]:
         """The node's law with a column for each effect, and the effects' rows of C."""
         (mean, gain, spread), (precision, score) = conditioned(later, link)[0], later.plus(link.ahead)

@@ -56,7 +56,7 @@ class Population:
     def __init__(self, node_model: NodeModel) -> None:
         self.space, problem = node_model.evaluator.space, node_model.scheme.problem
         design = np.zeros((self.space.size, len(problem.panel.ids), len(problem.effects)))
-        chosen = []
+        chosen, means = [], []
         for position, (parameter, coefficient) in enumerate(self.space.cells):
             if parameter.declaration.part == "population":
                 chosen.append(position)
@@ -67,14 +67,10 @@ class Population:
                     if not np.isnan(term).any():
                         design[position, :, column] = term
                         chosen.append(position)
+                        means += [position] * (coefficient.lower == -np.inf and coefficient.upper == np.inf)
         self.order = chosen = list(dict.fromkeys(chosen))
         self.positions = frozenset(chosen)
-        self.means = frozenset(
-            position
-            for position in chosen
-            if design[position].any()
-            and np.isinf([(cell := self.space.cells[position][1]).lower, cell.upper]).all()
-        )
+        self.means = frozenset(means)
         self.level_sds = self.space.positions({f"{name}_sd" for name in problem.dynamics.levels}.__contains__)
         self.of_readings = self.space.index(
             self.space.positions(node_model.evaluator.names("measurement").__contains__) - self.positions

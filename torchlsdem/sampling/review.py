@@ -34,9 +34,10 @@ class MixingReview(NamedTuple):
             self.seen + 1, theta, tuple(old + new for old, new in zip(self.sums, terms, strict=True))
         )
 
-    @property
-    def mean(self) -> Tensor:
-        return torch.as_tensor(self.sums[0]) / self.seen
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """Each chain's mean and SD."""
+        mean, square = (torch.as_tensor(total) / self.seen for total in self.sums[:2])
+        return mean, (square - mean.square()).clamp(min=0).sqrt()
 
     def needed(self, context: SweepContext, paths: PathTuning) -> OptionalMoves:
         if self.seen < FEWEST_TO_JUDGE:

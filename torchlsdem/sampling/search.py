@@ -41,12 +41,15 @@ def with_extreme_sds(target: Target, theta: Tensor) -> Tensor:
     sds = target.space.index(target.node_model.kernels(Population).level_sds)
     factors = theta.new_tensor([LARGE, TINY] * len(theta))[: len(theta), None]
     extreme = theta.index_copy(1, sds, theta[:, sds] * factors)
-    is_allowed = target.space.log_prior(extreme).isfinite()  # by the user's prior
+    for _ in range(20):  # The user's prior may forbid so extreme a value.
+        is_allowed = target.space.log_prior(extreme).isfinite()
+        extreme = torch.where(is_allowed[:, None], extreme, torch.lerp(extreme, theta, 0.3))
     return torch.where(is_allowed[:, None], extreme, theta)
 
 
 def advance_search(sampler: Sampler, iteration: int) -> None:
     stage = sampler.context.optional.search
+    assert not stage or sampler.warmup >= SEARCHING_WARMUP, "The settings must give so short a warm-up."
     if stage == "held" and iteration == RELEASE:
         _release(sampler)
     elif stage == "free" and iteration in WEIGHINGS:
@@ -69,7 +72,9 @@ def _weigh(sampler: Sampler) -> bool:
     """Whether doubt remains."""
     solutions, chains = Solutions.of(sampler), range(sampler.settings.chains)
     in_doubt = []
-    for bit in range(chains[-1].bit_length()):
+    bits = list(range(chains[-1].bit_length()))
+    # A chain with no rival in some round hears of the best solution only on the way back.
+    for bit in bits if len(chains) == 2 ** len(bits) else bits + bits[-2::-1]:
         rivals = [rival if (rival := chain ^ 2**bit) in chains else chain for chain in chains]
         losers, is_open = outweighed(sampler, solutions, rivals)
         in_doubt.append(is_open)

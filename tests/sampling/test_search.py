@@ -1,0 +1,127 @@
+"""Subjects who differ by their levels or by a slow process: the fit ends at the more probable account."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scipy import optimize, signal, special, stats
+
+import torchlsdem as lsdem
+from tests.support.sampling import started
+from torchlsdem.sampling import search, weighing
+from torchlsdem.sampling.schedule import SEARCHING_WARMUP
+from torchlsdem.sampling.snapshots import restored, snapshot
+from torchlsdem.sampling.warmup import warm
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchlsdem.InputWarning")
+
+PRIORS = {"rate": (-3, 2), "diffusion_var": (-2, 2), "level_sd": (0, 0.7), "noise_var": (-1, 1)}  # log-normal
+MODEL = lsdem.Model(
+    "ou",
+    random=["level"],
+    fixed={"level": 0, "initial_mean": 0, "initial_var": 4},
+    priors={name: f"LogNormal{arguments}" for name, arguments in PRIORS.items()},
+)
+TIME = np.arange(40)
+SLOW = 0.05  # a rate in the valley between the modes
+MEMORY = {"slow": 0.233, "even": 0.2464, "levels": 0.259}
+
+
+def readings(case):
+    """Simulated: levels, and noise with a little memory."""
+    rng = np.random.default_rng(0)
+    noise = signal.lfilter([1], [1, -MEMORY[case]], rng.normal(size=(100, len(TIME))))
+    return 2 * rng.normal(size=(100, 1)) + noise
+
+
+def panel(case):
+    subject, time = np.indices((y := readings(case)).shape).reshape(2, -1)
+    table = pd.DataFrame({"id": subject, "time": time, "y": y.ravel()})
+    return lsdem.read(table, id="id", time="time", indicators=["y"], standardize=False)
+
+
+def log_posterior(logs, y):
+    rate, diffusion_var, level_sd, noise_var = np.exp(logs)
+    decay, stationary = np.exp(-rate * TIME), diffusion_var / (2 * rate)
+    covariance = stationary * np.exp(-rate * abs(TIME - TIME[:, None])) + noise_var * np.eye(len(TIME))
+    covariance += (4 - stationary) * np.outer(decay, decay) + level_sd**2 * np.outer(1 - decay, 1 - decay)
+    log_likelihood = -0.5 * (
+        len(y) * np.linalg.slogdet(covariance)[1] + np.trace(np.linalg.solve(covariance, y.T @ y))
+    )
+    return log_likelihood + stats.norm.logpdf(logs, *np.transpose(list(PRIORS.values()))).sum()
+
+
+@cache
+def exact_log_odds(case):
+    """Of the levels against the slow process, by importance sampling about each mode."""
+    y, masses = readings(case), []
+    for start in ([0, 0, 0.7, -1], [-6, -6, 0, 0]):
+        centre = optimize.minimize(lambda logs: -log_posterior(logs, y), start).x
+        steps = 0.02 * np.eye(4)
+        hessian = [
+            [
+                sum(-a * b * log_posterior(centre + a * i + b * j, y) for a in (-1, 1) for b in (-1, 1))
+                for i in steps
+            ]
+            for j in steps
+        ]
+        proposal = stats.multivariate_t(
+            centre, 1.5 * np.linalg.inv(np.array(hessian) / 0.04**2), df=5, seed=0
+        )
+        draws = proposal.rvs(2000)
+        is_here = (draws[:, 0] > np.log(SLOW)) == (centre[0] > np.log(SLOW))
+        masses.append(special.logsumexp([log_posterior(d, y) - proposal.logpdf(d) for d in draws[is_here]]))
+    return masses[0] - masses[1]
+
+
+def is_slow(draws, labels):
+    return draws[..., labels["parameter"].tolist().index("rate")] < SLOW
+
+
+@pytest.mark.parametrize("case", ["slow", "levels"])
+def test_the_fit_ends_at_the_more_probable_solution(case):
+    log_odds = exact_log_odds(case)
+    assert 6 < log_odds * (1 if case == "levels" else -1) < 15
+    fit = lsdem.fit(MODEL, panel(case), progress=False)
+    assert fit.converged and (is_slow(fit.draws, fit.labels) == (log_odds < 0)).all()
+
+
+def test_solutions_of_like_probability_both_stay_and_are_named():
+    assert abs(exact_log_odds("even")) < 1
+    fit = lsdem.fit(MODEL, panel("even"), progress=False)
+    assert not fit.converged and "2 different solutions" in fit.warnings[0]
+
+
+def searching(case, iterations, **settings):
+    sampler = started((MODEL, panel(case)), warmup=None, compile=True, **settings)
+    sampler.plan(SEARCHING_WARMUP, 0)
+    for iteration in range(iterations):
+        warm(sampler, iteration)
+    return sampler
+
+
+@torch.no_grad()
+def test_the_work_gives_the_exact_odds_both_ways():
+    sampler = searching("levels", search.WEIGHINGS[0], chains=8)
+    assert is_slow(sampler.draw(), sampler.problem.labels).tolist() == [False, True] * 4
+    own, works = weighing.Solutions.of(sampler), []
+    for _ in range(40):
+        works.append(weighing.work(sampler, own, own.of_chains([chain ^ 1 for chain in range(8)]), steps=2))
+        for name in sampler.moves:
+            sampler.apply(name)
+    odds = (
+        (torch.stack(works).view(150, 4, 2) + torch.tensor([1, -1]) * exact_log_odds("levels")).exp().mean(1)
+    )
+    assert ((odds.mean(0) - 1).abs() < 4 * (errors := odds.std(0) / 150**0.5)).all() and errors.max() < 0.25
+
+
+@pytest.mark.parametrize("stop", [search.RELEASE - 5, search.WEIGHINGS[0] - 5])
+def test_a_search_resumes_exactly(stop):
+    whole = searching("slow", stop, chains=3)
+    resumed = restored(whole.target.node_model, whole.settings, snapshot(whole))
+    for sampler in (whole, resumed):
+        for iteration in range(stop, stop + 10):
+            warm(sampler, iteration)
+    assert torch.equal(whole.draw(), resumed.draw())
