@@ -7,6 +7,7 @@ from tests.support.geweke import geweke, move_of, new_node_model, shared_node_mo
 from tests.support.problems import SCHEMES, target_on
 from torchlsdem.model.families.normal import NormalNoise
 from torchlsdem.model.space import ParameterSpace
+from torchlsdem.moves.bend import Bend, Shear
 from torchlsdem.moves.last_layer import Chart
 from torchlsdem.moves.means import Means
 from torchlsdem.moves.night_ratio import NightRatio
@@ -134,6 +135,18 @@ def test_cut_subjects_whose_levels_are_integrated_out(device, monkeypatch):
     node_model = shared_node_model("levels", "linearized", device)
     assert target_on(node_model).is_cut
     outcome_of(node_model, "whitened").check()
+
+
+@pytest.mark.parametrize("is_shear", [True, False])
+def test_a_bend_of_the_rates_keeps_it_only_as_a_shear(is_shear, device, monkeypatch):
+    node_model = shared_node_model("partly_exact", "linearized", device)
+    space = node_model.evaluator.space
+    rates = space.index(space.positions("rate".__eq__))
+    bend = Bend.at(space, space.guess()[0].index_copy(0, rates, space.tensor([0.3, 0.1, 0.2, 0.1])))
+    if not is_shear:
+        monkeypatch.setattr(Shear, "_height", lambda shear, theta: (4 * theta[:, shear.index[:1]]).sin() / 5)
+    outcome = outcome_of(node_model, "whitened", bend=bend)
+    assert outcome.moved > 0.5 and (outcome.errors < outcome.bound) == is_shear
 
 
 def without_jacobian(space, theta, log_prior=ParameterSpace.log_prior_inside):

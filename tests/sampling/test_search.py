@@ -9,7 +9,9 @@ import torch
 from scipy import optimize, signal, special, stats
 
 import torchlsdem as lsdem
+from tests.support.linear import linear_problem
 from tests.support.sampling import started
+from torchlsdem.moves.bend import Bend, Shear
 from torchlsdem.sampling import search, weighing
 from torchlsdem.sampling.schedule import SEARCHING_WARMUP
 from torchlsdem.sampling.snapshots import restored, snapshot
@@ -94,6 +96,26 @@ def test_solutions_of_like_probability_both_stay_and_are_named():
     assert not fit.converged and "2 different solutions" in fit.warnings[0]
 
 
+def test_a_bend_makes_the_slowest_eigenvalue_linear_and_is_saved():
+    sampler = started(linear_problem("two_factors"))
+    space, theta = sampler.target.space, sampler.state.theta[0].clone()
+    rates = space.index(space.positions("rate".__eq__))
+    theta[rates] = space.tensor([0.3, 0.0, 0.1, 0.2])
+    assert Bend.at(space, theta) is None
+    theta[rates] = space.tensor([0.28, -0.07, 0.25, -0.06])
+    bend, line = Bend.at(space, theta), theta.repeat(3, 1)
+    line[:, rates] += torch.outer(space.tensor([-1.0, 0, 1]), space.tensor([0.01, -0.01, 0.02, 0.0]))
+
+    def curvature(thetas):
+        return torch.linalg.eigvals(thetas[:, rates].view(3, 2, 2)).real.amin(1).diff(n=2).abs()
+
+    assert curvature(Shear(space, bend)(line, theta[None])) < 0.05 * curvature(line)
+    sampler.begin(sampler.state, sampler.approximation, sampler.context.optional._replace(bend=bend))
+    assert (
+        restored(sampler.target.node_model, sampler.settings, snapshot(sampler)).context.optional.bend == bend
+    )
+
+
 def searching(case, iterations, **settings):
     sampler = started((MODEL, panel(case)), warmup=None, compile=True, **settings)
     sampler.plan(SEARCHING_WARMUP, 0)
@@ -107,14 +129,17 @@ def test_the_work_gives_the_exact_odds_both_ways():
     sampler = searching("levels", search.WEIGHINGS[0], chains=8)
     assert is_slow(sampler.draw(), sampler.problem.labels).tolist() == [False, True] * 4
     own, works = weighing.Solutions.of(sampler), []
-    for _ in range(40):
+    for _ in range(150):
         works.append(weighing.work(sampler, own, own.of_chains([chain ^ 1 for chain in range(8)]), steps=2))
         for name in sampler.moves:
             sampler.apply(name)
-    odds = (
-        (torch.stack(works).view(150, 4, 2) + torch.tensor([1, -1]) * exact_log_odds("levels")).exp().mean(1)
-    )
-    assert ((odds.mean(0) - 1).abs() < 4 * (errors := odds.std(0) / 150**0.5)).all() and errors.max() < 0.25
+    # Bennett (1976): at the true odds, and at no others, these two means are equal. e^W itself has long tails.
+    for error, is_right in ((0, True), (1, False), (-1, False)):
+        shifted = torch.stack(works).view(150, 4, 2) + torch.tensor([1, -1]) * (
+            exact_log_odds("levels") + error
+        )
+        difference = shifted.sigmoid().diff().view(15, -1).mean(1)
+        assert (difference.mean().abs() < 4 * difference.std() / 15**0.5) == is_right
 
 
 @pytest.mark.parametrize("stop", [search.RELEASE - 5, search.WEIGHINGS[0] - 5])

@@ -55,11 +55,11 @@ def new_node_model(case, scheme, device, compile=True):
 shared_node_model = cache(new_node_model)
 
 
-def move_of(target, name, method=None, guided=False):
+def move_of(target, name, method=None, guided=False, bend=None):
     """From the sweep's own table, with every optional move switched on."""
     for each in [method] if method else ["auto", "paper"]:
         context = SweepContext(
-            target, Settings(method=each), examine(target.problem), OptionalMoves(True, 1, guided)
+            target, Settings(method=each), examine(target.problem), OptionalMoves(True, 1, guided, bend=bend)
         )
         for entry in SWEEP:
             if entry.name == name and entry.applies(context):
@@ -173,7 +173,7 @@ def share_moved(start, end):
 
 
 @torch.no_grad()
-def geweke(node_model, name, method=None, rounds=4, guided=False, **tuning):
+def geweke(node_model, name, method=None, rounds=4, guided=False, bend=None, **tuning):
     target, rng = target_on(node_model), Randomness.seeded(3, node_model.evaluator.device)
     start, other = (draw_states(target, CHAINS, seed) for seed in (1, 2))
     state, approximation = start, approximation_from(other)
@@ -182,7 +182,7 @@ def geweke(node_model, name, method=None, rounds=4, guided=False, **tuning):
         target = target_on(node_model)
         if count == 0:
             before = statistics(target, state, other)
-        move = move_of(target, name, method, guided)
+        move = move_of(target, name, method, guided, bend)
         state, _ = move(state, tuning_of(move, other, **tuning), approximation, rng)
     nodes, is_known = target.to_nodes(state.path), ~target.evaluator.tensor(target.known).isnan()
     assert torch.equal(nodes[:, is_known], target.to_nodes(start.path)[:, is_known])

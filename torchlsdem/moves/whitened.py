@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchlsdem.engine.randomness import Randomness
+from torchlsdem.moves.bend import Bend, Shear
 from torchlsdem.moves.coordinates import ThetaMove
 from torchlsdem.moves.hamiltonian import Trajectory, differentiated, hamiltonian
 from torchlsdem.moves.means import Means
@@ -92,16 +93,18 @@ class WhitenedPosterior:
     own position its θ. So no pass is spent on finding where to start.
     """
 
-    def __init__(self, whitening: Whitening, means: Means | None) -> None:
-        self.whitening, self.means = whitening, means
+    def __init__(self, whitening: Whitening, means: Means | None, shear: Shear | None) -> None:
+        self.whitening, self.means, self.shear = whitening, means, shear
         self.origin: Tensor | None = None
 
     def __call__(self, position: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """This rank's share of the log density, and the θ, effects and path there."""
-        whitening, theta, log_jacobian = self.whitening, position, position.new_zeros(())
+        whitening, start = self.whitening, self.whitening.state.theta
+        position = self.shear(position, start) if self.shear else position
+        theta, log_jacobian = position, position.new_zeros(())
         joint = whitening.joint(position)
         if joint and self.means:
-            law, start = self.means.law(position, joint.likelihood), whitening.state.theta
+            law = self.means.law(position, joint.likelihood)
             if self.origin is None:
                 self.origin = (self.means.whiten(start, *law) - start).detach()
             theta, log_jacobian = self.means.unwhiten(position + self.origin, *law)
@@ -117,8 +120,10 @@ class WhitenedMove(ThetaMove):
         positions: Set[int],
         goals: TuningGoals,
         kind: type[Surrogate],
+        bend: Bend | None = None,
     ) -> None:
         super().__init__(target, positions, goals)
+        self.shear = Shear(target.space, bend) if bend else None
         self.population, self.kind = population, kind
         means = population.means & self.positions
         is_followed = means and effects_only_shift(target.node_model.scheme)
@@ -126,7 +131,7 @@ class WhitenedMove(ThetaMove):
 
     def posterior(self, state: State, approximation: Approximation) -> WhitenedPosterior:
         return WhitenedPosterior(
-            Whitening(self.target, self.population, state, approximation, self.kind), self.means
+            Whitening(self.target, self.population, state, approximation, self.kind), self.means, self.shear
         )
 
     def __call__(

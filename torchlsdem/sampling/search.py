@@ -13,6 +13,7 @@ starts again from its rival's state. Solutions of like probability all stay, for
 import torch
 from torch import Tensor
 
+from torchlsdem.moves.bend import Bend
 from torchlsdem.paths.joint import effects_only_shift
 from torchlsdem.paths.population import Population
 from torchlsdem.paths.target import Target
@@ -55,7 +56,9 @@ def advance_search(sampler: Sampler, iteration: int) -> None:
     elif stage == "free" and iteration in WEIGHINGS:
         is_in_doubt = _weigh(sampler)
         if not is_in_doubt or iteration == WEIGHINGS[-1]:
-            _enter(sampler, "")
+            _enter(
+                sampler, "", sampler.shard.agree(Bend.at(sampler.target.space, sampler.state.theta.mean(0)))
+            )
 
 
 def _release(sampler: Sampler) -> None:
@@ -84,5 +87,7 @@ def _weigh(sampler: Sampler) -> bool:
     return any(in_doubt)
 
 
-def _enter(sampler: Sampler, stage: str) -> None:
-    sampler.begin(sampler.state, sampler.approximation, sampler.context.optional._replace(search=stage))
+def _enter(sampler: Sampler, stage: str, bend: Bend | None = None) -> None:
+    sampler.begin(
+        sampler.state, sampler.approximation, sampler.context.optional._replace(search=stage, bend=bend)
+    )

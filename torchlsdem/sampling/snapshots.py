@@ -5,6 +5,7 @@ from typing import Any
 
 from torchlsdem.engine.ranks import ALONE, Shard
 from torchlsdem.engine.trees import mapped, plain, rebuilt
+from torchlsdem.moves.bend import Bend
 from torchlsdem.moves.move import Approximation
 from torchlsdem.paths.node_model import NodeModel
 from torchlsdem.paths.population import EffectsLikelihood
@@ -52,7 +53,8 @@ def restored(
         approximation = Approximation(
             Reference(*reference).from_nodes(target), EffectsLikelihood(*effects), theta
         )
-        sampler.begin(state, approximation, OptionalMoves(*optional))
+        optional = OptionalMoves(*optional)
+        sampler.begin(state, approximation, optional._replace(bend=optional.bend and Bend(*optional.bend)))
         sampler.review, sampler.tunings = MixingReview(*review), rebuilt(sampler.tunings, tunings)
     sampler.warmup, sampler.counts = saved["warmup"], Counter(saved["counts"])
     sampler.source, sampler.pool = (Pool(**pool) for pool in moved["pools"])

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from torchlsdem.engine.kernels import VECTOR
 from torchlsdem.model.problem import Problem
+from torchlsdem.moves.bend import Bend
 from torchlsdem.moves.centred import CentredMove
 from torchlsdem.moves.effects import CentredEffectsMove, PopulationMove
 from torchlsdem.moves.last_layer import LastLayer, linear_weights
@@ -18,6 +19,7 @@ from torchlsdem.moves.rbbs_block import BlockMove
 from torchlsdem.moves.rbbs_step import StepMove
 from torchlsdem.moves.whitened import WhitenedEffectsMove, WhitenedMove
 from torchlsdem.paths.guided import GuidedSurrogate
+from torchlsdem.paths.joint import effects_only_shift
 from torchlsdem.paths.population import Population
 from torchlsdem.paths.surrogate import Surrogate
 from torchlsdem.paths.target import Target
@@ -35,6 +37,7 @@ class OptionalMoves(NamedTuple):
     drift_rounds: int = 0
     guided: bool = False  # either, if the equation is not linear: the surrogate then keeps the true steps
     search: str = ""  # the stage that `search.py` is at, if any
+    bend: Bend | None = None  # of the rates, if it has ended at a very slow process
 
     @classmethod
     def first(cls, problem: Problem) -> "OptionalMoves":
@@ -60,6 +63,7 @@ class SweepContext:
         self.target, self.optional, self.alpha = target, optional, settings.alpha
         self.paper, self.auto = settings.method == "paper", settings.method == "auto"
         self.effects = bool(problem.effects)
+        self.learns_effects = self.effects and not effects_only_shift(target.node_model.scheme)
         self.network = any(weight.name in in_drift for weight in problem.weights)
         last = linear_weights(problem, in_drift) if self.network and self.auto and target.grid.steps else None
         self.layer = LastLayer(target, last) if last else None
@@ -97,8 +101,10 @@ class SweepContext:
         return NightsMove(self.target, side, self.goals(NIGHTS), self.free)
 
     def whitened_move(self) -> WhitenedMove:
-        goals = self.goals(WHITENED_WITH_EFFECTS if self.effects else WHITENED)
-        return WhitenedMove(self.target, self.population, self.whitened, goals, self.surrogate)
+        goals = self.goals(WHITENED_FURTHER if self.learns_effects or self.optional.bend else WHITENED)
+        return WhitenedMove(
+            self.target, self.population, self.whitened, goals, self.surrogate, self.optional.bend
+        )
 
     def effects_move(self) -> Move:
         if self.paper:
@@ -109,7 +115,7 @@ class SweepContext:
 # Past a quarter turn successive draws are anticorrelated. Much further, their squares mix slowly, and R-hat
 # with them.
 WHITENED = TuningGoals(2.05, acceptance=0.88, fewest_steps=3)
-WHITENED_WITH_EFFECTS = TuningGoals(2.4, acceptance=0.9)  # Their SDs make the posterior far from Gaussian.
+WHITENED_FURTHER = TuningGoals(2.4, acceptance=0.9)  # for a posterior that is far from Gaussian
 SCALES = TuningGoals(1.8)
 DRIFT = TuningGoals(
     1.8, fewest_steps=3

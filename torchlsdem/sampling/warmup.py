@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from torchlsdem.moves.move import Approximation, Progress
-from torchlsdem.paths.joint import effects_only_shift
 from torchlsdem.sampling.approximation import PROBES, follow_effects, follow_paths, probe
 from torchlsdem.sampling.pool import Pool
 from torchlsdem.sampling.review import WATCHED
@@ -59,8 +58,7 @@ def _run_and_adapt(sampler: Sampler, share: float) -> dict[str, Tensor]:
 
 def _learn(sampler: Sampler, iteration: int, share: float) -> None:
     target, state, (reference, effects, _) = sampler.target, sampler.state, sampler.approximation
-    is_learned = sampler.problem.effects and not effects_only_shift(sampler.scheme)
-    if is_learned and iteration % max(2, sampler.warmup // PROBES) == 0:
+    if sampler.context.learns_effects and iteration % max(2, sampler.warmup // PROBES) == 0:
         seen = probe(target, sampler.context.population, state, sampler.approximation)
         effects = follow_effects(effects, seen, _progress(sampler, "probe", share))
     reference = follow_paths(target, reference, state.path, _progress(sampler, "reference", share))
