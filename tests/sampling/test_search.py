@@ -133,7 +133,7 @@ def test_the_work_gives_the_exact_odds_both_ways():
         works.append(weighing.work(sampler, own, own.of_chains([chain ^ 1 for chain in range(8)]), steps=2))
         for name in sampler.moves:
             sampler.apply(name)
-    # Bennett (1976): at the true odds, and at no others, these two means are equal. e^W itself has long tails.
+    # Bennett (1976): these two means are equal at the true odds alone. e^W itself has long tails.
     for error, is_right in ((0, True), (1, False), (-1, False)):
         shifted = torch.stack(works).view(150, 4, 2) + torch.tensor([1, -1]) * (
             exact_log_odds("levels") + error

@@ -125,6 +125,10 @@ class Sampler:
         return self.target.grid.steps
 
     @property
+    def is_searching(self) -> bool:
+        return bool(self.context.optional.search)
+
+    @property
     def confounded(self) -> list[str]:
         """The parameters for which a network can stand in."""
         return sorted(self.in_drift & set(self.problem.parameters)) if self.context.network else []

@@ -103,7 +103,7 @@ class Scheduler:
 
     def _enter(self, sampler: Sampler) -> None:
         resolution, self.sampler = sampler.resolution, sampler
-        warmup = self.schedule.warmup(resolution, bool(sampler.context.optional.search))
+        warmup = self.schedule.warmup(resolution, sampler.is_searching)
         sampler.plan(warmup, self.schedule.expected_draws(resolution))
         steps = sum(self.shard.poll(int(sampler.steps)))
         self.levels.append(
