@@ -142,6 +142,17 @@ def test_the_work_gives_the_exact_odds_both_ways():
         assert (difference.mean().abs() < 4 * difference.std() / 15**0.5) == is_right
 
 
+def test_a_chain_whose_metric_has_collapsed_starts_again():
+    sampler = searching("levels", search.SETTLED, chains=4)
+    for iteration in range(search.SETTLED, search.WEIGHINGS[0] + 1):
+        integrator = (tuning := sampler.tunings["whitened"]).integrator
+        step_size = integrator.step_size * torch.tensor([1, 1, 1e-3, 1])
+        sampler.tunings["whitened"] = tuning._replace(integrator=integrator._replace(step_size=step_size))
+        warm(sampler, iteration)
+    assert sampler.is_searching and torch.equal(sampler.state.theta[2], sampler.state.theta[0])
+    assert len(sampler.state.theta.unique(dim=0)) == 3
+
+
 @pytest.mark.parametrize("stop", [search.RELEASE - 5, search.WEIGHINGS[0] - 5])
 def test_a_search_resumes_exactly(stop):
     whole = searching("slow", stop, chains=3)

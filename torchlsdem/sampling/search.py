@@ -19,7 +19,7 @@ from torchlsdem.paths.population import Population
 from torchlsdem.paths.target import Target
 from torchlsdem.sampling.sampler import Sampler
 from torchlsdem.sampling.schedule import SEARCHING_WARMUP
-from torchlsdem.sampling.stragglers import restart
+from torchlsdem.sampling.stragglers import restart, restart_stalled
 from torchlsdem.sampling.weighing import Solutions, outweighed
 
 RELEASE = 45  # the iteration
@@ -54,7 +54,8 @@ def advance_search(sampler: Sampler, iteration: int) -> None:
     if stage == "held" and iteration == RELEASE:
         _release(sampler)
     elif stage == "free" and iteration in WEIGHINGS:
-        is_in_doubt = _weigh(sampler)
+        is_in_doubt = restart_stalled(sampler) or _weigh(sampler)
+        sampler.review = sampler.review.after(sampler.state.theta, restart=True)
         if not is_in_doubt or iteration == WEIGHINGS[-1]:
             _enter(
                 sampler, "", sampler.shard.agree(Bend.at(sampler.target.space, sampler.state.theta.mean(0)))
@@ -83,7 +84,6 @@ def _weigh(sampler: Sampler) -> bool:
         in_doubt.append(is_open)
         restart(sampler, losers, [rivals[chain] for chain in losers])
         solutions = solutions.of_chains([rivals[chain] if chain in losers else chain for chain in chains])
-    sampler.review = sampler.review.after(sampler.state.theta, restart=True)
     return any(in_doubt)
 
 

@@ -15,6 +15,7 @@ from torchlsdem.moves.whitened import WhitenedMove
 from torchlsdem.sampling.sampler import Sampler
 
 FAR = 25.0  # the squared force for each coordinate
+STALLED = 0.01  # a chain's squared jumps over the liveliest's, in most coordinates
 REJECTED = 1e-3  # a probability of acceptance
 
 
@@ -29,6 +30,19 @@ def restart_stragglers(sampler: Sampler) -> None:
     behind, arrived = sampler.shard.agree(chains)
     if behind and arrived:
         restart(sampler, behind, [arrived[k % len(arrived)] for k in range(len(behind))])
+
+
+def restart_stalled(sampler: Sampler) -> bool:
+    """While each chain has a metric of its own, one that is far out shrinks it and so barely moves.
+    Says whether there was such a chain."""
+    jumps = torch.as_tensor(sampler.review.sums[2])
+    is_stalled = (jumps / jumps.amax(0)).nanquantile(0.5, 1) < STALLED
+    stalled, moving = sampler.shard.agree(
+        [flags.nonzero()[:, 0].tolist() for flags in (is_stalled, ~is_stalled)]
+    )
+    if moving:
+        restart(sampler, stalled, [moving[k % len(moving)] for k in range(len(stalled))])
+    return bool(stalled)
 
 
 def restart(sampler: Sampler, behind: list[int], sources: list[int]) -> None:

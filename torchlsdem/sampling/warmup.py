@@ -15,6 +15,7 @@ from torchlsdem.sampling.sweep import OptionalMoves, in_order
 # Stragglers are looked for from so many iterations on, and up to this share of warm-up. That leaves two
 # chains time to part after they start from one state.
 FIRST_LOOK, BETWEEN_LOOKS, LAST_LOOK = 40, 10, 0.7
+TO_PART = 45  # iterations, which are time enough in a longer warm-up too
 
 
 @torch.no_grad()
@@ -24,7 +25,8 @@ def warm(sampler: Sampler, iteration: int) -> dict[str, Tensor]:
     acceptance = sampler.cross_resolution(iteration) or _run_and_adapt(sampler, share)
     if sampler.settings.method == "auto":
         _learn(sampler, iteration, share)
-        if iteration >= FIRST_LOOK and iteration % BETWEEN_LOOKS == 0 and share < LAST_LOOK:
+        has_time = share < LAST_LOOK or sampler.warmup - iteration > TO_PART
+        if iteration >= FIRST_LOOK and iteration % BETWEEN_LOOKS == 0 and has_time:
             restart_stragglers(sampler)
         _review(sampler, iteration)
         advance_search(sampler, iteration)
