@@ -136,6 +136,18 @@ class Panel:
             source_rows=self.source_rows[rows],
         )
 
+    def counted_from(self, origin: str) -> "Panel":
+        """With `t` at 0 where this `time_origin` puts it."""
+        timeline, lead = self.timeline, None if origin == "first_reading" else np.zeros(len(self.time))
+        if origin == "zero" and timeline.is_dated:
+            raise InputError(
+                f'time_origin = "zero" needs a time that counts from 0, but column {timeline.columns[0]!r} '
+                'holds dates. Use "first_row", and give each subject a row at the time that should be 0.'
+            )
+        if origin == "zero":
+            lead = timeline.stamps[self.first_rows][self.subject] / timeline.per_unit
+        return replace(self, timeline=replace(timeline, lead=lead, origin=origin))
+
     def in_order(self) -> "Panel":
         """Sorted by subject and time, and rows at one time by what they hold, with readings first."""
         ranks = [self.columns[name].rank(method="dense").to_numpy() for name in sorted(self.columns)]

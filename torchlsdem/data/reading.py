@@ -161,8 +161,7 @@ def read(
         unplaced=rows.unplaced,
         cautions=tuple(cautions),
     ).in_order()
-    if time_origin != "first_reading":
-        panel = replace(panel, timeline=replace(panel.timeline, lead=_lead(panel, time_origin)))
+    panel = panel.counted_from(time_origin)
     if max_gap is not None:
         limit = math.inf if max_gap in (math.inf, "inf") else panel.duration(max_gap, "max_gap")
         panel = replace(panel, max_gap=limit)
@@ -179,18 +178,6 @@ def _lengthened(
         cells = np.column_stack([table.cells, np.arange(1, len(table.rows) + 1).astype(object)])
         table = replace(table, header=(*table.header, *ids), cells=cells)
     return lengthen(table, wide, time, indicators), ids
-
-
-def _lead(panel: Panel, time_origin: str) -> np.ndarray:
-    timeline = panel.timeline
-    if time_origin == "first_row":
-        return np.zeros(len(panel.time))
-    if timeline.is_dated:
-        raise InputError(
-            f'time_origin = "zero" needs a time that counts from 0, but column {timeline.columns[0]!r} holds '
-            'dates. Use "first_row", and give each subject a row at the time that should be 0.'
-        )
-    return np.asarray(timeline.stamps[panel.first_rows][panel.subject] / timeline.per_unit)
 
 
 def _names(value: object, setting: str) -> list[str]:

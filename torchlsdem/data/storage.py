@@ -1,5 +1,6 @@
 """A panel's fields as a netCDF file: arrays as variables, and the rest as one JSON text."""
 
+import hashlib
 import json
 import os
 from collections.abc import Mapping
@@ -35,7 +36,7 @@ def save(fields: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
             levels[name] = list(distinct)
     description = {name: fields[name] for name in (*_TUPLES, *_PLAIN, "id_parts")}
     description |= {"levels": levels, "timeline": [timeline.columns, timeline.kind, timeline.per_unit]}
-    optional = {name: fields[name] for name in _OPTIONAL} | {"zone": timeline.zone}
+    optional = {name: fields[name] for name in _OPTIONAL} | {"zone": timeline.zone, "origin": timeline.origin}
     description |= {name: value for name, value in optional.items() if value}
     dataset = xarray.Dataset(
         {name: ("row", array) for name, array in arrays.items() if array is not None},
@@ -45,6 +46,7 @@ def save(fields: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
     dataset["values"] = (("row", "indicator"), fields["values"])
     if fields["censored"].any():
         dataset["censored"] = (("row", "indicator"), fields["censored"])
+    dataset.attrs["digest"] = _digest(dataset)
     dataset.to_netcdf(path, engine="h5netcdf")
 
 
@@ -54,11 +56,29 @@ def load(path: str | os.PathLike[str]) -> dict[str, Any]:
     try:
         dataset = xarray.load_dataset(path, engine="h5netcdf")
         if dataset.attrs["format"] <= _FORMAT:
+            if "digest" in dataset.attrs and dataset.attrs["digest"] != _digest(dataset):
+                raise ValueError("it does not match its digest")
             arrays = {str(name): variable.to_numpy() for name, variable in dataset.data_vars.items()}
             return _fields(arrays, json.loads(dataset.attrs["description"]))
     except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError) as error:
         raise InputError(f"{path} is missing or damaged ({error}). Restore it, or fit again.") from None
     raise InputError(f"{path} was written by a newer torchlsdem. Upgrade to open it.")
+
+
+def _digest(dataset: Any) -> str:
+    """Of all that the file holds, since HDF5 would not notice a flipped bit. Earlier files have none."""
+    digest = hashlib.sha256(dataset.attrs["description"].encode())
+    for name in sorted(dataset.data_vars):
+        array = dataset[name].to_numpy()
+        digest.update(np.where(np.isnan(array), np.inf, array).astype("<f8").tobytes())
+    return digest.hexdigest()
+
+
+def _origin(lead: np.ndarray | None, stamps: np.ndarray, subject: np.ndarray) -> str:
+    """For a file that does not name its `time_origin`. If all subjects start at 0, it may be either."""
+    if lead is None or lead.any():
+        return "first_reading" if lead is None else "zero"
+    return "first_row" if stamps[np.diff(subject, prepend=-1) != 0].astype(np.float64).any() else ""
 
 
 def _fields(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> dict[str, Any]:
@@ -71,6 +91,7 @@ def _fields(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> dict[
         stored = arrays[f"column_{position}"]
         columns[name] = stored if levels is None else np.array([*levels, None], dtype=object)[stored]
     zone, lead = description.get("zone"), arrays.get("lead")
+    origin = description.get("origin") or _origin(lead, stamps, arrays["subject"])
     return {
         **{name: description[name] for name in _PLAIN},
         **{name: tuple(description[name]) for name in _TUPLES},
@@ -85,5 +106,5 @@ def _fields(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> dict[
         "clock": arrays.get("clock"),
         "id_parts": tuple(tuple(parts) for parts in description["id_parts"]),
         "columns": pd.DataFrame(columns, index=pd.RangeIndex(len(stamps))),
-        "timeline": Timeline(tuple(names), kind, stamps, per_unit, arrays.get("offsets"), zone, lead),
+        "timeline": Timeline(tuple(names), kind, stamps, per_unit, arrays.get("offsets"), zone, lead, origin),
     }

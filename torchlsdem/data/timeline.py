@@ -29,6 +29,7 @@ class Timeline:
     offsets: np.ndarray | None = None  # [row] seconds ahead of UTC
     zone: str | None = None  # its name, which also gives the offsets between rows and after them
     lead: np.ndarray | None = None  # [row] `t` at the subject's first row, where that need not be 0
+    origin: str = "first_reading"  # the `time_origin` that gave it. Empty if an older run does not tell
 
     def take(self, rows: np.ndarray) -> "Timeline":
         offsets, lead = (None if array is None else array[rows] for array in (self.offsets, self.lead))

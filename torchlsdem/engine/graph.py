@@ -28,7 +28,7 @@ class Phase(IntEnum):
     AFTER = 2
 
 
-_FOLDS: dict[str, Callable[..., Any]] = {
+FOLDS: dict[str, Callable[..., Any]] = {
     "add": operator.add,
     "sub": operator.sub,
     "mul": operator.mul,
@@ -184,9 +184,9 @@ class Graph:
         return node
 
     def operation(self, op: str, args: tuple[Scalar, ...], kind: str) -> Scalar:
-        if op in _FOLDS and all(arg.value is not None for arg in args):
+        if op in FOLDS and all(arg.value is not None for arg in args):
             with np.errstate(all="ignore"):
-                return self.constant(_FOLDS[op](*(np.float64(arg.value) for arg in args)), kind)
+                return self.constant(FOLDS[op](*(np.float64(arg.value) for arg in args)), kind)
         if op in _COMMUTATIVE:  # A constant goes last.
             args = tuple(sorted(args, key=lambda arg: (arg.value is not None, arg.number)))
         if op in _IDENTITIES and args[1].value == _IDENTITIES[op]:

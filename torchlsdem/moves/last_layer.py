@@ -21,8 +21,8 @@ import torch
 from torch import Tensor
 
 from torchlsdem.model.parameters.densities import quantiles
+from torchlsdem.model.probes import typical
 from torchlsdem.model.problem import Problem
-from torchlsdem.model.traits import typical
 from torchlsdem.moves.move import Approximation
 from torchlsdem.paths.lanes import Placement
 from torchlsdem.paths.node_model import NodeInputs

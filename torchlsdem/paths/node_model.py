@@ -13,7 +13,6 @@ from torchlsdem.engine.kernels import Engine
 from torchlsdem.engine.recurrence import Total
 from torchlsdem.engine.tracing import with_gradient_of
 from torchlsdem.model.dynamics.equation import Equation
-from torchlsdem.model.dynamics.sde import Named
 from torchlsdem.model.evaluation import DesignPoints, Evaluator, Values
 from torchlsdem.model.impulses import IMPULSE
 from torchlsdem.paths import first_state
@@ -154,7 +153,7 @@ class Node:
         if start is not None:  # Any law that is free of the parameters will do.
             return start, algebra.identity(start)
         if self.evaluator.problem.model.initial == "stationary":
-            return self.evaluator.dynamics.stationary(Named(self.values.equation(design_points).parameters))
+            return self.values.equation(design_points).stationary()
         return self.values.at(design_points, "initial_mean"), self.values.at(design_points, "initial_var")
 
     def jumped(self, before: Tensor, sign: int = 1) -> Tensor:

@@ -30,8 +30,9 @@ from torchlsdem.errors import InputError
 from torchlsdem.model.dynamics.equation import Equation
 from torchlsdem.model.dynamics.sde import secants
 from torchlsdem.model.inputs import NO_BREAKS
+from torchlsdem.model.probes import typical
 from torchlsdem.model.problem import Problem
-from torchlsdem.model.traits import Traits, typical
+from torchlsdem.model.traits import Traits
 from torchlsdem.paths.grid import Gaps
 
 NARROWEST_SECANT = 0.01  # of a state's SD in the data, for a state with little noise of its own
@@ -223,7 +224,8 @@ def choose_scheme(problem: Problem, name: str, step: str | float | None = None) 
     ordinary gaps whole, or all gaps if the equation is linear."""
     traits, panel = Traits.of(problem), problem.panel
     is_bounded = bool(problem.lower.isfinite().any() or problem.upper.isfinite().any())
-    exact = name == Linearized.name and all(vars(traits).values()) and not is_bounded
+    is_linear = traits.linear_drift and traits.steady_noise
+    exact = name == Linearized.name and is_linear and traits.steady_in_gaps and not is_bounded
     is_smooth = (traits.linear_drift or not problem.dynamics.smooths) and not problem.input.is_latent
     order = 2 if name == Linearized.name and traits.steady_noise and is_smooth else 1
     usual = panel.median_gap * (0.25 if name == Euler.name else 1.5)

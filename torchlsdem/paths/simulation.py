@@ -20,6 +20,7 @@ from torchlsdem.model.binding import bind
 from torchlsdem.model.draw_layout import DrawLayout
 from torchlsdem.model.evaluation import Evaluator
 from torchlsdem.model.model import Model
+from torchlsdem.model.own_code import check_nodes_are_separate
 from torchlsdem.model.own_units import given_in_own_units
 from torchlsdem.model.problem import Problem
 from torchlsdem.paths import first_state
@@ -86,9 +87,31 @@ def draw_readings(target: Target, state: State, rng: Randomness) -> Tensor:
     return measurement.draw(x, rng)[:, 0, :, 0]
 
 
+def draw_subjects(target: Target, theta: Tensor, rng: Randomness) -> State:
+    """As in a fit, a stationary start allows only the effects under which a subject has a stationary law."""
+    state, lanes = target.new_subjects(theta, rng), target.lanes
+    if target.problem.model.initial != "stationary":
+        return state
+    for _ in range(ATTEMPTS):
+        covariance = target.node_model.at(lanes.given(state)).initial[1]
+        spread = algebra.sqrt_or_zero(algebra.diagonal(covariance))
+        miss = algebra.square(algebra.cholesky(covariance, singular=True)) - covariance
+        has_none = ~(miss.abs() <= 1e-6 * spread.amax(-1)[..., None, None] ** 2).all((-2, -1))
+        is_lost = lanes.by_subject(has_none.expand(len(theta), 1, len(lanes.subject)).double()) > 0
+        if not is_lost.any():
+            return state
+        state = state._replace(
+            effects=torch.where(is_lost[..., None], rng.normal(state.effects), state.effects)
+        )
+    raise InputError(
+        'initial = "stationary" needs every state to return to its level, and at these parameters and '
+        "covariates some do not. Check the rates."
+    )
+
+
 def draw_cohorts(target: Target, theta: Tensor, rng: Randomness) -> np.ndarray:
     """New subjects' readings for each θ, [chain, row, indicator], with the panel's gaps and units."""
-    state, problem, domain = target.new_subjects(theta, rng), target.problem, target.domain
+    state, problem, domain = draw_subjects(target, theta, rng), target.problem, target.domain
     path = draw_paths_within(target, state, rng, (domain.lower, domain.upper), ATTEMPTS)
     if path.isnan().any():
         raise InputError(
@@ -121,13 +144,13 @@ def simulate(
     problem = bind(model, replace(data, standardize=False))
     if model.dynamics.scale_free if data.standardize == "auto" else data.standardize:
         _warn_of_units(problem)
+    check_nodes_are_separate(problem)
     evaluator = Evaluator(problem, torch.device("cpu"), torch.float64)
     stepping = choose_scheme(problem, scheme, step)
     if step is None and not stepping.exact:
         stepping = choose_scheme(problem, scheme, problem.panel.median_gap / STEPS_IN_A_GAP)
-    target = Target(
-        NodeModel(evaluator, stepping, Engine(evaluator.device, quiet=True)), stepping.gaps().grid()
-    )
+    engine = Engine(evaluator.device, not stepping.traits.mistraced, quiet=True)
+    target = Target(NodeModel(evaluator, stepping, engine), stepping.gaps().grid())
     (readings,) = draw_cohorts(
         target, _theta(evaluator, values or {}), Randomness.seeded(seed, evaluator.device)
     )

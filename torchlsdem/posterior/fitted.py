@@ -34,7 +34,8 @@ class FittedModel:
     def __init__(self, fit: Run, dtype: torch.dtype = torch.float64) -> None:
         self.fit, self.problem = fit, fit.problem
         self.evaluator = Evaluator(self.problem, CPU, dtype)
-        self.engine = Engine(CPU, fit.settings.compile is not False, available_threads(), quiet=True)
+        compiles = fit.settings.compile is not False and not fit.scheme.traits.mistraced
+        self.engine = Engine(CPU, compiles, available_threads(), quiet=True)
         self.draws = fit.draws.reshape(-1, fit.draws.shape[-1])  # chain after chain
 
     def theta(self, places: np.ndarray) -> Tensor:

@@ -14,22 +14,22 @@ import pandas as pd
 from torchlsdem.data import Panel
 from torchlsdem.data.names import listing, matching
 from torchlsdem.engine.ranks import ALONE
-from torchlsdem.errors import InputError, warn
+from torchlsdem.errors import InputError, holding_warnings, warn
 from torchlsdem.model.binding import rebind, selected
 from torchlsdem.model.evaluation import Evaluator
 from torchlsdem.paths.node_model import NodeModel
 from torchlsdem.posterior.fitted import CPU, FittedModel, whole_number, within_one_process
 from torchlsdem.posterior.scenarios import within_range
 from torchlsdem.runs.finished import Run
-from torchlsdem.sampling.conditional import sample_given
+from torchlsdem.sampling.conditional import can_start, sample_given
 from torchlsdem.sampling.sampler import Sampler
 
 NODES = 400_000  # in all chains together, within the next two bounds
-FEWEST_CHAINS, MOST_CHAINS = 16, 400
+FEWEST_CHAINS, MOST_CHAINS = 32, 400  # two for each draw of θ
 FEWEST_EACH, DRAWS = 16, 1000  # of a chain, and of all
 
 # A path, a forecast and a dip are often asked for in turn.
-_latest: WeakKeyDictionary[Panel, tuple[Run, int, Run]] = WeakKeyDictionary()
+_latest: WeakKeyDictionary[Panel, tuple[Run, int, Run, list[str]]] = WeakKeyDictionary()
 
 
 def given_data(fit: Run, data: Panel | None, seed: int = 0) -> Run:
@@ -41,7 +41,10 @@ def given_data(fit: Run, data: Panel | None, seed: int = 0) -> Run:
             f"`data` is a {type(data).__name__}. Pass it through read(...) as the fitted data were."
         )
     if data not in _latest or _latest[data][:2] != (fit, seed):
-        _latest[data] = fit, seed, _sampled(fit, data, whole_number("seed", seed, 0))
+        with holding_warnings() as messages:
+            _latest[data] = fit, seed, _sampled(fit, data, whole_number("seed", seed, 0)), messages
+    for message in _latest[data][3]:
+        warn(message)
     return _latest[data][2]
 
 
@@ -50,17 +53,24 @@ def _sampled(fit: Run, data: Panel, seed: int) -> Run:
     panel = _continued(known, selected(fit.problem.model, _as_fitted(known, data)))
     scheme = replace(fit.scheme, problem=rebind(fit.problem, panel))
     nodes = scheme.gaps().nodes_by_subject().sum() * 2 ** (fit.resolution - 1)
-    places = fitted.spaced(int(np.clip(NODES // nodes, FEWEST_CHAINS, MOST_CHAINS)))
-    settings = replace(
-        fit.settings, method="auto", chains=len(places), seed=seed, device="cpu", max_memory=None
-    )
+    chains = int(np.clip(NODES // nodes, FEWEST_CHAINS, MOST_CHAINS))
+    settings = replace(fit.settings, method="auto", chains=chains, seed=seed, device="cpu", max_memory=None)
     node_model = NodeModel(Evaluator(scheme.problem, CPU, fitted.evaluator.dtype), scheme, fitted.engine)
     with within_one_process():
         sampler = Sampler(node_model, settings, fit.resolution, frozenset(), ALONE)
-    places = places[within_range(sampler.target, fitted.theta(places)).numpy()]
-    each = max(DRAWS // len(places), FEWEST_EACH)
-    records = sample_given(sampler, fitted.theta(places), each)
-    return Run(fit.run, panel, fitted.draws[places, None].repeat(each, 1), records, None, scheme)
+    places = fitted.spaced(chains // 2)
+    for is_usable in (within_range, can_start):
+        places = places[is_usable(sampler.target, fitted.theta(places)).numpy()]
+    places = places.repeat(2)
+    found = sample_given(sampler, fitted.theta(places), max(DRAWS // len(places), FEWEST_EACH) // 2 * 2)
+    if len(found.unsettled):
+        warn(
+            f"The prediction for subject {listing(panel.ids[k] for k in found.unsettled)} has not converged, "
+            f"so do not rely on it: after {found.draws} draws, chains that started apart still disagree. "
+            "The readings may allow two different paths, or be unlike any that were fitted. Check them and "
+            "their units, or add the subject to the data and fit again."
+        )
+    return Run(fit.run, panel, fitted.draws[places, None].repeat(found.draws, 1), found.records, None, scheme)
 
 
 def _as_fitted(known: Panel, data: Panel) -> Panel:
@@ -69,10 +79,17 @@ def _as_fitted(known: Panel, data: Panel) -> Panel:
         ("time_unit", known.time_unit, data.time_unit),
         ("time", known.timeline.is_dated, data.timeline.is_dated),
         ("time", known.timeline.per_unit, data.timeline.per_unit),
-        ("time_origin", known.timeline.lead is None, data.timeline.lead is None),
     ):
         if old != new:
             raise InputError(f"`data` differs from the fitted data in its `{setting}`. Read both alike.")
+    # An older run's origin may be unknown, but is then not the first reading.
+    fitted, given = known.timeline.origin, data.timeline.origin
+    if (fitted := fitted or given.replace("first_reading", "first_row")) != given:
+        warn(
+            f'`data` was read with time_origin = "{given}", and the fitted data with "{fitted}". So that `t` '
+            "means the same in both, it is counted as in the fit. Read both alike."
+        )
+        data = data.counted_from(fitted)
     if strays := [name for name in data.indicators if not matching(name, known.indicators)]:
         raise InputError(
             f"`data` has the indicator {listing(strays)}, and the fit only {listing(known.indicators)}."

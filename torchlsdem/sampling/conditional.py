@@ -1,4 +1,11 @@
-"""Sampling what belongs to the subjects, their paths, random effects and nights, given draws of θ."""
+"""Sampling what belongs to the subjects, their paths, random effects and nights, given draws of θ.
+
+Chains at different θ have different targets, so R-hat would mistake θ's spread for disagreement. Each θ
+therefore gets *twin* chains, which start apart. The variance among the means of their four halves, as a share
+of the whole posterior variance, is near 1 if they keep their starts, and falls as they mix.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -6,21 +13,39 @@ from torch import Tensor
 
 from torchlsdem.moves.move import Approximation
 from torchlsdem.paths.population import EffectsLikelihood
-from torchlsdem.sampling.recorders import EVERY, PathRecorder, recorders_for
+from torchlsdem.paths.target import State, Target
+from torchlsdem.sampling.feasible import central, log_density, refusal
+from torchlsdem.sampling.recorders import EVERY, EndingRecorder, PathRecorder, recorders_for
 from torchlsdem.sampling.sampler import Sampler
-from torchlsdem.sampling.start import check_start, start_at
+from torchlsdem.sampling.start import start_at
 from torchlsdem.sampling.sweep import OptionalMoves
 from torchlsdem.sampling.warmup import warm
 
 WARMUP = 60
+MOST_SHARE = 0.5  # Half a chain is then worth two independent draws.
+DOUBLINGS = 3  # of the draws, while some subject's share is above that
+
+
+class Conditional(NamedTuple):
+    records: dict[str, dict[str, np.ndarray]]  # as a run's
+    draws: int  # of each chain
+    unsettled: np.ndarray  # the subjects whose chains have not converged
 
 
 @torch.no_grad()
-def sample_given(sampler: Sampler, theta: Tensor, draws: int) -> dict[str, dict[str, np.ndarray]]:
-    """A run's records, from one chain for each θ."""
+def can_start(target: Target, theta: Tensor) -> Tensor:
+    """The draws under which these subjects have a finite density, if most do."""
+    is_finite = log_density(target, state := central(target, theta)).isfinite()
+    if is_finite.sum() < len(theta) / 2:
+        raise refusal(target, State(*(part[~is_finite] for part in state)))
+    return is_finite
+
+
+@torch.no_grad()
+def sample_given(sampler: Sampler, theta: Tensor, draws: int) -> Conditional:
+    """One chain for each row of `theta`, in which each θ stands twice in a row. `draws` is even."""
     target, traits = sampler.target, sampler.scheme.traits
-    state, reference = start_at(target, theta, sampler.rng)
-    check_start(target, state)
+    state, reference = start_at(target, theta, sampler.rng, central(target, theta))
     is_exact = (
         traits.linear_drift
         and traits.steady_noise
@@ -32,9 +57,33 @@ def sample_given(sampler: Sampler, theta: Tensor, draws: int) -> dict[str, dict[
     sampler.plan(WARMUP, draws)
     for iteration in range(WARMUP):
         warm(sampler, iteration)
-    recorders = recorders_for(sampler.problem)
+    for doubling in range(DOUBLINGS + 1):
+        if not len((found := _drawn(sampler, draws * 2**doubling)).unsettled):
+            break
+    return found
+
+
+def _drawn(sampler: Sampler, draws: int) -> Conditional:
+    recorders, ending, lanes = recorders_for(sampler.problem), EndingRecorder(), sampler.target.lanes
+
+    def watched() -> Tensor:
+        """[chain, subject, value]: a subject's last state, effects and nights, and the sum of its states."""
+        sums = torch.where(lanes.data.real[..., None], sampler.state.path[:, 1:], 0).double().sum(1, True)
+        return torch.cat([ending.measure(sampler), lanes.by_subject(sums)], 2)
+
+    origin = watched()[0]
+    moments = origin.new_zeros(2, 2, len(sampler.state.theta), *origin.shape)
     for draw in range(draws):
         sampler.sweep(draw)
         for recorder in recorders:
             recorder.record(sampler, draw * (EVERY if isinstance(recorder, PathRecorder) else 1))
-    return {recorder.name: recorder.arrays() for recorder in recorders}
+        values = watched() - origin
+        moments[:, 2 * draw // draws] += torch.stack([values, values.square()]) / (draws / 2)
+    records = {recorder.name: recorder.arrays() for recorder in recorders}
+    return Conditional(records, draws, np.flatnonzero(disagreeing(*moments).any(1)))
+
+
+def disagreeing(means: Tensor, squares: Tensor) -> Tensor:
+    """[subject, value], from the means of values and of their squares, [half, chain, subject, value]."""
+    among_twins = means.unflatten(1, (-1, 2)).var((0, 2)).mean(0)
+    return ~(among_twins <= MOST_SHARE * (squares.mean((0, 1)) - means.mean((0, 1)).square()))

@@ -6,9 +6,9 @@ import torch
 
 from torchlsdem.engine.trees import mapped
 from torchlsdem.moves.path import PathMove
+from torchlsdem.sampling.feasible import inside
 from torchlsdem.sampling.pool import Pool
 from torchlsdem.sampling.sampler import Sampler
-from torchlsdem.sampling.start import inside
 from torchlsdem.sampling.sweep import OptionalMoves
 
 KEPT_EXPERIENCE = 100  # how many runs a tuning counts for at the next resolution
@@ -20,6 +20,7 @@ def refined(coarse: Sampler, optional: OptionalMoves | None = None) -> Sampler:
     target = coarse.target
     fine = Sampler(target.node_model, coarse.settings, coarse.resolution + 1, coarse.in_drift, coarse.shard)
     fine.source, coarse.source, coarse.pool = coarse.pool, Pool(), Pool()
+    fine.outweighed = coarse.outweighed
     _carry_tunings(coarse, fine)
 
     unpadded = coarse.state._replace(path=target.to_nodes(coarse.state.path))

@@ -63,6 +63,7 @@ class Sampler:
         self.warmup, self.review = 0, MixingReview()
         self.source, self.pool = Pool(), Pool()  # the resolution before's draws, and this one's for the next
         self.warm_start_losses: list[float] = []
+        self.outweighed: list[dict[str, Any]] = []  # where the search took chains from, and at what log odds
 
     def begin(self, state: State, approximation: Approximation, optional: OptionalMoves) -> None:
         """Takes this state, builds the sweep, and starts the tunings that are missing."""

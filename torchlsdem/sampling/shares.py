@@ -8,7 +8,7 @@ from torchlsdem.engine.capacity import available_threads
 from torchlsdem.engine.devices import choose_device
 from torchlsdem.engine.kernels import Engine
 from torchlsdem.engine.ranks import ALONE, Shard
-from torchlsdem.errors import InputError
+from torchlsdem.errors import InputError, warn
 from torchlsdem.model.evaluation import Evaluator
 from torchlsdem.paths.node_model import NodeModel
 from torchlsdem.paths.schemes import Scheme
@@ -30,5 +30,12 @@ def node_model_for(scheme: Scheme, settings: Settings, shard: Shard = ALONE) -> 
     if shard.ranks > 1:
         scheme = replace(scheme, problem=scheme.problem.of_subjects(own_subjects(scheme, shard)))
     device = choose_device(settings.device, shard)
-    engine = Engine(device, settings.compile is not False, settings.threads or available_threads())
+    compiles, culprit = settings.compile is not False, scheme.traits.mistraced
+    if compiles and culprit:
+        warn(
+            f"Compiled, {culprit} gives other values than it does as written, so this fit runs as plain "
+            "torch: just as exact, but slower. The usual causes are a write through .data or .detach(), and "
+            "a `try` that hides an error. Set compile = false to skip the attempt."
+        )
+    engine = Engine(device, compiles and not culprit, settings.threads or available_threads())
     return NodeModel(Evaluator(scheme.problem, device, getattr(torch, settings.dtype)), scheme, engine)

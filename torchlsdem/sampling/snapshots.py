@@ -11,11 +11,11 @@ from torchlsdem.paths.node_model import NodeModel
 from torchlsdem.paths.population import EffectsLikelihood
 from torchlsdem.paths.surrogate import Reference
 from torchlsdem.paths.target import State
+from torchlsdem.sampling.feasible import reference_at
 from torchlsdem.sampling.pool import Pool
 from torchlsdem.sampling.review import MixingReview
 from torchlsdem.sampling.sampler import Sampler
 from torchlsdem.sampling.settings import Settings
-from torchlsdem.sampling.start import reference_at
 from torchlsdem.sampling.sweep import OptionalMoves
 
 
@@ -28,6 +28,7 @@ def snapshot(sampler: Sampler) -> dict[str, Any]:
         "warmup": sampler.warmup,
         "state": plain(sampler.state._replace(path=to_nodes(sampler.state.path))),
         "learned": plain(learned),
+        "outweighed": sampler.outweighed,
         "counts": dict(sampler.counts),
         "pools": [vars(sampler.source), vars(sampler.pool)],
         "generator": (sampler.device.type, sampler.rng.generator.get_state()),
@@ -58,5 +59,6 @@ def restored(
         sampler.review, sampler.tunings = MixingReview(*review), rebuilt(sampler.tunings, tunings)
     sampler.warmup, sampler.counts = saved["warmup"], Counter(saved["counts"])
     sampler.source, sampler.pool = (Pool(**pool) for pool in moved["pools"])
+    sampler.outweighed = saved.get("outweighed", [])
     sampler.rng.resume(*saved["generator"])
     return sampler

@@ -1,19 +1,19 @@
 """Where chains begin: apart from each other, near the data, and with any network already roughly fitted."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.engine.ranks import ALONE, Shard
 from torchlsdem.errors import InputError
-from torchlsdem.model.traits import examine, rough_states
+from torchlsdem.model.traits import examine
 from torchlsdem.moves.move import Approximation
 from torchlsdem.paths.population import EffectsLikelihood
 from torchlsdem.paths.schemes import Scheme
-from torchlsdem.paths.surrogate import Reference, Surrogate
+from torchlsdem.paths.surrogate import Reference
 from torchlsdem.paths.target import State, Target
 from torchlsdem.sampling.clusters import following_clusters
+from torchlsdem.sampling.feasible import anchor, made_finite, with_paths
 from torchlsdem.sampling.memory import check_memory
 from torchlsdem.sampling.sampler import Sampler
 from torchlsdem.sampling.search import searches, with_extreme_sds
@@ -22,7 +22,6 @@ from torchlsdem.sampling.shares import node_model_for
 from torchlsdem.sampling.sweep import OptionalMoves
 
 WARM_START_STEPS = 200
-FIRST_SPREAD = 0.1  # of a state's SD in the data
 
 
 @torch.no_grad()
@@ -41,17 +40,12 @@ def first_sampler(scheme: Scheme, settings: Settings, shard: Shard = ALONE) -> S
     theta = dispersed_theta(target, settings.chains, sampler.rng)
     if searches(sampler):
         theta, optional = with_extreme_sds(target, theta), optional._replace(search="held")
-    state, reference = start_at(target, theta, sampler.rng)
-    check_start(target, state)
+    state, reference = start_at(target, theta, sampler.rng, None if theta.is_meta else anchor(target))
     if problem.weights:
         coordinates = target.space.index(target.space.positions(in_drift.__contains__))
         state, sampler.warm_start_losses = warm_start(target, state, coordinates)
     sampler.begin(state, Approximation(reference, EffectsLikelihood.flat(state), state.theta), optional)
     return sampler
-
-
-def reference_at(target: Target, path: Tensor) -> Reference:
-    return Reference(path, torch.zeros_like(path) + (FIRST_SPREAD * target.domain.spread).square())
 
 
 def dispersed_theta(target: Target, chains: int, rng: Randomness) -> Tensor:
@@ -65,33 +59,13 @@ def dispersed_theta(target: Target, chains: int, rng: Randomness) -> Tensor:
     return target.shard.decide(guess + jitter)[0]
 
 
-def start_at(target: Target, theta: Tensor, rng: Randomness) -> tuple[State, Reference]:
-    grid, lanes = target.grid, target.lanes
+def start_at(
+    target: Target, theta: Tensor, rng: Randomness, anchors: State | None = None
+) -> tuple[State, Reference]:
+    """With `anchors`, one for all chains or one for each, every chain's density is finite."""
     state = target.new_subjects(theta, rng, shrink=0.5)
-
-    # Straight lines would have no quadratic variation, and drag the diffusion to zero.
-    nodes = np.where(
-        np.isnan(target.known), rough_states(target.problem, grid.subject, grid.time), target.known
-    )
-    rough = target.from_nodes(target.evaluator.tensor(nodes).expand(len(theta), -1, -1))
-    reference = reference_at(target, target.settled(state._replace(path=rough)).path)
-    noise = torch.where(lanes.pinned[:, 1:], 0, rng.normal_by_node(reference.mean[:, 1:]))
-    path, _ = Surrogate(lanes, lanes.given(state), reference).unwhiten(noise)
-    return state._replace(path=inside(target, path, reference.mean)), reference
-
-
-def inside(target: Target, path: Tensor, otherwise: Tensor) -> Tensor:
-    """The path, with other states in place of any that are outside the domain or not finite."""
-    return torch.where(target.domain.contains(path)[..., None], path, otherwise)
-
-
-def check_start(target: Target, state: State) -> None:
-    if not state.theta.is_meta and not target.shard.total(target.log_joint(state))[0].isfinite().all():
-        raise InputError(
-            "The model has no finite density at its starting values. Check that the fixed values and the "
-            "priors leave every parameter in its range for every subject, and that the dynamics is finite "
-            "over the range of the data."
-        )
+    noise = rng.normal_by_node(state.path[:, 1:])
+    return with_paths(target, state, noise) if anchors is None else made_finite(target, state, noise, anchors)
 
 
 def warm_start(target: Target, state: State, coordinates: Tensor) -> tuple[State, list[float]]:

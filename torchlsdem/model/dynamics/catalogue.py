@@ -1,5 +1,6 @@
 """The built-in dynamics by name, as a study file or a saved run gives them."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
@@ -16,6 +17,17 @@ def built_in(name: str) -> Callable[[Kind], Kind]:
         return kind
 
     return register
+
+
+def own_part(dynamics: Dynamics) -> Dynamics | None:
+    """The dynamics if its code is the user's, or else such a one that it is built on."""
+    parts = (part for part in dynamics.modules() if isinstance(part, Dynamics))
+    return next((part for part in parts if not _is_built_in(part)), None)
+
+
+def _is_built_in(dynamics: Dynamics) -> bool:
+    """An instance may have had a method replaced."""
+    return type(dynamics) in BUILT_IN.values() and not any(map(inspect.isroutine, vars(dynamics).values()))
 
 
 def make_dynamics(given: Any) -> Dynamics:

@@ -65,14 +65,22 @@ class Equation:
             covariance = algebra.diagonal_matrix(scale.square().expand(*scale.shape[:-1], x.shape[-1]))
         return covariance[(None,) * (5 - covariance.ndim)]
 
+    def stationary(self) -> tuple[Tensor, Tensor]:
+        """The mean and covariance of the stationary law."""
+        if not self.weights:
+            return self.dynamics.stationary(Named(self.parameters))
+        mean, covariance = self.call("stationary", self.domain.safe[None, None, None])
+        return mean, covariance
+
     def call(self, method: str, x: Tensor, *others: Tensor) -> tuple[Tensor, ...]:
         """All that a method of the dynamics returns."""
         is_matrix = method == "diffusion" and self.dynamics.noise == "full"
+        axes = (3, 4) if method == "stationary" else (3 + is_matrix,) * 2  # of each result, within a chain
 
         def evaluate(
             states: tuple[Tensor, ...], weights: dict[str, Tensor], *named: dict[str, Tensor]
         ) -> Any:
-            arguments = *states, *map(Named, named)
+            arguments = (Named(named[0]),) if method == "stationary" else (*states, *map(Named, named))
             found = (
                 torch.func.functional_call(self.dynamics, weights, (method, *arguments))
                 if weights
@@ -80,7 +88,8 @@ class Equation:
             )
             parts = found if isinstance(found, tuple | list) else (found,)
             parts = [part if isinstance(part, Tensor) else x.new_full((1,), part) for part in parts]
-            return tuple(part[(None,) * (3 + is_matrix - part.ndim)] if weights else part for part in parts)
+            padded = (part[(None,) * (count - part.ndim)] for part, count in zip(parts, axes, strict=False))
+            return tuple(padded if weights else parts)
 
         # A user's code may take the shape of x for that of its result.
         batch = np.broadcast_shapes(*(t.shape[:3] for t in leaves((x, others, self.parameters, self.inputs))))

@@ -1,6 +1,5 @@
 """Trying a Dynamics before sampling, so that a mistake in it is explained where it is made."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -15,11 +14,19 @@ SHAPES = (
 )
 
 
-def check_dynamics(equation: Equation, x: Tensor) -> set[str]:
-    """Returns the parameters and weights on which the diffusion depends. `x` holds typical states."""
+def check_values(equation: Equation, x: Tensor) -> None:
+    """`x` holds typical states."""
+    dynamics, name = equation.dynamics, type(equation.dynamics).__name__
+    if dynamics.noise not in ("diagonal", "full"):
+        raise InputError(f"{name}.noise is 'diagonal' or 'full', not {dynamics.noise!r}.")
+    for method in ("drift", "diffusion"):
+        is_matrix = method == "diffusion" and dynamics.noise == "full"
+        _check_value(_evaluated(equation, method, x), x, f"{name}.{method}", is_matrix)
+
+
+def check_gradients(equation: Equation, x: Tensor) -> set[str]:
+    """Returns the parameters and weights on which the diffusion depends."""
     name = type(equation.dynamics).__name__
-    if equation.dynamics.noise not in ("diagonal", "full"):
-        raise InputError(f"{name}.noise is 'diagonal' or 'full', not {equation.dynamics.noise!r}.")
     used = {
         method: _dependencies(equation, method, x, f"{name}.{method}") for method in ("drift", "diffusion")
     }
@@ -32,31 +39,37 @@ def check_dynamics(equation: Equation, x: Tensor) -> set[str]:
     return used["diffusion"]
 
 
+def _evaluated(equation: Equation, method: str, x: Tensor) -> Tensor:
+    try:
+        return equation.call(method, x)[0]
+    except Exception as error:  # Anything may go wrong in a user's code.
+        hint = SHAPES if "size" in str(error) or "shape" in str(error) else ""
+        hint = hint or ("Use torch operations throughout, not NumPy." if "numpy" in str(error) else "")
+        hint = hint or ("It must draw no random numbers." if "random" in str(error) else "")
+        label = f"{type(equation.dynamics).__name__}.{method}"
+        raise InputError(f"{label} failed on states of shape {list(x.shape)}: {error}. {hint}") from error
+
+
 def _dependencies(equation: Equation, method: str, x: Tensor, label: str) -> set[str]:
     def evaluate(tensors: dict[str, Tensor]) -> Tensor:
         parameters, weights = (
             {key: tensors[key] for key in part} for part in (equation.parameters, equation.weights)
         )
-        try:
-            return replace(equation, parameters=parameters, weights=weights).call(
-                method, tensors["the state"]
-            )[0]
-        except Exception as error:  # Anything may go wrong in a user's code.
-            hint = SHAPES if "size" in str(error) or "shape" in str(error) else ""
-            hint = hint or ("Use torch operations throughout, not NumPy." if "numpy" in str(error) else "")
-            raise InputError(f"{label} failed on states of shape {list(x.shape)}: {error}. {hint}") from error
+        moved = replace(equation, parameters=parameters, weights=weights)
+        return _evaluated(moved, method, tensors["the state"])
 
     given = {"the state": x, **equation.parameters, **equation.weights}
-    _check_value(
-        evaluate(given), x, label, is_matrix=method == "diffusion" and equation.dynamics.noise == "full"
-    )
-    _check_separate(evaluate, given, label)
     with torch.enable_grad():  # type: ignore[no-untyped-call]
         leaves = {key: tensor.detach().clone().requires_grad_() for key, tensor in given.items()}
         value = evaluate(leaves)
         found = [None] * len(leaves)
         if value.requires_grad:
             found = torch.autograd.grad(value.sum(), list(leaves.values()), allow_unused=True)  # type: ignore[assignment]
+    if not torch.allclose(value.detach(), evaluate(given), rtol=1e-4):
+        raise InputError(
+            f"{label} gives other values while its gradient is taken, as when a `try` hides that NumPy has "
+            "failed. Use torch operations throughout."
+        )
     used = {key for key, gradient in zip(leaves, found, strict=True) if gradient is not None}
     for key, gradient in zip(leaves, found, strict=True):
         # A variance that is fixed at 0 needs no gradient.
@@ -92,25 +105,6 @@ def _check_smoothed(equation: Equation, x: Tensor, label: str) -> None:
     drift = equation.drift(x)
     if not slope.isfinite().all() or (mean - drift).abs().mean() > 1e-2 * drift.abs().mean():
         raise InputError(f"{label} must give a finite slope, and the drift itself as the spread goes to 0.")
-
-
-def _check_separate(
-    evaluate: Callable[[dict[str, Tensor]], Tensor], given: dict[str, Tensor], label: str
-) -> None:
-    """Changing the first chain, row and lane must leave the value at all others as it was."""
-    nudged = {key: tensor.clone(memory_format=torch.contiguous_format) for key, tensor in given.items()}
-    x = nudged["the state"]
-    for part in (*(tensor[0] for tensor in nudged.values()), x[:, 0], x[:, :, 0]):
-        part.mul_(1.01).add_(1e-3)
-    before, after = (
-        value.expand(*x.shape[:3], *value.shape[3:])[1:, 1:, 1:] if value.ndim > 3 else value
-        for value in (evaluate(given), evaluate(nudged))
-    )
-    if not torch.allclose(before, after, rtol=1e-9, atol=1e-12):
-        raise InputError(
-            f"{label} must treat each state on its own, but it mixes the leading axes, which hold chains, "
-            "steps and subjects. Reduce and index over the last axis only, as in x.sum(-1, keepdim=True)."
-        )
 
 
 def _check_value(value: Tensor, x: Tensor, label: str, is_matrix: bool) -> None:
