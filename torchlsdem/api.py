@@ -302,7 +302,7 @@ def fit(
         draws: Draws of each chain: one number, or one for each resolution.
         seed: Fixes every draw.
         device: "auto", "cpu", "cuda" or "cuda:1".
-        dtype: "float32" or "float64", for the paths.
+        dtype: "float32" or "float64", for the paths. Data that float32 cannot resolve get float64.
         compile: False runs plain torch, in place of vector loops on a CPU or torch.compile on CUDA.
         threads: How many cores to use. By default, all that this process may.
         max_memory: Refuse a run that would need more GiB than this.
@@ -330,8 +330,9 @@ def fit(
 def load(folder: str | os.PathLike[str], dynamics: Any = None) -> Fit:
     """Open a saved run. Nothing in it is imported or executed.
 
-    The estimates need nothing more. To compute with the equations of your own `Dynamics`, pass `dynamics`.
-    It may also be the whole `Model`, which is needed if that has a prior that text cannot spell.
+    The estimates need nothing more. To compute with the equations of your own `Dynamics`, pass `dynamics`:
+    the class or an instance, which is checked against the equation that was fitted. It may also be the whole
+    `Model`, which is needed if that has a prior that text cannot spell.
     """
     return Fit.open(folder, dynamics)
 

@@ -1,3 +1,3 @@
 """Apart from the package's top, which imports everything."""
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"

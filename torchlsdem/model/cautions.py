@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from torchlsdem.errors import warn
+from torchlsdem.model.flat_subjects import flat_subjects
 from torchlsdem.model.own_units import mistaken_units
 from torchlsdem.model.problem import Problem
 
@@ -25,6 +26,8 @@ def caution(problem: Problem) -> None:
     for messages in (mistaken_units, _unsuited_families, _of_discrete, _misplaced_levels):
         for message in messages(problem):
             warn(message)
+    if flat := flat_subjects(problem):
+        warn(flat)
 
 
 def _unsuited_families(problem: Problem) -> Iterator[str]:

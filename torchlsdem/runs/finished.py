@@ -15,8 +15,10 @@ from torchlsdem.model.model import Model
 from torchlsdem.model.problem import Problem
 from torchlsdem.paths.schemes import Scheme
 from torchlsdem.runs import arrays, format1
+from torchlsdem.runs.equations import EQUATION
 from torchlsdem.runs.folder import DATA, MANIFEST, read_manifest, reporting_damage
-from torchlsdem.runs.resume import differences, saved_scheme, saved_settings
+from torchlsdem.runs.opening import Saved
+from torchlsdem.runs.resume import saved_scheme, saved_settings
 from torchlsdem.sampling import diagnostics
 
 COARSER = "coarser"  # the record that holds the draws of all resolutions but the finest
@@ -41,7 +43,7 @@ class Run:
         draws: np.ndarray,
         records: arrays.Records,
         folder: Path | None,
-        source: Any,
+        source: Scheme | Model | None,
         statistics: list[pd.DataFrame] | None = None,
     ) -> None:
         self.run, self.panel, self.draws, self.records, self.folder = run, panel, draws, records, folder
@@ -52,7 +54,7 @@ class Run:
         self.resolution = len(run["levels"])
         stepping = run.get("scheme", {"order": 1, "exact": False})  # Format 1 has only Euler's.
         self.order, self.exact = stepping["order"], stepping["exact"]
-        self._source = source  # the scheme itself, or what was given to `load`: dynamics, a model or None
+        self._source = source  # the scheme, the model to bind again, or None to rebuild that from `run`
         if statistics:
             self.statistics = statistics
 
@@ -73,7 +75,12 @@ class Run:
             draws = arrays.read_posterior(folder, _labels(run), *shape)
             with reporting_damage(folder / DATA):
                 panel = Panel.load(folder / DATA)
-            return cls(run, panel, draws, arrays.read_records(folder), folder, dynamics)
+            records = arrays.read_records(folder)
+            saved = Saved(folder, run, panel, _labels(run), records.get(EQUATION))
+            saved.check_data()
+        source = None if dynamics is None else saved.scheme(dynamics)
+        with reporting_damage(folder / MANIFEST):
+            return cls(run, panel, draws, records, folder, source)
 
     @property
     def problem(self) -> Problem:
@@ -84,18 +91,7 @@ class Run:
     def scheme(self) -> Scheme:
         if isinstance(self._source, Scheme):
             return self._source
-        model = self._source
-        if not isinstance(model, Model):
-            model = Model.from_description(self.run["model"], self._source)
-        elif changed := differences(self.run["model"], model):
-            raise InputError(f"This model differs from that of the run in {self.folder} in: {changed}.")
-        scheme = saved_scheme(self.run, model, self.panel)
-        if diagnostics.scalar_names(scheme.problem.labels) != diagnostics.scalar_names(self.labels):
-            raise InputError(
-                f"These dynamics do not have the parameters of the run in {self.folder}. "
-                "Give the class as it was when the run was fitted."
-            )
-        return scheme
+        return saved_scheme(self.run, self._source or Model.from_description(self.run["model"]), self.panel)
 
     @cached_property
     def posterior(self) -> xr.Dataset:

@@ -13,11 +13,13 @@ from torchlsdem.engine.ranks import Shard
 from torchlsdem.errors import InputError, holding_warnings, warn
 from torchlsdem.model.binding import bind
 from torchlsdem.model.cautions import caution
+from torchlsdem.model.dynamics.catalogue import own_part
 from torchlsdem.model.model import Model
 from torchlsdem.runs import arrays
 from torchlsdem.runs.board import TensorBoard
 from torchlsdem.runs.checkpoint import Checkpoints
 from torchlsdem.runs.driving import drive
+from torchlsdem.runs.equations import EQUATION, record_of
 from torchlsdem.runs.finished import COARSER, Run
 from torchlsdem.runs.folder import DATA, EVENTS, FORMAT, RESULTS, locked, write_manifest
 from torchlsdem.runs.held import remove
@@ -139,6 +141,9 @@ class Job:
         records = scheduler.records()
         if len(levels) > 1:
             records[COARSER] = {str(level.resolution): level.draws for level in levels[:-1]}
+        if (own := own_part(problem.dynamics)) is not None:
+            manifest["constructed_with"] = own._constructed_with
+            records |= {EQUATION: record} if (record := record_of(problem)) else {}
         source = scheduler.sampler.scheme if self.shard.ranks == 1 else problem.model
         statistics = [level.statistics() for level in levels]
         return kind(manifest, self.panel, levels[-1].draws, records, self.folder, source, statistics)

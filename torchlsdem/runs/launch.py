@@ -13,6 +13,7 @@ from torchlsdem.data.panel import Panel
 from torchlsdem.engine.devices import choose_device
 from torchlsdem.engine.ranks import Shard
 from torchlsdem.errors import InputError, is_out_of_memory, warn
+from torchlsdem.model.precision import beyond_float32
 from torchlsdem.model.problem import Problem
 from torchlsdem.paths.schemes import Scheme, choose_scheme
 from torchlsdem.runs import format1
@@ -42,7 +43,7 @@ class Launched(NamedTuple):
 
 
 def start_in_memory(problem: Problem, keys: Mapping[str, Any], shard: Shard) -> Launched:
-    settings = Settings.from_keys(keys)
+    settings = precise_enough(Settings.from_keys(keys), problem, "dtype" in keys)
     scheme = choose_scheme(problem, settings.scheme, settings.step)
     _check_ranks_match(origin := identity(scheme, settings), settings, shard)
     return Launched(_start(scheme, settings, shard), origin)
@@ -73,8 +74,11 @@ def start_in(
             scheme = saved_scheme(origin, problem.model, data)
         else:
             scheme = choose_scheme(problem, settings.scheme, settings.step)
+    if is_new := "state" not in saved:
+        settings = precise_enough(settings, scheme.problem, "dtype" in keys)
+    elif settings.dtype == "float32" and (what := beyond_float32(scheme.problem)):
+        warn(f'This run is in float32, which cannot resolve {what}. Start it again with dtype = "float64".')
     _check_ranks_match(origin := identity(scheme, settings), settings, shard)
-    is_new = "state" not in saved
     # Starting comes first: if it refuses the settings, the run that was to be overwritten survives.
     scheduler = (
         _start(scheme, settings, shard) if is_new else _restore(scheme, settings, saved, folder, shard)
@@ -85,6 +89,15 @@ def start_in(
                 begin(folder, {"finished": False, **describe_origin(origin)})
             write_netcdf(folder / DATA, data.save)
     return Launched(scheduler, origin)
+
+
+def precise_enough(settings: Settings, problem: Problem, is_asked: bool) -> Settings:
+    """In float64 if the problem needs it. That is worth a warning only where float32 `is_asked` for."""
+    if settings.dtype == "float64" or not (what := beyond_float32(problem)):
+        return settings
+    if is_asked:
+        warn(f'dtype = "float32" cannot resolve {what}, so this fit uses "float64".')
+    return replace(settings, dtype="float64")
 
 
 def describe_origin(origin: Mapping[str, Any]) -> dict[str, Any]:

@@ -76,7 +76,7 @@ def reopen(
     settings = _adjust(before, keys, folder)
     if changed := differences(model, problem.model):
         raise InputError(f"The model differs from that of the run in {folder} in: {changed}. {_NEW_RUN}")
-    if (format1_priors.digest if saved["format"] == 1 else Panel.fingerprint)(problem.panel) != data:
+    if digest_of(saved, problem.panel) != data:
         raise InputError(f"The data differ from those of the run in {folder}. {_NEW_RUN}")
     if "state" not in saved:
         return settings, saved
@@ -90,12 +90,20 @@ def reopen(
     return settings, saved
 
 
-def check_equations(sampler: Sampler, state: dict[str, Any], folder: Path) -> None:
-    """A class's name does not show an edit to its code. The density of the saved state does."""
-    now, before = sampler.log_density().cpu(), state["log_density"]
+def digest_of(saved: Mapping[str, Any], panel: Panel) -> str:
+    """As this run's format takes its `data`, of the panel that its model selects."""
+    return format1_priors.digest(panel) if saved["format"] == 1 else panel.fingerprint()
+
+
+def is_saved_density(log_density: torch.Tensor, state: Mapping[str, Any]) -> bool:
     # Wide enough for float32 rounding on another device, which grows as a random walk over the steps.
     rounding = 1e-3 * math.sqrt(state["levels"][-1]["steps"])
-    if not sampler.shard.agree(torch.allclose(now, before, rtol=1e-6, atol=rounding, equal_nan=True)):
+    return torch.allclose(log_density, state["log_density"], rtol=1e-6, atol=rounding, equal_nan=True)
+
+
+def check_equations(sampler: Sampler, state: dict[str, Any], folder: Path) -> None:
+    """A class's name does not show an edit to its code. The density of the saved state does."""
+    if not sampler.shard.agree(is_saved_density(sampler.log_density().cpu(), state)):
         raise InputError(
             f"The model differs from that of the run in {folder}: the saved state's density has changed, so "
             f"the drift, the diffusion or a prior was edited. {_NEW_RUN}"
@@ -106,6 +114,8 @@ def _adjust(before: Settings, keys: Mapping[str, Any], folder: Path) -> Settings
     inherited = before.describe()
     if isinstance(Settings.from_keys(keys).draws, tuple):
         del inherited["resolutions"]
+    if before.dtype == "float64":  # It may have been taken in place of the float32 that was asked for.
+        keys = {**keys, "dtype": before.dtype}
     settings = Settings.from_keys({**inherited, **keys})
     for key in keys:
         asked, saved = getattr(settings, key), getattr(before, key)

@@ -20,7 +20,7 @@ def several_solutions(
 ) -> str:
     """`draws` is [chain, draw, row of the table], and `groups` has each solution's chains."""
     names, means = scalar_names(table), np.stack([draws[chains].mean((0, 1)) for chains in groups])
-    telling = np.argsort(-modes.separation(draws).max((0, 1)))[:NAMED]
+    telling = np.argsort(-modes.separation(draws).max((0, 1)) * ~repeats(problem, table))[:NAMED]
     clusters = _followed(problem, table, means)
     found = [
         f"Chain{'s' * (len(chains) > 1)} {', '.join(map(str, chains + 1))}: "
@@ -63,22 +63,33 @@ def _split(problem: Problem, clusters: list[list[str]]) -> str:
     return f'a factor for each, as in dynamics = "ou" with factors = {{ {listed} }}'
 
 
+def repeats(problem: Problem, table: pd.DataFrame) -> np.ndarray:
+    """The rows that hold a covariance for the second time, below the diagonal."""
+    below = [f"{row},{column}" for k, row in enumerate(problem.factors) for column in problem.factors[:k]]
+    return (table["parameter"].isin(problem.covariances) & table["index"].isin(below)).to_numpy()
+
+
 def likely_cause(
-    table: pd.DataFrame, draws: np.ndarray, worst: list[int], acceptance: dict[str, float]
+    problem: Problem, table: pd.DataFrame, draws: np.ndarray, worst: list[int], acceptance: dict[str, float]
 ) -> str:
     """For chains that mix too slowly ever to converge. `worst` are rows of the table."""
     names, flat = scalar_names(table), pd.DataFrame(draws.reshape(-1, draws.shape[-1]))
     if any(table["parameter"][row] == "level_sd" and table["r_hat"][row] > SPLIT for row in worst):
+        model = problem.model
+        untried = ['initial = "stationary"'] * (model.initial != "stationary")
+        untried += ["correlated = true"] * (len(problem.factors) > 1 and not model.correlated)
+        remedy = " and ".join(untried) or "a prior that rules out very slow rates"
         return (
             "The subjects' differences can be read as levels of their own or as a very slow process, and the "
-            'chains disagree on which. Try initial = "stationary", and correlated = true for several factors.'
+            f"chains disagree on which. Try {remedy}."
         )
     for row in worst:
         low, high = flat[row].quantile([0.05, 0.95])
         if table["parameter"][row].endswith(("_var", "_sd")) and 0 <= low < VANISHING * high:
             return f"The data cannot tell {names[row]} from zero. Fix it, or take it out of the model."
-    ranks = flat.rank()
-    for row in worst:
+    # A network's drift at a probe is like that at the next, and is nothing that can be fixed.
+    ranks = flat.loc[:, (table["role"] == "parameter").to_numpy() & ~repeats(problem, table)].rank()
+    for row in filter(ranks.columns.__contains__, worst):
         with np.errstate(divide="ignore", invalid="ignore"):
             alike = ranks.drop(columns=row).corrwith(ranks[row]).abs().fillna(0)
         if len(alike) and alike.max() > TRADES_OFF:

@@ -75,15 +75,17 @@ def _release(sampler: Sampler) -> None:
 def _weigh(sampler: Sampler) -> bool:
     """Whether doubt remains."""
     solutions, chains = Solutions.of(sampler), range(sampler.settings.chains)
-    in_doubt = []
+    in_doubt, centres = [], sampler.layout(sampler.review.moments()[0]).tolist()
     bits = list(range(chains[-1].bit_length()))
     # A chain with no rival in some round hears of the best solution only on the way back.
     for bit in bits if len(chains) == 2 ** len(bits) else bits + bits[-2::-1]:
         rivals = [rival if (rival := chain ^ 2**bit) in chains else chain for chain in chains]
         losers, is_open = outweighed(sampler, solutions, rivals)
         in_doubt.append(is_open)
-        restart(sampler, losers, [rivals[chain] for chain in losers])
-        solutions = solutions.of_chains([rivals[chain] if chain in losers else chain for chain in chains])
+        sampler.outweighed += [{"centre": centres[k], "log_odds": odds} for k, odds in losers.items()]
+        restart(sampler, list(losers), [rivals[chain] for chain in losers])
+        heirs = [rivals[chain] if chain in losers else chain for chain in chains]
+        solutions, centres = solutions.of_chains(heirs), [centres[chain] for chain in heirs]
     return any(in_doubt)
 
 

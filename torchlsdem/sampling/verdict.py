@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchlsdem.model.flat_subjects import flat_subjects
 from torchlsdem.sampling import diagnostics
-from torchlsdem.sampling.causes import NAMED, likely_cause, several_solutions
+from torchlsdem.sampling.causes import NAMED, likely_cause, repeats, several_solutions
 from torchlsdem.sampling.diagnostics import (
     FINE_SHIFT,
     MAX_R_HAT,
@@ -16,6 +17,7 @@ from torchlsdem.sampling.diagnostics import (
     MIN_ESS,
     scalar_names,
 )
+from torchlsdem.sampling.outweighed import left_solution_text, left_solutions
 from torchlsdem.sampling.schedule import USUAL_FINAL_DRAWS
 from torchlsdem.sampling.scheduler import Scheduler
 
@@ -24,10 +26,11 @@ _APART = 1.1  # an R-hat that more draws alone seldom mend
 
 def verdict(scheduler: Scheduler) -> dict[str, Any]:
     """The entries of run.json that judge the run."""
+    flat = max(scheduler.shard.poll(flat_subjects(scheduler.problem)), key=len)
     levels = scheduler.levels
     table, converged, groups = levels[-1].judged(), levels[-1].converged, levels[-1].solutions()
     scheme, stiffness = scheduler.sampler.scheme, levels[-1].stiffness
-    advice = None if converged else _convergence_warning(table, groups, scheduler)
+    advice = None if converged else _convergence_warning(table, groups, scheduler, flat)
     messages, bias = [advice] if advice else [], None
     given_up = scheduler.schedule.gives_up(levels[-1])  # then the step is not what to mend
     if len(levels) > 1 and not scheme.exact:
@@ -48,11 +51,14 @@ def verdict(scheduler: Scheduler) -> dict[str, Any]:
             f"The total drift has converged, but not {', '.join(dict.fromkeys(loose['parameter']))}, for "
             "which the network can stand in. Read the drift itself, and not those estimates."
         )
+    left = left_solutions(scheduler.problem, scheduler.sampler.outweighed, levels[-1].statistics())
+    messages += map(left_solution_text, left)
     if scheduler.refusal:
         messages.append(f"Refining stopped at resolution {levels[-1].resolution}. {scheduler.refusal}")
     return {
         "converged": converged,
         "solutions": len(groups),
+        "left_solutions": left,
         "confounded": levels[-1].confounded,
         "advice": advice,
         "step_bias": None if bias is None else _largest(bias, table),
@@ -75,13 +81,17 @@ def stiffness_text(stiffness: float) -> str:
     )
 
 
-def _convergence_warning(table: pd.DataFrame, groups: list[np.ndarray], scheduler: Scheduler) -> str:
+def _convergence_warning(
+    table: pd.DataFrame, groups: list[np.ndarray], scheduler: Scheduler, flat: str
+) -> str:
     level, settings, poor = scheduler.levels[-1], scheduler.schedule.settings, diagnostics.unconverged(table)
+    problem = scheduler.problem
     if len(groups) > 1:
-        return several_solutions(scheduler.problem, table, level.judged_draws, groups)
+        return several_solutions(problem, table, level.judged_draws, groups)
     if len(poor) and poor["ess_bulk"].isna().all() and poor["mean"].notna().all():
         return f"This fit has not converged: draws = {level.kept} is too few to compute ESS. Raise `draws`."
-    worst = poor.sort_values("r_hat", ascending=False, na_position="first").head(NAMED)
+    distinct = poor[~repeats(problem, poor)]
+    worst = distinct.sort_values("r_hat", ascending=False, na_position="first").head(NAMED)
     ess = poor[["ess_bulk", "ess_tail"]].min(axis=1)
     text = "This fit has not converged, so do not rely on it yet. "
     if len(poor):
@@ -92,12 +102,15 @@ def _convergence_warning(table: pd.DataFrame, groups: list[np.ndarray], schedule
             f"{MIN_ESS}. Worst: {cases}. "
         )
     if level.unsettled:
-        problem, (subject, effect, r_hat) = scheduler.problem, max(level.unsettled, key=lambda each: each[2])
+        subject, effect, r_hat = max(level.unsettled, key=lambda each: each[2])
         text += (
             f"The chains disagree on {len(level.unsettled)} of the subjects' random effects, most on "
             f"{problem.effects[effect].label} of subject {subject} (R-hat {r_hat:.2f}). "
         )
-    cause = likely_cause(table, level.judged_draws, worst.index.tolist(), level.describe()["acceptance"])
+    if flat:
+        return f"{text}More draws are unlikely to help. {flat}"
+    acceptance = level.describe()["acceptance"]
+    cause = likely_cause(problem, table, level.judged_draws, worst.index.tolist(), acceptance)
     if settings.method == "paper":
         cause = 'method = "auto" usually mixes much faster than the paper\'s sampler.'
     if scheduler.schedule.gives_up(level):

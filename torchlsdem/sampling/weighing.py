@@ -57,15 +57,15 @@ class Solutions(NamedTuple):
         return Solutions(self.coordinates, self.centres[chains], self.whitening[chains], follows_others)
 
 
-def outweighed(sampler: Sampler, solutions: Solutions, rivals: list[int]) -> tuple[list[int], bool]:
-    """The chains whose rival's solution is decisively more probable, and whether any pair is left in doubt.
-    A chain is its rival's rival."""
+def outweighed(sampler: Sampler, solutions: Solutions, rivals: list[int]) -> tuple[dict[int, float], bool]:
+    """The chains whose rival's solution is decisively more probable, with the log odds, and whether any pair
+    is left in doubt. A chain is its rival's rival."""
     theirs, works = solutions.of_chains(rivals), []
     distances = matvec(solutions.whitening, theirs.centres - solutions.centres).square().sum(1)
     is_open = torch.maximum(distances, distances[rivals]) > APART
     # Factors that can follow either of two clusters call for another model, which the verdict will offer.
     is_open &= ~solutions.follows_others[:, rivals].diagonal()
-    has_lost = torch.zeros_like(is_open)
+    has_lost, losing_odds = torch.zeros_like(is_open), torch.zeros_like(distances)
     for _ in range(DRAGS):
         if not sampler.shard.agree(bool(is_open.any())):
             break
@@ -73,12 +73,14 @@ def outweighed(sampler: Sampler, solutions: Solutions, rivals: list[int]) -> tup
         lower = torch.stack(works).logsumexp(0) - math.log(len(works))
         upper = -lower[rivals]
         log_odds = lower + (upper - lower).clamp(max=WIDEST) / 2
+        losing_odds = torch.where(has_lost, losing_odds, log_odds)
         has_lost |= is_open & (log_odds > DECISIVE if len(works) == DRAGS else lower > WIDEST)
         is_even = (lower > -DECISIVE) & (upper < DECISIVE)
         is_open &= ~(has_lost | has_lost[rivals] | is_even)
         for name in sampler.moves:
             sampler.apply(name)
-    return sampler.shard.agree((has_lost.nonzero()[:, 0].tolist(), bool(is_open.any())))
+    losers = {chain: float(losing_odds[chain]) for chain in has_lost.nonzero()[:, 0].tolist()}
+    return sampler.shard.agree((losers, bool(is_open.any())))
 
 
 def work(sampler: Sampler, own: Solutions, theirs: Solutions, steps: int = STEPS) -> Tensor:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from torch.distributions import Distribution, constraints
 
 from torchlsdem.engine import algebra
 from torchlsdem.errors import InputError
+from torchlsdem.model.dynamics.arguments import as_text
 
 Shape = Literal["scalar", "vector", "matrix", "covariance"]
 
@@ -86,6 +87,13 @@ class Dynamics(torch.nn.Module):
     # default, and only the measurement model, or a fixed one of its `levels`, can anchor the states.
     scale_free: bool = False
     levels: Sequence[str] = ()
+    _constructed_with: str | None = None
+
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
+        """A constructor may keep its arguments under other names, or not at all, and a run must save them."""
+        dynamics = super().__new__(cls)
+        vars(dynamics)["_constructed_with"] = as_text(arguments, keywords)
+        return dynamics
 
     def drift(self, x: Tensor, p: Named, inputs: Named) -> Tensor:
         """f, as [..., q]."""

@@ -1,0 +1,93 @@
+"""Whether the class that a run is opened with is the equation that was fitted.
+
+A run stores no code, and a class's name shows neither an edit nor an argument. So the run keeps what the
+methods gave at some probes, with all that they were given there. An older run has only the density of the
+state in its checkpoint.
+"""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchlsdem.engine.kernels import Engine
+from torchlsdem.engine.ranks import ALONE
+from torchlsdem.errors import InputError, warn
+from torchlsdem.model.dynamics.equation import Equation
+from torchlsdem.model.evaluation import Evaluator
+from torchlsdem.model.probes import CPU, Probe, disagree, methods_of
+from torchlsdem.model.problem import Problem
+from torchlsdem.paths.node_model import NodeModel
+from torchlsdem.paths.schemes import Scheme
+from torchlsdem.paths.target import State, Target
+from torchlsdem.runs import format1
+from torchlsdem.runs.checkpoint import read_checkpoint
+from torchlsdem.runs.resume import is_saved_density, saved_settings
+
+EQUATION = "equation"  # the record's name
+SIZE, REACH = (3, 17, 19), 3.0
+PARTS = ("parameters", "inputs", "weights")
+
+Record = dict[str, np.ndarray]
+
+
+@torch.no_grad()
+def record_of(problem: Problem) -> Record:
+    """Empty if the user's code fails at a probe, which must not cost them a finished run."""
+    with suppress(Exception):
+        equation, x, *_ = Probe.of(Evaluator(problem, CPU, torch.float64), REACH, SIZE)
+        given = {f"{part}.{name}": each for part in PARTS for name, each in getattr(equation, part).items()}
+        found = given | {"states": x} | _results(problem, equation, x)
+        return {name: tensor.contiguous().numpy() for name, tensor in found.items()}
+    return {}
+
+
+@torch.no_grad()
+def change_from(record: Record, problem: Problem) -> str:
+    """The part of the dynamics that is not as recorded. Empty if there is none."""
+    saved, evaluator = {k: torch.tensor(v) for k, v in record.items()}, Evaluator(problem, CPU, torch.float64)
+    parameters, inputs, weights = (
+        {key.removeprefix(f"{part}."): each for key, each in saved.items() if key.startswith(f"{part}.")}
+        for part in PARTS
+    )
+    equation = Equation(evaluator.dynamics, evaluator.domain, parameters, inputs, weights)
+    found = _results(problem, equation, saved["states"])
+    for key in [*found, *(key for key in saved if key.startswith("result."))]:
+        if key not in found or key not in saved or disagree(*torch.broadcast_tensors(found[key], saved[key])):
+            return key.split(".")[1]
+    return ""
+
+
+def _results(problem: Problem, equation: Equation, x: torch.Tensor) -> dict[str, torch.Tensor]:
+    methods = methods_of(problem) | {"domain": lambda equation, x: (equation.domain.contains(x).double(),)}
+    return {
+        f"result.{name}.{k}": result
+        for name, method in methods.items()
+        for k, result in enumerate(method(equation, x))
+    }
+
+
+@torch.no_grad()
+def change_from_checkpoint(folder: Path, run: Mapping[str, Any], scheme: Scheme) -> str:
+    """As `change_from`, for a run that has no record."""
+    try:
+        saved = read_checkpoint(folder)
+    except InputError:
+        saved = {}
+    if "state" not in saved or saved.get("ranks", 1) > 1:
+        warn(
+            f"Nothing in {folder} can show that this is the equation that was fitted. Make sure that the "
+            "class, and the arguments of its constructor, are as they were."
+        )
+        return ""
+    settings = saved_settings(run)
+    state = format1.upgraded(saved["state"], scheme, ALONE) if saved["format"] == 1 else saved["state"]
+    engine = Engine(CPU, settings.compile is not False and not scheme.traits.mistraced, quiet=True)
+    node_model = NodeModel(Evaluator(scheme.problem, CPU, getattr(torch, settings.dtype)), scheme, engine)
+    target = Target(node_model, scheme.gaps().grid(state["sampler"]["resolution"]))
+    last = State(*state["sampler"]["state"])
+    density = target.log_joint(last._replace(path=target.from_nodes(last.path)))
+    return "" if is_saved_density(density, state) else "drift, diffusion or priors"

@@ -1,0 +1,98 @@
+"""From a saved run back to the posterior that it sampled, with its data and its equation checked."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from torchlsdem.data import Panel
+from torchlsdem.errors import InputError, holding_warnings, is_out_of_memory
+from torchlsdem.model.binding import selected
+from torchlsdem.model.dynamics.arguments import from_text
+from torchlsdem.model.dynamics.catalogue import own_part
+from torchlsdem.model.model import Model
+from torchlsdem.paths.schemes import Scheme
+from torchlsdem.runs.equations import Record, change_from, change_from_checkpoint
+from torchlsdem.runs.folder import DATA, MANIFEST
+from torchlsdem.runs.resume import differences, digest_of, saved_scheme
+from torchlsdem.sampling.diagnostics import scalar_names
+
+
+class Saved(NamedTuple):
+    folder: Path
+    run: Mapping[str, Any]  # run.json
+    panel: Panel
+    labels: pd.DataFrame
+    equation: Record | None
+
+    def check_data(self) -> None:
+        """The digest is of the columns that the model uses. Those of a user's class wait for the class."""
+        model = self.run["model"]
+        if own_class(model["dynamics"]) is None:
+            options = {key: model[key] for key in ("dynamics", "formulas", "impulses") if key in model}
+            self._check_digest(Model.from_description(options | {"priors": {}}))
+
+    def scheme(self, given: Any) -> Scheme:
+        """`given` is a user's class, an instance of it, or a whole model."""
+        if isinstance(given, Model):
+            if changed := differences(self.run["model"], given):
+                raise InputError(f"This model differs from that of the run in {self.folder} in: {changed}.")
+            return self._checked(given)
+        if isinstance(given, type) and (text := self.run.get("constructed_with")):
+            # Should this fail, attributes that are named like the arguments may have been set afterwards.
+            with suppress(Exception):
+                positional, keywords = from_text(text)
+                return self._checked(
+                    Model.from_description(self.run["model"], given(*positional, **keywords))
+                )
+        return self._checked(Model.from_description(self.run["model"], given))
+
+    def _checked(self, model: Model) -> Scheme:
+        if (own := own_part(model.dynamics)) is None:
+            return self._with_parameters(model)
+        name = type(own).__name__
+        self._check_digest(model, f", or else {name} reads other columns than it did")
+        try:
+            scheme = self._with_parameters(model)
+            if self.equation:
+                change = change_from(self.equation, scheme.problem)
+            else:
+                change = change_from_checkpoint(self.folder, self.run, scheme)
+        except Exception as error:  # Anything may go wrong in a user's code.
+            if isinstance(error, InputError) or is_out_of_memory(error):
+                raise
+            change = f"code, which fails ({type(error).__name__}: {error})"
+        if change:
+            raise InputError(
+                f"This {name} is not the equation of the run in {self.folder}: it differs in its {change}. "
+                "Give the class as it was. Where the class alone cannot rebuild it, as with a frozen "
+                "network, pass an instance that is like the fitted one."
+            )
+        return scheme
+
+    def _with_parameters(self, model: Model) -> Scheme:
+        scheme = saved_scheme(self.run, model, self.panel)
+        if scalar_names(scheme.problem.labels) != scalar_names(self.labels):
+            raise InputError(
+                f"These dynamics do not have the parameters of the run in {self.folder}. "
+                "Give the class as it was when the run was fitted."
+            )
+        return scheme
+
+    def _check_digest(self, model: Model, otherwise: str = "") -> None:
+        with suppress(InputError), holding_warnings():
+            if digest_of(self.run, selected(model, self.panel)) == self.run["data"]:
+                return
+        raise InputError(
+            f"{self.folder / DATA} does not match its digest in {MANIFEST}, so it is damaged or from another "
+            f"run{otherwise}. Restore it from a copy, or write it again with --resume (resume=True in "
+            "Python)."
+        )
+
+
+def own_class(described: Mapping[str, Any]) -> str | None:
+    """The name of the user's class in a saved description of a dynamics, if there is one."""
+    base = described["arguments"].get("base")
+    return described.get("class") or (own_class(base) if isinstance(base, Mapping) else None)
