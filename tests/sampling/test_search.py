@@ -88,6 +88,11 @@ def test_the_fit_ends_at_the_more_probable_solution(case):
     assert 6 < log_odds * (1 if case == "levels" else -1) < 15
     fit = lsdem.fit(MODEL, panel(case), progress=False)
     assert fit.converged and (is_slow(fit.draws, fit.labels) == (log_odds < 0)).all()
+    (left,) = fit.run["left_solutions"]
+    assert (left["estimates"]["rate[Intercept]"] < SLOW) == (log_odds > 0)
+    assert left["log_odds"] == pytest.approx(-abs(log_odds), rel=0.5)
+    (told,) = [text for text in fit.warnings if "Warm-up found another solution" in text]
+    assert f"{next(iter(left['estimates']))} = " in told
 
 
 def test_solutions_of_like_probability_both_stay_and_are_named():

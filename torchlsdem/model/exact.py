@@ -83,5 +83,9 @@ def known_states(problem: Problem, fitted: np.ndarray | None = None) -> tuple[np
         measured[:, indicator] = False
     is_outside = (known <= problem.lower.numpy()) | (known >= problem.upper.numpy())
     for row in np.flatnonzero(is_outside.any(1))[:1]:
-        raise InputError(f"The state in {panel.describe_row(row)} is outside the dynamics' domain.")
+        is_scored = problem.model.initial == "factor_score" and row in first_rows
+        remedy = (
+            "It is a factor score: use initial = 'estimated'." if is_scored else "Let noise_var be estimated."
+        )
+        raise InputError(f"The state in {panel.describe_row(row)} is outside the dynamics' domain. {remedy}")
     return known, measured

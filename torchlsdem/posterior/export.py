@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from torchlsdem.errors import InputError
 from torchlsdem.runs.finished import Run
 from torchlsdem.sampling.arviz_versions import IS_OLD, arviz
 
@@ -18,7 +19,11 @@ def to_arviz(fit: Run) -> Any:
         with its name added. They are NaN at a draw where it did not run, or a run did not record them.
     observed_data: each indicator in its own units, along `reading`, with its `id` and model time `t`.
     """
-    panel, rows = fit.panel, fit.panel.has_reading
+    try:
+        panel = fit.problem.panel  # Its `t` counts from the first row that the model keeps.
+    except InputError:  # The user's class was not given.
+        panel = fit.panel
+    rows = panel.has_reading
     places = {
         "id": np.array(panel.ids)[panel.subject[rows]],
         "t": (panel.time + panel.start[panel.subject])[rows],

@@ -22,6 +22,7 @@ from torchlsdem.paths.target import State, Target
 
 FIRST_SPREAD = 0.1  # of a state's SD in the data
 REACHES = (0.25, 1, 4, 16, 64, 256)  # how far the search goes from the guess, in its widths
+LOG_REACH = 4  # the most for a positive parameter: an absurd one can make a density finite by rounding
 CANDIDATES, MOST_NODES = 64, 2_000_000  # in one batch of the search
 # What a chain keeps of its distance from the anchor: in the dynamics and the effects, and in all else.
 RETREAT = [(0.5**k, min(0.5 ** (k - 4), 1.0)) for k in range(1, 10)]
@@ -36,24 +37,27 @@ def inside(target: Target, path: Tensor, otherwise: Tensor) -> Tensor:
     return torch.where(target.domain.contains(path)[..., None], path, otherwise)
 
 
-def with_paths(target: Target, state: State, noise: Tensor) -> tuple[State, Reference]:
-    """Draws the paths from the surrogate about the readings, since straight lines would have no quadratic
-    variation, and drag the diffusion to zero."""
-    grid, lanes = target.grid, target.lanes
+def _on_rough_paths(target: Target, state: State) -> State:
+    grid = target.grid
     nodes = np.where(
         np.isnan(target.known), rough_states(target.problem, grid.subject, grid.time), target.known
     )
     rough = target.from_nodes(target.evaluator.tensor(nodes).expand(len(state.theta), -1, -1))
-    reference = reference_at(target, target.settled(state._replace(path=rough)).path)
+    return target.settled(state._replace(path=rough))
+
+
+def with_paths(target: Target, state: State, noise: Tensor) -> tuple[State, Reference]:
+    """Draws the paths from the surrogate about the readings, since straight lines would have no quadratic
+    variation, and drag the diffusion to zero."""
+    lanes, reference = target.lanes, reference_at(target, _on_rough_paths(target, state).path)
     surrogate = Surrogate(lanes, lanes.given(state), reference)
     path, _ = surrogate.unwhiten(torch.where(lanes.pinned[:, 1:], 0, noise))
     return state._replace(path=inside(target, path, reference.mean)), reference
 
 
 def central(target: Target, theta: Tensor) -> State:
-    """With every subject at the population's mean, and on the surrogate's mean path."""
-    state = target.new_subjects(theta, Randomness.seeded(0, theta.device), shrink=0.0)
-    return with_paths(target, state, torch.zeros_like(state.path[:, 1:]))[0]
+    """With every subject at the population's mean, and on straight lines between the readings."""
+    return _on_rough_paths(target, target.new_subjects(theta, Randomness.seeded(0, theta.device), shrink=0.0))
 
 
 def log_density(target: Target, state: State) -> Tensor:
@@ -82,12 +86,14 @@ def _candidates(target: Target) -> Iterator[Tensor]:
     space, rng = target.space, np.random.default_rng(0)
     (guess, widths), owners = space.guess(), np.array(space.owners)
     count = target.shard.agree(int(np.clip(MOST_NODES // target.grid.nodes, 4, CANDIDATES)))
+    is_logged = [parameter.log or parameter.bounded for parameter, _ in space.cells]
+    furthest = space.tensor(np.where(is_logged + [False] * sum(space.weight_sizes), LOG_REACH, np.inf))
+    yield guess[None]
     for reach in REACHES:
         for is_moved in (owners == owners, *(owners == name for name in dict.fromkeys(space.owners))):
-            offsets = space.tensor(rng.normal(size=(count, space.size)) * is_moved) * reach * widths
+            offsets = space.tensor(rng.normal(size=(count, space.size)) * is_moved) * furthest.clamp(max=reach) * widths
             # Some only grow what is not 0, as a matrix needs whose fixed couplings outweigh its diagonal.
             offsets[::4] = offsets[::4].abs() * guess.sign()
-            offsets[0] = 0
             yield target.common(guess + offsets)[0]
 
 
