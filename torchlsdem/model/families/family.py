@@ -47,6 +47,13 @@ class Family(ABC):
         """For an indicator with these readings."""
         return cls()
 
+    def objection(self, name: str, values: np.ndarray, reading: str) -> str | None:
+        """Why the readings that it was made `of` are refused, if the fault is not one reading's.
+
+        `reading` says which is the first that `coded` refuses, and where.
+        """
+        return None
+
     def coded(self, values: np.ndarray) -> np.ndarray:
         """From readings to y, before any standardizing. Not finite where the family cannot have given one."""
         return values

@@ -14,6 +14,7 @@ from torchlsdem.errors import InputError, unknown
 from torchlsdem.model.dynamics.usual_priors import around
 from torchlsdem.model.families.family import FAMILIES, Arrays, Family, ScaleMixture
 from torchlsdem.model.families.normal import NormalNoise
+from torchlsdem.model.families.refusals import check_readings
 from torchlsdem.model.parameters.coefficients import Declaration
 
 
@@ -62,24 +63,15 @@ class Families:
             FAMILIES[name].of(np.r_[values, 1 + np.arange(len(panel.categories.get(indicator, ())))])
             for name, indicator, values in zip(listed, panel.indicators, panel.values.T, strict=True)
         ]
+        for column, family in enumerate(each):
+            check_readings(family, panel, column, is_fitted=False)
         return cls.of(each, panel)
 
     @classmethod
     def of(cls, each: Sequence[Family], panel: Panel, apart: bool = False) -> "Families":
         """Refuses readings that these families cannot have given. `apart` gives each indicator a group."""
-        for name, family, values, sides in zip(
-            panel.indicators, each, panel.values.T, panel.censored.T, strict=True
-        ):
-            if (values[sides != 0] > family.highest_limit).any():
-                raise InputError(
-                    f"{name} is censored above {family.highest_limit:g}, which is too high for the "
-                    f'{family.name} family. Counts so large suit "lognormal".'
-                )
-            for row in np.flatnonzero(~np.isnan(values) & ~np.isfinite(family.coded(values)))[:1]:
-                raise InputError(
-                    f"{name} is {values[row]:g} in {panel.describe_row(row)}, but the {family.name} family "
-                    f"takes {family.demands}. Correct it, add it to `missing`, or choose another `family`."
-                )
+        for column, family in enumerate(each):
+            check_readings(family, panel, column, is_fitted=True)
         censored = panel.censored.any(0) | np.isin(panel.indicators, list(panel.limits))
         groups, start, used = [], 0, {"noise_var": 0}
         kinds = zip(each, censored.tolist(), apart * np.arange(len(each)), strict=True)

@@ -20,7 +20,7 @@ SPREAD = math.sqrt(2)  # a guess at the SD of mean + error: the two vary alike
 
 class Ordinal(Family, name="ordinal"):
     continuous, link = False, "probit"
-    demands = f"2 to {MOST_CATEGORIES} categories, and in new data the fitted ones"
+    demands = f"2 to {MOST_CATEGORIES} categories"
 
     @classmethod
     def of(cls, values: np.ndarray) -> Self:
@@ -31,6 +31,21 @@ class Ordinal(Family, name="ordinal"):
             if np.ptp(seen) / step < MOST_CATEGORIES:
                 seen = np.arange(seen[0], seen[-1] + 1, step)
         return cls(tuple(seen.tolist()))
+
+    def objection(self, name: str, values: np.ndarray, reading: str) -> str | None:
+        known, takes = self.categories, f"but the {self.name} family takes {self.demands}"
+        if len(known) == 1:
+            return (
+                f"{name} is {known[0]:g} in every row, {takes}. Leave it out of `indicators`, or in a plan "
+                "for `simulate` let its readings span the scale."
+            )
+        if len(known) > MOST_CATEGORIES:
+            return (
+                f"{name} has {len(known)} categories, from {known[0]:g} to {known[-1]:g}, {takes}. Merge "
+                'some, add any that mean "no reading" to `missing`, or choose another `family`: so fine a '
+                'scale suits "normal".'
+            )
+        return None
 
     def coded(self, values: np.ndarray) -> np.ndarray:
         """The first and last category take in their neighbours, which the fitted data may have lacked."""
