@@ -35,10 +35,10 @@ def body_rows(rows: list[Row], header: list[str]) -> list[Row]:
     """The rows without comments, repeated headers, and the notes and totals at the foot."""
 
     def is_comment(cells: list[Cell]) -> bool:
-        first = str(cells[0])
-        return first.startswith("#") and (
-            count_filled(cells) == 1 or (first[1:2] == " " and len(cells) != len(header))
-        )
+        first = cells[0]
+        if not isinstance(first, str) or not first.startswith("#"):
+            return False
+        return count_filled(cells) == 1 or (first[1:2] == " " and len(cells) != len(header))
 
     def is_foot(cells: list[Cell]) -> bool:
         first = next(str(cell) for cell in cells if cell != "")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchlsdem.data.cells import Cell, as_text, tidy
-from torchlsdem.data.files import FileOptions, read_content
+from torchlsdem.data.files import CELL, FileOptions, Room, read_content
 from torchlsdem.data.formats.format import File, Labelled, Sheet, read_file
 from torchlsdem.data.formats.layout import find_layout
 from torchlsdem.data.headers import body_rows, count_filled, find_header, fit_header, warn_of_short_rows
@@ -22,9 +22,11 @@ _TITLE_ROWS = 30  # the most that an export puts above its header
 def load_file(path: Path, wanted: Sequence[str], options: FileOptions, name: str | None = None) -> Table:
     """The `wanted` column names help to find the sheet, the delimiter and the header."""
     name = name or path.name
-    found = read_file(File(name, read_content(path, options), wanted, options))
+    content, room = read_content(path, options, name)
+    found = read_file(File(name, content, wanted, options, room))
+    del content  # The cells need its memory.
     if isinstance(found, Sheet):
-        return _laid_out(_from_sheet(found, name, wanted, options), wanted)
+        return _laid_out(_from_sheet(found, name, wanted, options, room), wanted)
     return load_frame(found, name, wanted, options, first_row=1)
 
 
@@ -50,8 +52,15 @@ def load_frame(
             levels[title] = Levels({tidy(code): tidy(label) for code, label in coded.items()}, False)
         if isinstance(column.dtype, pd.DatetimeTZDtype) and (zone := _zone_name(column.dtype)):
             zones[title] = zone
+        if isinstance(column.dtype, pd.CategoricalDtype):  # A label may be long, and stand in every row.
+            tidied = np.array([*map(tidy, column.cat.categories.astype(object)), ""], dtype=object)
+            cells[:, position] = tidied[column.cat.codes]
+            continue
         values = column.to_numpy() if column.dtype == np.float32 else column.astype(object)
-        cells[:, position] = [tidy(value) for value in values]
+        if column.dtype in (np.int32, np.int64):  # Whole numbers are tidy as they are.
+            cells[:, position] = values
+        else:
+            cells[:, position] = [tidy(value) for value in values]
     elapsed = tuple(column for column, dtype in zip(header, frame.dtypes, strict=True) if dtype.kind == "m")
     rows = np.arange(len(frame)) + first_row
     table = Table(name, header, cells, rows, options.decimal, None, elapsed, levels, zones, titles)
@@ -68,7 +77,7 @@ def _laid_out(table: Table, wanted: Sequence[str]) -> Table:
     return layout.read(table, wanted) if layout else table
 
 
-def _from_sheet(sheet: Sheet, name: str, wanted: Sequence[str], options: FileOptions) -> Table:
+def _from_sheet(sheet: Sheet, name: str, wanted: Sequence[str], options: FileOptions, room: Room) -> Table:
     rows = sheet.rows
     if not rows:
         raise InputError(f"{name} is empty. It needs a header and a row for each reading or subject.")
@@ -90,6 +99,7 @@ def _from_sheet(sheet: Sheet, name: str, wanted: Sequence[str], options: FileOpt
         is_cut = len(body) > 1 and len(body[-1][1]) not in {len(row) for _, row in body[:-1]}
         warn_of_short_rows(header, body if export is None else body[-1:] * is_cut, name)
     width = len(header)
+    room.check_growth(CELL * len(body) * width, f"Its header has {width:,} cells, over {len(body):,} rows.")
     cells = np.empty((len(body), width), dtype=object)
     if body:
         cells[:] = [row if len(row) == width else (row + [""] * width)[:width] for _, row in body]

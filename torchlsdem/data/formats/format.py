@@ -8,7 +8,7 @@ import pandas as pd
 
 from torchlsdem.data import delimited
 from torchlsdem.data.delimited import Row
-from torchlsdem.data.files import FileOptions
+from torchlsdem.data.files import CELL, FileOptions, Room
 from torchlsdem.data.tables import NOTHING, Roles
 
 FORMATS: list["Format"] = []
@@ -19,6 +19,7 @@ class File(NamedTuple):
     content: bytes  # unpacked, if it was compressed
     wanted: Sequence[str]  # names of columns, which help to find a sheet, a delimiter or the header
     options: FileOptions
+    room: Room  # to be asked before building what the content only declares
 
 
 class Sheet(NamedTuple):
@@ -57,5 +58,8 @@ def read_file(file: File) -> pd.DataFrame | Labelled | Sheet:
     for each in FORMATS:
         if each.recognizes(file.content):
             return each.read(file)
+    if len(file.content) > file.room.stored:
+        lines, cells = (max(map(file.content.count, marks)) for marks in (b"\n\r", b",;\t|"))
+        file.room.check_growth(CELL * max(4 * lines, cells))  # An empty line costs what several cells do.
     text = delimited.decode(file.content, file.name, file.options.encoding, file.wanted)
     return Sheet(*delimited.split(text, file.name, file.wanted))

@@ -9,12 +9,15 @@ from zoneinfo import available_timezones
 import numpy as np
 import pandas as pd
 
-from torchlsdem.data.files import check_size
+from torchlsdem.data.files import CELL
 from torchlsdem.data.formats.format import File, Format, Labelled
+from torchlsdem.data.formats.r_vectors import Node, Vectors, attributes, is_vector, items, length, tagged
 from torchlsdem.data.names import listing, matching
 from torchlsdem.errors import InputError, warn
 
 Attributes = Mapping[str, Any]
+Columns = dict[str, Node]
+_USED = ("class", "levels", "tzone", "units", "labels", "na_values", "na_range")  # of a column's attributes
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86400, "weeks": 604800}
 
 
@@ -29,52 +32,60 @@ class RData(Format):
 
     def read(self, file: File) -> Labelled:
         try:
-            tables = _data_frames(file)
+            with warnings.catch_warnings(action="ignore"):  # of text that is in another encoding
+                vectors = Vectors(file.room, file.options.encoding or "utf-8")
+                tables = _data_frames(file, vectors)
+            columns = _chosen(tables, file)
+            file.room.check(CELL * sum(map(length, columns.values())))
+            with warnings.catch_warnings(action="ignore"):
+                return _frame({name: _column(node, vectors) for name, node in columns.items()})
+        except (InputError, Warning):
+            raise
         except Exception as error:  # Damage comes up as any of Python's errors.
             raise InputError(
                 f"{file.name} is an R data file that cannot be read ({error!r}). Save the data frame alone "
                 "with "
                 "saveRDS, or with write.csv."
             ) from None
-        table = _chosen(tables, file)
-        check_size(8 * table.frame.size, file.name, file.options)
-        return table
 
 
-def _data_frames(file: File) -> dict[str, Labelled]:
+def _data_frames(file: File, vectors: Vectors) -> dict[str, Columns]:
     """A workspace's other objects, such as functions and fitted models, are not looked into."""
     import rdata
 
     is_workspace = file.content.startswith(b"RD")
-    with warnings.catch_warnings(action="ignore"):  # of classes that it does not know
-        node: Any = rdata.parser.parse_data(file.content, extension=".rda" if is_workspace else ".rds").object
-        encoding = file.options.encoding or "utf-8"
-        convert = rdata.conversion.SimpleConverter(_CLASSES, default_encoding=encoding).convert
-        objects: dict[str, Any] = {} if is_workspace else {file.name: node}
-        while is_workspace and node.info.type.name == "LIST":
-            objects[str(convert(node.tag))], node = node.value
-        found = {}
-        for name, each in objects.items():
-            about: Any = each.attributes if each.info.type.name == "VEC" else None
-            while about is not None and about.info.type.name == "LIST":
-                tag, (value, about) = about.tag, about.value
-                if convert(tag) == "class" and "data.frame" in convert(value):
-                    found[name] = convert(each)
+    ending = ".rda" if is_workspace else ".rds"
+    top = rdata.parser.parse_data(file.content, expand_altrep=False, extension=ending).object
+    objects = {vectors.name(tag): node for tag, node in tagged(top)} if is_workspace else {file.name: top}
+    found = {}
+    for name, node in objects.items():
+        if (columns := items(node)) is None:
+            continue
+        about = attributes(node)
+        if "class" in about and "data.frame" in vectors.values(about["class"]):
+            named = zip(map(str, vectors.values(about["names"])), columns, strict=True)
+            found[name] = {title: column for title, column in named if _is_column(column, vectors)}
     return found
 
 
-def _chosen(tables: dict[str, Labelled], file: File) -> Labelled:
+def _is_column(node: Node, vectors: Vectors) -> bool:
+    """Lists and matrices are no columns."""
+    if not is_vector(node):
+        return False
+    shape = attributes(node).get("dim")
+    return shape is None or vectors.values(shape)[1:].tolist() in ([], [1])
+
+
+def _chosen(tables: dict[str, Columns], file: File) -> Columns:
     if not tables:
         raise InputError(f"{file.name} is an R data file with no data frame. Save one, from as.data.frame().")
     if file.options.sheet is not None and len(tables) > 1:
         if file.options.sheet not in tables:
             raise InputError(f"{file.name} has no data frame {file.options.sheet!r}, only {listing(tables)}.")
         return tables[file.options.sheet]
-    found = {
-        name: sum(bool(matching(n, [*each.frame])) for n in file.wanted) for name, each in tables.items()
-    }
+    found = {name: sum(bool(matching(n, [*each])) for n in file.wanted) for name, each in tables.items()}
     best = [name for name in found if found[name] == max(found.values())]
-    chosen = max(best, key=lambda name: len(tables[name].frame))
+    chosen = max(best, key=lambda name: max(map(length, tables[name].values()), default=0))
     if len(best) > 1:
         warn(
             f"{file.name} has the data frames {listing(best)}, and only {chosen!r} was read. To choose, "
@@ -85,7 +96,6 @@ def _chosen(tables: dict[str, Labelled], file: File) -> Labelled:
 
 def _plain(values: Any) -> np.ndarray:
     """As objects, with None for NA."""
-    values = getattr(values, "data", values) if hasattr(values, "dims") else values  # A vector with names.
     plain = np.array(np.ma.getdata(values), dtype=object)
     plain[np.ma.getmaskarray(values)] = None
     return plain
@@ -95,50 +105,53 @@ def _floats(values: Any) -> np.ndarray:
     return _plain(values).astype(float)
 
 
-def _frame(columns: Mapping[str, Any], _: Attributes) -> Labelled:
+def _column(node: Node, vectors: Vectors) -> Any:
+    """As the first of its classes that is known here."""
+    values, nodes = vectors.values(node), attributes(node)
+    about = {name: vectors.values(nodes[name]) for name in _USED if name in nodes and is_vector(nodes[name])}
+    if "labels" in about and about["labels"].dtype != object and "names" in attributes(nodes["labels"]):
+        about["label_names"] = vectors.values(attributes(nodes["labels"])["names"])
+    known = [_CLASSES[name] for name in about.get("class", ()) if name in _CLASSES]
+    return known[0](values, about) if known else values
+
+
+def _frame(columns: Mapping[str, Any]) -> Labelled:
     frame, labels = {}, {}
-    for name, column in ((str(name), column) for name, column in columns.items()):
+    for name, column in columns.items():
         if isinstance(column, _Coded):
             column, labels[name] = column
-        if isinstance(column, pd.Categorical | pd.Index):
-            frame[name] = column
-        elif hasattr(column, "shape") and column.shape[1:] in (
-            (),
-            (1,),
-        ):  # Lists and matrices are no columns.
-            frame[name] = _plain(column).ravel()
+        frame[name] = column if isinstance(column, pd.Categorical | pd.Index) else _plain(column)
     return Labelled(pd.DataFrame(frame), labels, {})
 
 
-def _factor(codes: Any, attributes: Attributes) -> pd.Categorical:
-    levels = _plain(attributes["levels"])
+def _factor(codes: Any, about: Attributes) -> pd.Categorical:
+    levels = _plain(about["levels"])
     values = np.array([None, *levels], dtype=object)[np.nan_to_num(_floats(codes)).astype(int)]
     return pd.Categorical(
-        values, [level for level in levels if level is not None], "ordered" in attributes["class"]
+        values, [level for level in levels if level is not None], "ordered" in about["class"]
     )
 
 
-def _instants(seconds: Any, attributes: Attributes) -> pd.DatetimeIndex:
+def _instants(seconds: Any, about: Attributes) -> pd.DatetimeIndex:
     """Without a zone of its own, R shows a time in that of the computer, which the file does not record."""
     zone, instants = (
-        str(attributes.get("tzone", [""])[0]),
+        str(about.get("tzone", [""])[0]),
         pd.to_datetime(_floats(seconds), unit="s", utc=True),
     )
     return instants.round("us").tz_convert(zone if zone in available_timezones() else "UTC")
 
 
-def _labelled(values: Any, attributes: Attributes) -> _Coded:
-    plain, labels = _plain(values), attributes.get("labels", ())
-    absent = pd.Series(plain).isin(_plain(attributes.get("na_values", np.zeros(0)))).to_numpy()
-    if "na_range" in attributes:
-        absent = absent | pd.Series(_floats(plain)).between(*attributes["na_range"]).to_numpy()
+def _labelled(values: Any, about: Attributes) -> _Coded:
+    plain, labels = _plain(values), about.get("labels", ())
+    absent = pd.Series(plain).isin(_plain(about.get("na_values", np.zeros(0)))).to_numpy()
+    if "na_range" in about:
+        absent = absent | pd.Series(_floats(plain)).between(*about["na_range"]).to_numpy()
     plain[absent] = None
-    names = labels.coords[labels.dims[0]].data if hasattr(labels, "dims") else []
+    names = about.get("label_names", ())
     return _Coded(plain, dict(zip(_plain(labels), map(str, names), strict=True)) if len(names) else {})
 
 
-_CLASSES: dict[str | bytes, Any] = {
-    "data.frame": _frame,
+_CLASSES: dict[str, Any] = {
     "factor": _factor,
     "Date": lambda days, _: pd.to_datetime(_floats(days), unit="D"),
     "POSIXct": _instants,

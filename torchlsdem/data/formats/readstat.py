@@ -9,7 +9,7 @@ import sys
 
 import pandas as pd
 
-from torchlsdem.data.files import check_size
+from torchlsdem.data.files import CELL
 from torchlsdem.data.formats.format import File, Labelled
 from torchlsdem.errors import InputError
 
@@ -19,9 +19,14 @@ sys.path[:], reader, content, options, most = pickle.load(sys.stdin.buffer)
 import pyreadstat
 read = getattr(pyreadstat, reader)
 columns, about = read(io.BytesIO(content), metadataonly=True, output_format="dict", **options)
-size = 8 * (about.number_rows or 0) * about.number_columns
-if size <= most:
+width, rows = max(about.number_columns, 1), about.number_rows or 0
+if rows * width <= most:
+    if rows <= 0 and most < 2**31:  # The header does not say, so reading stops at the first row too many.
+        options["row_limit"] = int(most // width) + 1
     columns, about = read(io.BytesIO(content), output_format="dict", **options)
+    rows = max(map(len, columns.values()), default=0)
+size = rows * width
+columns = columns if size <= most else {}
 pickle.dump((size, columns, about.variable_value_labels, about.column_names_to_labels), sys.stdout.buffer)
 """
 
@@ -30,7 +35,7 @@ def read_with(reader: str, kind: str, file: File) -> Labelled:
     """`reader` is a function of pyreadstat. Values that the file declares missing come back empty."""
     encoding = file.options.encoding
     options = {"encoding": encoding} if encoding and reader != "read_por" else {}
-    request = pickle.dumps((sys.path, reader, file.content, options, file.options.max_file_size * 2**20))
+    request = pickle.dumps((sys.path, reader, file.content, options, file.room.most / CELL))
     done = subprocess.run(
         [sys.executable, "-P", "-c", _READER], input=request, capture_output=True, check=False
     )
@@ -42,6 +47,6 @@ def read_with(reader: str, kind: str, file: File) -> Labelled:
             "export it as CSV. If its text is in an old code page, set `encoding`."
         )
     size, columns, values, titles = pickle.loads(done.stdout)
-    check_size(size, file.name, file.options)
+    file.room.check(CELL * size)
     frame = pd.DataFrame({name: pd.Series(column, dtype=object) for name, column in columns.items()})
     return Labelled(frame, values, {name: title for name, title in titles.items() if title})
