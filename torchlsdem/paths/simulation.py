@@ -22,6 +22,7 @@ from torchlsdem.model.evaluation import Evaluator
 from torchlsdem.model.model import Model
 from torchlsdem.model.own_code import check_nodes_are_separate
 from torchlsdem.model.own_units import given_in_own_units
+from torchlsdem.model.parameters.terms import terms_named
 from torchlsdem.model.problem import Problem
 from torchlsdem.paths import first_state
 from torchlsdem.paths.node_model import NodeInputs, NodeModel
@@ -192,11 +193,16 @@ def _spread(labels: pd.DataFrame, given: Any, name: str) -> dict[int, float]:
         found: dict[int, float] = {}
         for key, inner in given.items():
             named = labels[(labels["index"] == key) | (labels["term"] == key)]
-            if named.empty:
+            parts = [] if named.empty else [named]
+            for column in ("term", "index"):  # The index of a slope's SD is its term.
+                names = labels[column].unique().tolist()
+                parts = parts or [labels[labels[column] == names[k]] for k in terms_named(str(key), names)]
+            if not parts:
                 raise unknown(
                     f"entry or term of {name}:", key, sorted({*labels["index"], *labels["term"]} - {""})
                 )
-            found |= _spread(named, inner, name)
+            for part in parts:
+                found |= _spread(part, inner, name)
         return found
     rows = labels.index[labels["term"] == labels["term"].iloc[0]]
     if np.ndim(given) > 1 or np.size(given) not in (1, len(rows)):

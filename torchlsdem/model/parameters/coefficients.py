@@ -5,7 +5,6 @@ each column of its formula. A cell of the table is either fixed or one coordinat
 """
 
 import math
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
@@ -19,6 +18,7 @@ from torchlsdem.errors import InputError, unknown
 from torchlsdem.model.dynamics.sde import bounds_of
 from torchlsdem.model.parameters.densities import entries_of, on_log_scale, quantiles
 from torchlsdem.model.parameters.formulas import Design
+from torchlsdem.model.parameters.terms import terms_named
 
 Part = Literal["dynamics", "measurement", "impulse", "initial", "population", "input"]
 # Who chose a prior: the package, the user's own class, the paper's set, or `Model.priors`.
@@ -133,6 +133,8 @@ def cells(given: Any, what: str, declared: Declaration, terms: Sequence[str]) ->
                 found |= spread(inner, named, column)
             elif columns := terms_named(key, terms):
                 found |= {cell: v for column in columns for cell, v in spread(inner, rows, column).items()}
+            elif declared.part == "population" and (named := terms_named(key, [entries[r] for r in rows])):
+                found |= spread(inner, [rows[k] for k in named], column)  # A slope's SD has its term's name.
             else:
                 choices = [entries[row] for row in rows if entries[row]] + list(terms)
                 raise unknown(f"entry or term in {what}.{declared.name}:", key, choices)
@@ -152,11 +154,6 @@ def _entries_named(key: str, entries: list[str], rows: list[int]) -> list[int]:
         if found := [row for row in rows if matches(entries[row])]:
             return found
     return []
-
-
-def terms_named(key: str, terms: Sequence[str]) -> list[int]:
-    """A term, or every category of a column: "Sex" names "Sex[T.M]"."""
-    return [k for k, term in enumerate(terms) if key in (term, re.sub(r"\[[^]]*\]", "", term))]
 
 
 def _one_each(value: Any, what: str, declared: Declaration) -> Sequence[Any]:

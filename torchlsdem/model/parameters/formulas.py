@@ -187,6 +187,18 @@ def columns_of(formula: str) -> tuple[str, ...]:
     return tuple(name for name in variables if name not in TIME_VARIABLES)
 
 
+def factors_of(text: str) -> list[list[str]]:
+    """The factors of each term but the intercept, spelled as in labels. Empty if the text is no formula."""
+    try:
+        parsed = _parse(text, "")
+    except InputError:
+        return []
+    terms = [[factor.expr for factor in term.factors] for term in parsed.formula if term.degree]
+    # As a formula, "heart-rate" is heart without rate, which is not what its writer meant.
+    is_whole = len(parsed.variables_in(terms)) == len(parsed.variables)
+    return [[parsed.named(factor) for factor in term] for term in terms] if is_whole else []
+
+
 class Design:
     """A formula fitted to data. It remembers means, SDs, knots and categories, to code new values alike."""
 

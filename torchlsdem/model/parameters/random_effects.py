@@ -9,7 +9,8 @@ import pyro.distributions as dist
 import torch
 
 from torchlsdem.errors import InputError
-from torchlsdem.model.parameters.coefficients import INTERCEPT, BoundParameter, Declaration, terms_named
+from torchlsdem.model.parameters.coefficients import INTERCEPT, BoundParameter, Declaration
+from torchlsdem.model.parameters.terms import terms_named
 
 CORRELATION = "correlation"
 
