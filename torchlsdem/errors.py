@@ -14,6 +14,9 @@ from typing import Any
 _held: ContextVar[list[str] | None] = ContextVar("held", default=None)
 # torch raises a RuntimeError, whose words differ by device and by system.
 _NO_MEMORY = ("out of memory", "allocate memory", "not enough memory", "bad_alloc", "alloc_failed")
+# No room, or a device that fails or has gone. A lack of permission is a mistake: another folder mends it.
+_DISK_FAULTS = {"ENOSPC", "EDQUOT", "EFBIG", "EIO", "ESTALE", "ENODEV", "ENXIO", "EUCLEAN", "EBADMSG"}
+_DISK_FAULTS |= {"EREMOTEIO", "ENOMEDIUM", "ENOTCONN", "ETIMEDOUT", "EHOSTDOWN"}
 _LONGEST_MESSAGE = 2000
 
 
@@ -30,6 +33,10 @@ class InputError(ValueError):
 
     def __init__(self, *arguments: object) -> None:
         super().__init__(*(_abridged(each) if isinstance(each, str) else each for each in arguments))
+
+
+class DiskError(InputError):
+    """A full or failing disk. Ask `is_disk_fault`, which also knows one by the OSError behind any error."""
 
 
 class InputWarning(UserWarning):
@@ -70,6 +77,19 @@ def is_out_of_memory(error: BaseException | None) -> bool:
         or (isinstance(error, OSError) and error.errno == errno.ENOMEM)
         or (isinstance(error, RuntimeError) and any(words in str(error).lower() for words in _NO_MEMORY))
         or is_out_of_memory(error.__context__)
+    )
+
+
+def is_disk_fault(error: BaseException | None) -> bool:
+    """Whether this error, or one that led to it, says that a disk is full or failing."""
+    if error is None:
+        return False
+    return (
+        isinstance(error, DiskError)
+        or (isinstance(error, OSError) and errno.errorcode.get(error.errno or 0) in _DISK_FAULTS)
+        # tempfile tries to write in each folder that it knows, and keeps none of the reasons.
+        or (isinstance(error, FileNotFoundError) and "No usable temporary directory" in str(error))
+        or is_disk_fault(error.__cause__ or error.__context__)
     )
 
 

@@ -1,7 +1,6 @@
 """The commands. Each imports what it needs when it runs, so that `--help` does not wait for torch."""
 
 import atexit
-import errno
 import gc
 import io
 import os
@@ -9,13 +8,14 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 import torchlsdem
+from torchlsdem.cli.endings import Ending
 from torchlsdem.cli.options import sampler_overrides, with_sampler_options
-from torchlsdem.errors import InputError, InputWarning, is_out_of_memory
+from torchlsdem.errors import InputError, InputWarning
 
 app = typer.Typer(
     add_completion=False,
@@ -206,10 +206,6 @@ NO_MEMORY = {  # what to do about it, by command
 }
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"Warning: {message}", file=sys.stderr)
-
-
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command and exit: with status 2 for a user's mistake, and 1 for a failing disk or the like."""
     if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
@@ -219,20 +215,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
     ):  # The process is ours, and collecting garbage would walk over torch's modules again and again.
         gc.set_threshold(200_000, 50, 100)
         atexit.register(gc.freeze)
+    command = next(iter(sys.argv[1:] if arguments is None else arguments), "")
+    ending = Ending(NO_MEMORY.get(command, ""))
     with warnings.catch_warnings():
-        warnings.showwarning = _show_warning
+        warnings.showwarning = ending.show_warning
         warnings.simplefilter("default", InputWarning)
         if not sys.warnoptions:
             warnings.simplefilter("ignore", FutureWarning)  # libraries' notices to programmers
-        try:
-            app(arguments, prog_name="torchlsdem")
-        except Exception as error:
-            if is_out_of_memory(error) and not isinstance(error, InputError):
-                command = next(iter(sys.argv[1:] if arguments is None else arguments), "")
-                print(f"Error: The memory ran out. {NO_MEMORY.get(command, '')}".rstrip(), file=sys.stderr)
-                sys.exit(1)
-            if not isinstance(error, InputError | OSError):
-                raise
-            print(f"Error: {error}", file=sys.stderr)
-            is_fault = isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EIO)
-            sys.exit(1 if is_fault or isinstance(error, ConnectionError) else 2)
+        sys.exit(ending.status_of(lambda: app(arguments, prog_name="torchlsdem")))

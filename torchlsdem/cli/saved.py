@@ -11,7 +11,7 @@ from torchlsdem import api
 from torchlsdem.cli.user_dynamics import import_dynamics
 from torchlsdem.data.cells import read_numbers
 from torchlsdem.data.names import matching
-from torchlsdem.errors import InputError
+from torchlsdem.errors import InputError, is_disk_fault
 from torchlsdem.posterior.compare import compare
 from torchlsdem.report import words
 from torchlsdem.runs.folder import locked
@@ -54,7 +54,9 @@ def _has_equations(fit: api.Fit) -> bool:
     """Without them the tables that are there stay as they are, and the report says what it lacks."""
     try:
         return fit.problem is not None
-    except InputError:
+    except InputError as error:
+        if is_disk_fault(error):
+            raise
         return False
 
 

@@ -15,7 +15,7 @@ from torchlsdem.data.files import FileOptions
 from torchlsdem.data.loading import load_file, load_frame
 from torchlsdem.data.names import find_column, listing, matching, name_key, natural_key
 from torchlsdem.data.tables import Files, Table
-from torchlsdem.errors import InputError, holding_warnings, warn
+from torchlsdem.errors import InputError, holding_warnings, is_disk_fault, warn
 
 Source: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | pd.DataFrame
 
@@ -88,6 +88,8 @@ def load_files(paths: Sequence[Path], wanted: Sequence[str], options: FileOption
             try:
                 tables[label] = load_file(path, wanted, options, name)
             except InputError as error:
+                if is_disk_fault(error):  # The file needs no mending.
+                    raise
                 faults[name] = str(error)
         messages += [(name, message) for message in held]
     for _, message in messages[:_SHOWN]:

@@ -20,7 +20,7 @@ import numpy as np
 import torch
 from torch import Tensor, distributed
 
-from torchlsdem.errors import InputError
+from torchlsdem.errors import DiskError, InputError, is_disk_fault
 
 Value = TypeVar("Value")
 
@@ -105,11 +105,11 @@ class Shard:
         try:
             yield
         except InputError as error:
-            self.poll(str(error))
+            self.poll((str(error), is_disk_fault(error)))
             raise
-        for rank, message in enumerate(self.poll("")):
+        for rank, (message, is_disk) in enumerate(self.poll(("", False))):
             if message:
-                raise InputError(f"On rank {rank}: {message}")
+                raise (DiskError if is_disk else InputError)(f"On rank {rank}: {message}")
 
     @staticmethod
     def _exchange(tensors: tuple[Tensor, ...], send: Callable[[Tensor], Any]) -> tuple[Tensor, ...]:

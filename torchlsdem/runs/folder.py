@@ -11,7 +11,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from torchlsdem.errors import InputError, is_out_of_memory
+from torchlsdem.errors import DiskError, InputError, is_disk_fault, is_out_of_memory
 from torchlsdem.runs.events import remove_events
 from torchlsdem.runs.held import remove, when_free
 
@@ -34,7 +34,7 @@ RESULTS = (
     "report.html",
 )
 # These say nothing of a file's content.
-_SYSTEM_FAULTS = (errno.EACCES, errno.EPERM, errno.EBUSY, errno.EMFILE, errno.ENFILE, errno.EIO, errno.ESTALE)
+_SYSTEM_FAULTS = (errno.EACCES, errno.EPERM, errno.EBUSY, errno.EMFILE, errno.ENFILE)
 
 
 @contextmanager
@@ -53,7 +53,8 @@ def locked(folder: Path, rank: int = 0) -> Iterator[None]:
             f"Another run is writing to {folder}. Wait for it, or choose another folder."
         ) from None
     except OSError as error:
-        raise InputError(f"Cannot write to {folder} ({_reason(error)}). Choose another folder.") from error
+        remedy = "Free some space, or choose" if is_disk_fault(error) else "Choose"
+        raise InputError(f"Cannot write to {folder} ({_reason(error)}). {remedy} another folder.") from error
     try:
         yield
     finally:
@@ -65,9 +66,12 @@ def holds_run(folder: Path) -> bool:
     core = [name for name in (MANIFEST, CHECKPOINT, DATA) if (folder / name).exists()]
     if DATA in core and len(core) > 1:
         return True
-    with suppress(OSError, ValueError, TypeError, KeyError):
+    try:
         if "torchlsdem" in json.loads((folder / MANIFEST).read_bytes())["versions"]:
             return True
+    except (OSError, ValueError, TypeError, KeyError) as error:
+        if is_disk_fault(error):
+            raise _unreadable(folder / MANIFEST, error) from error
     if foreign := core + [name for name in RESULTS if (folder / name).exists()]:
         raise InputError(
             f"{folder} holds no run, but a run there would replace {', '.join(foreign)}. "
@@ -158,9 +162,11 @@ def reporting_failure(path: Path) -> Iterator[None]:
     except (OSError, RuntimeError) as error:  # torch reports a failed write as a RuntimeError
         if is_out_of_memory(error):
             raise
-        raise InputError(
+        kind = InputError if isinstance(error, OSError) else DiskError
+        raise kind(
             f"Could not write {path} ({_reason(error)}). What was saved before is whole. Free some space or "
-            "make the folder writable, then continue with --resume (resume=True in Python)."
+            "make the folder writable. Then try again, with --resume (resume=True in Python) if this was a "
+            "fit."
         ) from error
 
 
@@ -169,15 +175,21 @@ def reporting_damage(path: Path, remedy: str = "Restore it from a copy, or fit a
     try:
         yield
     except Exception as error:  # parsers of broken bytes raise almost anything
+        if isinstance(error, DiskError):  # It names the file already.
+            raise
+        if is_disk_fault(error) or (isinstance(error, OSError) and error.errno in _SYSTEM_FAULTS):
+            raise _unreadable(path, error) from error
         if isinstance(error, InputError) or is_out_of_memory(error):
             raise
-        if isinstance(error, OSError) and error.errno in _SYSTEM_FAULTS:
-            raise InputError(
-                f"Could not read {path} ({_reason(error)}). The file may well be whole, so keep it, and try "
-                "again when it can be read."
-            ) from error
         state = f"damaged or unreadable ({type(error).__name__})" if path.exists() else "missing"
         raise InputError(f"{path} is {state}. {remedy}") from error
+
+
+def _unreadable(path: Path, error: BaseException) -> InputError:
+    return (DiskError if is_disk_fault(error) else InputError)(
+        f"Could not read {path} ({_reason(error)}). The file may well be whole, so keep it, and try again "
+        "when it can be read."
+    )
 
 
 def _reason(error: BaseException) -> str:

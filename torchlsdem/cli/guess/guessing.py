@@ -15,7 +15,7 @@ from torchlsdem.data.loading import load_file
 from torchlsdem.data.names import listing, name_key
 from torchlsdem.data.sources import join_files, list_files, load_files
 from torchlsdem.data.tables import Table
-from torchlsdem.errors import InputError, holding_warnings, warn
+from torchlsdem.errors import InputError, holding_warnings, is_disk_fault, warn
 
 
 def study_text(*paths: str | Path) -> str:
@@ -89,5 +89,7 @@ def _trouble(draft: Draft, used: list[str]) -> str | None:
         panel.check_times()
         panel.check_indicators()
     except InputError as error:
+        if is_disk_fault(error):
+            raise
         return str(error)
     return None
