@@ -65,7 +65,7 @@ def test_readings_with_a_large_offset_give_the_same_posterior():
     assert ((near["mean"] - far["mean"]).abs() < 4 * np.hypot(near["mcse"], far["mcse"])).all()
 
 
-TABLE = small_table().assign(stamp=EPOCH + np.arange(24.0))
+TABLE = small_table().assign(stamp=EPOCH + 100 * np.arange(24.0))
 CASES = {
     "an unused large t": (False, "ou", {}, TABLE.assign(time=TABLE["stamp"]), {"time_origin": "zero"}),
     "an offset that is standardized away": (False, "ou", {}, TABLE.assign(y=TABLE["y"] + 1e7), {}),

@@ -5,10 +5,12 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import torchlsdem as lsdem
 from tests.support.fits import quick_fit
 from tests.support.small import small_table
+from torchlsdem.sampling.conditional import disagreeing
 
 
 def read(table, **keys):
@@ -39,14 +41,28 @@ def test_chains_that_keep_to_their_own_well_are_named():
         "rate": 4,
         "diffusion_var": 0.05,
         "initial_mean": 0,
-        "initial_var": 0.01,
+        "initial_var": 1,
     }
-    model = lsdem.Model("double_well", fixed=fixed, priors={"noise_var": "LogNormal(0, 0.01)"})
+    model = lsdem.Model("double_well", fixed=fixed, priors={"noise_var": "LogNormal(3, 0.01)"})
     fit = quick_fit(model, read(small_table()), step=0.1, compile=True)
-    time = np.arange(30) / 3
-    table = pd.DataFrame({"id": np.repeat(["torn", "clear"], 30), "time": [*time, *time]})
+    table = pd.DataFrame({"id": "torn", "time": np.arange(30) / 3, "y": 0.0})
     with pytest.warns(lsdem.InputWarning, match="The prediction for subject 'torn' has not converged"):
-        fit.paths(data=read(table.assign(y=np.repeat([0.0, 4.0], 30))))
+        fit.paths(data=read(table))
+
+
+def test_twins_are_judged_by_their_mixing_and_not_by_the_spread_of_theta():
+    rng = np.random.default_rng(0)
+    noise, of_theta = rng.normal(size=(2, 16, 400)), 5 * rng.normal(size=200).repeat(2)
+    cases = {
+        "mixing": (noise, False),
+        "mixing about each draw of theta": (noise + of_theta, False),
+        "stuck": (0.1 * noise + rng.normal(size=400), True),
+        "on their way together": (noise + np.linspace(0, 1, 32).reshape(2, 16, 1), True),
+        "constant": (0 * noise, False),
+    }
+    for name, (draws, is_unsettled) in cases.items():
+        draws = torch.tensor(draws)[..., None, None]
+        assert disagreeing(draws.mean(1), draws.square().mean(1)).item() == is_unsettled, name
 
 
 def test_an_ordinary_prediction_gives_no_warning():

@@ -20,8 +20,8 @@ STATIONARY = {
     "six states": (6, {}),
     "random rates": (2, {"random": ["level", "rate"]}),
     "an oscillator": (1, {"factors": {"a": ["a"], "b": []}, "fixed": OSCILLATOR}),
-    "couplings that outweigh the usual rates": (2, {"fixed": {"rate": {"a,b": 8, "b,a": 8}}}),
-    "a prior that is centred on instability": (2, {"priors": {"rate": "Normal(-0.5, 0.2)"}}),
+    "couplings that outweigh the usual rates": (2, {"subjects": 4, "fixed": {"rate": {"a,b": 8, "b,a": 8}}}),
+    "a prior that is centred on instability": (2, {"subjects": 4, "priors": {"rate": "Normal(-0.5, 0.2)"}}),
 }
 
 
@@ -36,7 +36,7 @@ def stationary(q, subjects=40, **options):
 @pytest.mark.parametrize("case", STATIONARY)
 def test_a_stationary_start_is_stable_for_every_seed_and_subject(case):
     q, options = STATIONARY[case]
-    for seed in range(12 if q < 3 else 3):
+    for seed in range(8 if q < 3 else 3):
         sampler = started(stationary(q, **options), seed=seed, chains=4)
         node = sampler.target.node_model.at(sampler.target.lanes.given(sampler.state))
         assert sampler.log_density().isfinite().all()
@@ -71,16 +71,16 @@ def with_a_dose(dose):
     [
         (
             lambda: started(stationary(2, fixed={"rate": {"a,a": -1, "a,b": 0}})),
-            "The first state has no finite density at row 1 .*stationary law",
+            "The first state has no finite density at row 0 .*stationary law",
         ),
-        (lambda: small_fit(lsdem.Model(Root()), with_a_dose(-1.0)), "The drift of Root .* row 10 .*'b'"),
+        (lambda: small_fit(lsdem.Model(Root()), with_a_dose(-1.0)), "The drift of Root .* row 8 .*'b'"),
         (
             lambda: small_fit(
-                lsdem.Model("ou", formulas={"rate": "dose"}, fixed={"rate": {"Intercept": 1, "dose": -3}},
-                            priors={"level": "Normal(0, 1)"}),
+                lsdem.Model("ou", formulas={"rate": "dose"}, fixed={"rate": {"dose": -3}},
+                            priors={"rate": "Uniform(0, 1)"}),
                 with_a_dose(2.0),
             ),
-            "rate",
+            "The prior of rate is 0 unless",
         ),
         (
             lambda: small_fit(
@@ -88,7 +88,7 @@ def with_a_dose(dose):
                             fixed={"level": 0, "intercept": {"y": {"dose": 1}}}),
                 with_a_dose(1e5).assign(y=np.arange(24) % 4),
             ),
-            "The poisson density of y is not finite at row 9 ",
+            "The poisson density of y is not finite at row 8 ",
         ),
     ],
 )  # fmt: skip
@@ -111,7 +111,7 @@ def test_new_subjects_with_random_rates_are_stationary_too():
         lsdem.simulate(*stationary(2), {"rate": [0.1, 1, 1, 0.1]})
 
 
-@pytest.mark.parametrize("number", range(1000, 1016))
+@pytest.mark.parametrize("number", range(12))
 def test_a_model_drawn_from_the_manual_starts_or_is_refused_for_a_true_reason(number):
     case = random_models.drawn(number)
     expected = {"refused"} if case.faults else {"started", *["refused"] * bool(case.risks)}

@@ -19,7 +19,7 @@ from torchlsdem.errors import InputError
 from torchlsdem.model.dynamics.catalogue import own_part
 from torchlsdem.model.dynamics.equation import Equation
 from torchlsdem.model.evaluation import Evaluator
-from torchlsdem.model.probes import CPU, REACHES, Method, Probe, disagree, methods_of
+from torchlsdem.model.probes import COPIES, CPU, REACHES, Method, Probe, disagree, methods_of
 from torchlsdem.model.problem import Problem
 
 ALONE = 12  # nodes that are tried alone, beyond the notable ones
@@ -43,11 +43,11 @@ def _dependence(probe: Probe, method: Method) -> str:
             "noise belongs in `diffusion`, as its scale alone. Draw no random numbers, and change no "
             "argument or attribute in place."
         )
-    chains, _, lanes = size = probe.x.shape[:3]
-    for place in range(probe.notable + ALONE):
+    chains, rows, lanes = size = probe.x.shape[:3]
+    for place in (*range(probe.notable), *range(rows * lanes - 1, probe.notable, -rows * lanes // ALONE)):
         for alone, whole in zip(method(*probe.node(place % chains, place)), together, strict=True):
             whole, at = _by_node(whole, size), (place % chains, *divmod(place, lanes))
-            if disagree(whole[at], _by_node(alone, (2, 3, 7))[0, 0, 0], whole):
+            if disagree(whole[at], _by_node(alone, COPIES), whole):
                 return (
                     "must treat each state on its own, but its value at one depends on the others in the "
                     "batch, whose leading axes hold chains, steps and subjects. Reduce and index over the "

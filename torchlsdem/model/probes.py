@@ -15,6 +15,7 @@ from torchlsdem.model.problem import Problem
 
 CPU = torch.device("cpu")
 SIZE = (5, 29, 31)  # chains, rows and lanes
+COPIES = (2, 3, 7)  # the same, for a batch of one node
 FEW = 12  # distinct values of a column, each of which gets a place
 REACHES = (1.0, 10.0, 1000.0)  # how far the states stray from the readings, in their SDs
 WIDEST = 4.0  # and the parameters from their guess, in its widths
@@ -88,7 +89,7 @@ class Probe(NamedTuple):
 
         parameters, inputs = mapped(own, (self.equation.parameters, self.equation.inputs))
         weights = mapped(lambda tensor: tensor[chain, None], self.equation.weights)
-        given = mapped(lambda t: t.expand(2, 3, 7, *t.shape[3:]).clone(), (parameters, inputs, own(self.x)))
+        given = mapped(lambda t: t.expand(*COPIES, *t.shape[3:]).clone(), (parameters, inputs, own(self.x)))
         return replace(self.equation, parameters=given[0], inputs=given[1], weights=weights), given[2]
 
 

@@ -45,7 +45,9 @@ def _arrivals(target: Target, state: State) -> Iterator[str]:
     has_spread = algebra.diagonal(step.root).gt(0).all(-1) & step.root.isfinite().all((-2, -1))
 
     def rows(flags: Tensor) -> np.ndarray:
-        return np.sort(target.grid.row[lanes.placement.node[flags[0].cpu().numpy()]])[:1]
+        """The first whose columns hold in one of these steps."""
+        nodes = lanes.placement.node[flags[0].cpu().numpy()]
+        return np.sort(target.grid.row[nodes - ~target.grid.first[nodes]])[:1]
 
     for row in rows(is_bad & lanes.data.first):
         where = f"The first state has no finite density at {problem.panel.describe_row(row)}."
@@ -57,17 +59,17 @@ def _arrivals(target: Target, state: State) -> Iterator[str]:
         yield f"{where} Check the fixed values and priors of initial_mean and initial_var."
     for row in rows(is_bad & ~step.mean.isfinite().all(-1)):
         yield (
-            f"The drift of {name} is not finite, or overflows, in a step near "
+            f"The drift of {name} is not finite, or overflows, in a step after "
             f"{problem.panel.describe_row(row)}. Check it at that row's states and columns, and `step`."
         )
     for row in rows(is_bad & ~has_spread):
         yield (
-            f"The covariance of a step near {problem.panel.describe_row(row)} is not finite and positive. "
+            f"The covariance of a step after {problem.panel.describe_row(row)} is not finite and positive. "
             f"Check the diffusion of {name} there, and that its drift does not explode over that gap."
         )
     for row in rows(is_bad):
         yield (
-            f"The step near {problem.panel.describe_row(row)} has no finite density. Check that the state "
+            f"The step after {problem.panel.describe_row(row)} has no finite density. Check that the state "
             f"there is within the domain of {name}, and the units of its parameters."
         )
 

@@ -1,8 +1,9 @@
 """Sampling what belongs to the subjects, their paths, random effects and nights, given draws of θ.
 
 Chains at different θ have different targets, so R-hat would mistake θ's spread for disagreement. Each θ
-therefore gets *twin* chains, which start apart. The variance among the means of their four halves, as a share
-of the whole posterior variance, is near 1 if they keep their starts, and falls as they mix.
+therefore gets *twin* chains, which start apart. The variance between their means, as a share of the whole
+posterior variance, is 1 if they keep their starts, and about one over a chain's effective draws as they mix.
+Chains that are all still on their way together show in the difference between their two halves.
 """
 
 from typing import NamedTuple
@@ -22,8 +23,9 @@ from torchlsdem.sampling.sweep import OptionalMoves
 from torchlsdem.sampling.warmup import warm
 
 WARMUP = 60
-MOST_SHARE = 0.5  # Half a chain is then worth two independent draws.
-DOUBLINGS = 3  # of the draws, while some subject's share is above that
+MOST_SHARE = 0.25
+MOST_TREND, TREND_ERRORS = 0.1, 4.0  # in posterior SDs, and in standard errors beyond that
+DOUBLINGS = 3  # of the draws, while some subject is past either limit
 
 
 class Conditional(NamedTuple):
@@ -85,5 +87,7 @@ def _drawn(sampler: Sampler, draws: int) -> Conditional:
 
 def disagreeing(means: Tensor, squares: Tensor) -> Tensor:
     """[subject, value], from the means of values and of their squares, [half, chain, subject, value]."""
-    among_twins = means.unflatten(1, (-1, 2)).var((0, 2)).mean(0)
-    return ~(among_twins <= MOST_SHARE * (squares.mean((0, 1)) - means.mean((0, 1)).square()))
+    variance, trends = squares.mean((0, 1)) - means.mean((0, 1)).square(), means[1] - means[0]
+    between_twins = means.mean(0).unflatten(0, (-1, 2)).var(1).mean(0)
+    most_trend = MOST_TREND * variance.clamp(min=0).sqrt() + TREND_ERRORS * trends.std(0) / len(trends) ** 0.5
+    return ~((between_twins <= MOST_SHARE * variance) & (trends.mean(0).abs() <= most_trend))

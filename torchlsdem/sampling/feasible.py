@@ -91,7 +91,11 @@ def _candidates(target: Target) -> Iterator[Tensor]:
     yield guess[None]
     for reach in REACHES:
         for is_moved in (owners == owners, *(owners == name for name in dict.fromkeys(space.owners))):
-            offsets = space.tensor(rng.normal(size=(count, space.size)) * is_moved) * furthest.clamp(max=reach) * widths
+            offsets = (
+                space.tensor(rng.normal(size=(count, space.size)) * is_moved)
+                * furthest.clamp(max=reach)
+                * widths
+            )
             # Some only grow what is not 0, as a matrix needs whose fixed couplings outweigh its diagonal.
             offsets[::4] = offsets[::4].abs() * guess.sign()
             yield target.common(guess + offsets)[0]

@@ -188,9 +188,11 @@ def _constants(
     for entry, value in values.items():
         if not lower <= value <= upper or (log and value <= 0):
             raise InputError(f"{name} cannot be fixed at {value:g}: its range is {lower:g} to {upper:g}.")
-        if INTERCEPT not in terms:
+        if INTERCEPT not in terms and declared.entries[entry] not in declared.absent:
             raise InputError(f"{name} has fixed entries, so its formula needs an intercept.")
-        table[entry] = np.r_[math.log(value) if log else value, np.zeros(len(terms) - 1)]
+        table[entry] = math.log(value) if log else value
+        if INTERCEPT in terms:
+            table[entry, 1:] = 0
     for cell, value in by_term.items():
         table[cell] = value
     if len(terms) > 1 and len(values) == len(table):
