@@ -64,7 +64,7 @@ class Loop:
 
 
 class Assembler:
-    """`text` is the module, and `size` roughly the operations for one row."""
+    """`text` is the module but for its attributes #0, and `size` roughly the operations for one row."""
 
     def __init__(self, loop: Loop, width: int) -> None:
         self.loop, self.width, self.size = loop, width, 0
@@ -135,7 +135,6 @@ class Assembler:
         line("br i1 %onward, label %continue, label %take\ncontinue:")
         line(f"%next_group = add i64 %group, 1\n%same = icmp slt i64 %next_group, {groups}")
         line("br i1 %same, label %before, label %setup\n}")
-        line('attributes #0 = { nounwind "probe-stack"="inline-asm" }')
 
     def _locate(self, places: list[tuple[Operand, list[str]]], needed: set[Scalar]) -> None:
         """The address in row 0 of each entry that is used."""

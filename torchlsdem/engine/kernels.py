@@ -5,7 +5,7 @@
 
 Arguments are tensors [chain, row, lane, ...], in any nesting of tuples and dictionaries. A function must be
 pure: what may change between calls is an argument. On a CPU it becomes a vector loop (`program.py`).
-Otherwise, or if it uses an operation that the loops lack, it runs as batched torch (`recurrence.py`).
+Otherwise, or if its loop cannot be made, it runs as batched torch (`recurrence.py`).
 """
 
 import time
@@ -15,11 +15,13 @@ from functools import partial
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchlsdem.engine.graph import Unsupported
+from torchlsdem.engine.machine import CompilerFailure, obstacle
 from torchlsdem.engine.program import Program, Variation
 from torchlsdem.engine.recurrence import Recurrence, run_batched
-from torchlsdem.engine.trees import leaves
+from torchlsdem.engine.trees import filled, leaves, mapped
 from torchlsdem.engine.vectorized import WIDTH, Call, checked_size, layout_of, padded_lanes
 from torchlsdem.errors import is_out_of_memory, warn
 
@@ -35,6 +37,14 @@ class Engine:
         self.seconds = 0.0  # spent on compiling
         self.lacks: list[str] = []  # what has sent a function to plain torch
         self._kernels: dict[Any, Kernel] = {}
+        self._compiler_failure: str | None = None  # the first
+        if self.kind == VECTOR and (reason := obstacle()):
+            self.kind, self.lacks = TORCH, [reason]
+            if not quiet:
+                warn(
+                    f"The vector engine does not work here: {reason}. So the fit runs as plain torch: just "
+                    "as exact, but slower. Set compile = false to skip the attempt."
+                )
         # Once glibc has freed a block this large it keeps smaller ones for reuse. Otherwise it hands them
         # back to the system, and every new result pays for fresh pages.
         torch.empty(31 * 2**20, dtype=torch.uint8)
@@ -74,6 +84,12 @@ class Engine:
             )
         self.lacks.append(reason)
 
+    def fall_back_after(self, error: Exception) -> None:
+        reason = str(error).strip().partition("\n")[0]
+        if isinstance(error, CompilerFailure):  # One cause may be worded anew for each loop.
+            reason = self._compiler_failure = self._compiler_failure or reason
+        self.fall_back(reason if isinstance(error, Unsupported) else f"this model ({reason})")
+
 
 class Kernel:
     def __init__(self, engine: Engine, recurrence: Recurrence) -> None:
@@ -103,8 +119,16 @@ class Kernel:
                         )
             except Exception as error:  # Users' code can fail in any way on a traced tensor.
                 return self._give_up(error, start, *arguments)
-            call = self._calls[layout] = Call(self._programs[key], size)
-        return call(tensors, self.engine.threads, values)
+            nesting = mapped(lambda _: torch.empty(0), (start, arguments))
+            call = self._calls[layout] = Call(self._programs[key], size, partial(self._instead, nesting))
+        try:
+            return call(tensors, self.engine.threads, values)
+        except Unsupported as error:  # Each loop is compiled when it is first needed.
+            return self._give_up(error, start, *arguments)
+
+    def _instead(self, nesting: Any, error: Exception, tensors: list[Tensor]) -> list[Tensor]:
+        start, arguments = filled(nesting, tensors)
+        return leaves(self._give_up(error, start, *arguments))
 
     def _guarded(self, start: Any, *arguments: Any) -> tuple[Any, Any]:
         try:
@@ -116,6 +140,6 @@ class Kernel:
         if is_out_of_memory(error):  # Plain torch needs more still.
             raise error
         results = self._plain(start, *arguments)  # If the function itself is at fault, this says how.
-        self._run, reason = self._plain, str(error).strip().partition("\n")[0]
-        self.engine.fall_back(reason if isinstance(error, Unsupported) else f"this model ({reason})")
+        self._run = self._plain
+        self.engine.fall_back_after(error)
         return results

@@ -3,26 +3,53 @@
 Each unit of work writes results of its own, so neither the number of threads nor their timing changes a bit.
 """
 
-import ctypes
 import hashlib
 import os
-import sys
 import threading
 from array import array
 from collections import OrderedDict
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
-from typing import Any
 
+from torchlsdem.engine import proof
 from torchlsdem.engine.assembly import HEADER, Assembler, Loop
-from torchlsdem.engine.elementary import LIBRARY
+from torchlsdem.engine.compiler import Compiled, compiled, load_llvm
+from torchlsdem.engine.graph import Unsupported
 
 WORK_PER_THREAD = 1_000_000  # operations; waking a thread for fewer does not pay
 _KEPT = 256  # compiled functions, for later fits in the same process
-_compiled: OrderedDict[bytes, tuple[Callable[[Any], None], Any]] = OrderedDict()
+_compiled: OrderedDict[bytes, Compiled] = OrderedDict()
 _compiling = threading.Lock()
+if hasattr(os, "register_at_fork"):  # A fork waits, since the thread that would let go is not copied.
+    os.register_at_fork(
+        before=_compiling.acquire, after_in_parent=_compiling.release, after_in_child=_compiling.release
+    )
+
+
+class CompilerFailure(Unsupported):
+    """A loop was written, but could not be made into machine code. The message says why."""
+
+
+def obstacle() -> str | None:
+    """Why this process cannot run compiled loops at all, or None if it can."""
+    with _compiling:
+        if not proof.is_tried() and (failure := _proof()):
+            return failure
+        try:
+            load_llvm()
+        except Exception as error:  # A damaged installation can raise anything.
+            return f"llvmlite cannot be used ({_summary(error)})"
+    return None
+
+
+@cache
+def _proof() -> str | None:
+    return proof.failure_in_child()
+
+
+def _summary(error: Exception) -> str:
+    return f"{type(error).__name__}: " + str(error).strip().partition("\n")[0]
 
 
 class Routine:
@@ -32,8 +59,11 @@ class Routine:
         assembler = Assembler(loop, width)
         self.width, self._size, key = width, assembler.size, hashlib.sha256(assembler.text.encode()).digest()
         with _compiling:
-            _compiled[key] = _compiled.pop(key) if key in _compiled else _compile(assembler.text)
-            self._function, self._owner = _compiled[key]  # The code lives as long as its owner.
+            try:
+                _compiled[key] = _compiled.pop(key) if key in _compiled else compiled(assembler.text)
+            except Exception as error:  # llvmlite raises many kinds.
+                raise CompilerFailure(f"a loop on this machine ({_summary(error)})") from error
+            self._function, self._owner = _compiled[key]
             if len(_compiled) > _KEPT:
                 _compiled.popitem(last=False)
 
@@ -65,29 +95,3 @@ class Routine:
 def _workers(process: int) -> ThreadPoolExecutor:
     """By process, since a forked one inherits the pool but not its threads."""
     return ThreadPoolExecutor(os.cpu_count(), "torchlsdem")
-
-
-@cache
-def _llvm() -> Any:
-    import llvmlite.binding as llvm
-
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    library = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
-    for name in (*LIBRARY, "atan2"):
-        llvm.add_symbol(name, ctypes.cast(getattr(library, name), ctypes.c_void_p).value)
-    return llvm
-
-
-def _compile(text: str) -> tuple[Callable[[Any], None], Any]:
-    """The graph has no repeated or dead work left, so LLVM's optimizer is skipped."""
-    llvm = _llvm()
-    target = llvm.Target.from_triple(llvm.get_process_triple())
-    features = llvm.get_host_cpu_features().flatten()
-    machine = target.create_target_machine(llvm.get_host_cpu_name(), features, opt=2, jit=True)
-    module = llvm.parse_assembly(text)
-    module.triple = target.triple
-    module.verify()
-    owner = llvm.create_mcjit_compiler(module, machine)
-    owner.finalize_object()
-    return ctypes.CFUNCTYPE(None, ctypes.c_void_p)(owner.get_function_address("run")), owner

@@ -5,7 +5,7 @@ strides. On small data a call would otherwise spend longer in Python than in its
 """
 
 from array import array
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -115,10 +115,15 @@ def _outline(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
 
 
 class Call:
-    """A program, for tensors of one layout."""
+    """A program, for tensors of one layout.
 
-    def __init__(self, program: Program, size: Size) -> None:
-        self.program, self.size, self.carries = program, size, len(program.before)
+    `instead` is told why a loop could not be made, and gives the program's results by plain torch.
+    """
+
+    def __init__(
+        self, program: Program, size: Size, instead: Callable[[Exception, list[Tensor]], list[Tensor]]
+    ) -> None:
+        self.program, self.size, self.carries, self._instead = program, size, len(program.before), instead
         self._tables: dict[Any, Table] = {}
 
     def values(self, tensors: list[Tensor], threads: int, saves: bool = False) -> list[Tensor]:
@@ -161,14 +166,30 @@ class Call:
         wanted: list[int],
         saved: Sequence[Tensor],
         given: Sequence[Tensor | None],
-    ) -> list[Tensor]:
+    ) -> Sequence[Tensor]:
         if (table := self._tables.get(key := (*wanted, layout_of(given)))) is None:
-            table = self._tables[key] = self._gradient_table(tensors, wanted, saved, given)
+            try:
+                table = self._tables[key] = self._gradient_table(tensors, wanted, saved, given)
+            except Unsupported as error:
+                return self._plain_gradients(error, tensors, wanted, given)
         found = table([*tensors, *saved, *[gradient for gradient in given if gradient is not None]], threads)
         for place, k in enumerate(wanted):
             if k < self.carries and (gradient := given[k]) is not None:  # The start is a row of the carries.
                 found[place] += gradient[:, -1:] if self.program.reverse else gradient[:, :1]
         return found  # Autograd adds them up along any axis on which a tensor was broadcast.
+
+    def _plain_gradients(
+        self, error: Exception, tensors: list[Tensor], wanted: list[int], given: Sequence[Tensor | None]
+    ) -> Sequence[Tensor]:
+        """The values came from a loop, which left autograd no graph. So they are computed again."""
+        tensors = [tensor.detach().requires_grad_(k in wanted) for k, tensor in enumerate(tensors)]
+        sources = [tensors[k] for k in wanted]
+        with torch.enable_grad():  # type: ignore[no-untyped-call]
+            pairs = zip(self._instead(error, tensors), given, strict=True)
+        if not (seeded := [(x, seed) for x, seed in pairs if seed is not None and x.requires_grad]):
+            return [torch.zeros_like(source) for source in sources]
+        results, seeds = zip(*seeded, strict=True)
+        return torch.autograd.grad(results, sources, seeds, materialize_grads=True)
 
     def _gradient_table(
         self,

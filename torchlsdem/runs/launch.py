@@ -3,9 +3,9 @@
 import platform
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
-from importlib.metadata import version
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -103,7 +103,9 @@ def precise_enough(settings: Settings, problem: Problem, is_asked: bool) -> Sett
 def describe_origin(origin: Mapping[str, Any]) -> dict[str, Any]:
     """The part of run.json that is known before sampling."""
     versions = {"torchlsdem": __version__, "python": platform.python_version()}
-    versions |= {name: version(name) for name in ("torch", "pyro-ppl", "numpy", "arviz", "llvmlite")}
+    versions |= {name: version(name) for name in ("torch", "pyro-ppl", "numpy", "arviz")}
+    with suppress(PackageNotFoundError):  # A fit runs without it, as plain torch.
+        versions["llvmlite"] = version("llvmlite")
     return {"versions": versions, **origin}
 
 

@@ -1,7 +1,9 @@
 """ArviZ, imported safely, and what differs between its versions 0.x and 1.x."""
 
+import sys
 import warnings
 from importlib import import_module
+from importlib.util import find_spec
 from tempfile import TemporaryDirectory
 from typing import Any
 
@@ -10,6 +12,28 @@ from scipy.special import logsumexp
 
 
 def _imported() -> Any:
+    """ArviZ 0.23 uses Numba if that is installed, and survives only an ImportError from it.
+
+    A Numba that does not suit its llvmlite raises other kinds. ArviZ is then imported as if there were none.
+    """
+    try:
+        return _imported_quietly()
+    except Exception:
+        if find_spec("numba") is None:
+            raise
+    for name in [name for name in list(sys.modules) if name.partition(".")[0] == "arviz"]:
+        del sys.modules[name]  # The parts that did load have noted that there is a Numba.
+    hidden = sys.modules.get("numba")
+    sys.modules["numba"] = None  # type: ignore[assignment]
+    try:
+        return _imported_quietly()
+    finally:
+        del sys.modules["numba"]
+        if hidden:
+            sys.modules["numba"] = hidden
+
+
+def _imported_quietly() -> Any:
     """ArviZ 0.23 announces its successor, and notes in a cache folder that it has.
 
     That fails if the folder cannot be written, or if another process is writing there just then.

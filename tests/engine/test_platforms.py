@@ -1,0 +1,122 @@
+"""Models' loops as object code for other systems. It is made and read here, and is not run."""
+
+import ctypes
+import math
+import platform
+import re
+import sys
+from functools import cache
+
+import llvmlite.binding as llvm
+import pytest
+
+from tests.support.problems import CASES, problem_of
+from tests.support.sampling import run, started
+from torchlsdem.engine import compiler, machine
+from torchlsdem.engine.assembly import Assembler
+from torchlsdem.engine.compiler import Processor, object_code
+from torchlsdem.engine.dialects import for_older_llvm
+from torchlsdem.engine.object_files import undefined_symbols
+from torchlsdem.engine.proof_loops import sample_loops
+
+PROCESSORS = {
+    "Windows": Processor("x86_64-pc-windows-msvc", "skylake"),
+    "Windows without SSE4.1": Processor("x86_64-pc-windows-msvc", "x86-64"),
+    "macOS": Processor("arm64-apple-darwin23.0.0", "apple-m1"),
+    "Linux on Arm": Processor("aarch64-unknown-linux-gnu", "generic"),
+}
+CALLING = """declare double @NAME(double)
+define void @run(ptr %table) #0 {
+%x = load double, ptr %bytes, align 1
+%y = call double @NAME(double %x)
+store double %y, ptr %bytes, align 1
+ret void
+}""".replace("{\n", "{\n%bytes = bitcast ptr %table to ptr\n")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def every_target():
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+
+
+@cache
+def loops_of(case):
+    """All that a short fit compiles."""
+    texts = []
+
+    def noted(*arguments):
+        texts.append((assembler := Assembler(*arguments)).text)
+        return assembler
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(machine, "Assembler", noted)
+        run(started(problem_of(case), step=CASES[case].step, compile=True), 3, 1)
+    assert len(texts) > 5
+    return set(texts)
+
+
+def needs(texts, processor):
+    return set().union(*(undefined_symbols(object_code(text, processor)) for text in texts))
+
+
+@pytest.mark.parametrize("system", PROCESSORS)
+def test_every_loop_needs_only_symbols_that_are_supplied(system):
+    texts = loops_of("nights") | loops_of("student") | loops_of("discrete")
+    found = needs(texts | {sample.job.text for sample in sample_loops()}, PROCESSORS[system])
+    assert {"lgamma", "sin", "atan2"} <= found <= set(PROCESSORS[system].supplied)
+
+
+def test_large_frames_are_still_probed_on_windows_and_the_proof_has_them():
+    assert all("__chkstk" in needs([s.job.text], PROCESSORS["Windows"]) for s in sample_loops()[:2])
+
+
+def test_the_proof_holds_every_kind_of_instruction_that_models_use():
+    def kinds(texts):
+        text = "\n".join(texts)
+        return set(re.findall(r"= (fcmp \w+|icmp \w+|\w+)", text) + re.findall(r"@(llvm\.[a-z]+)", text))
+
+    used = kinds(loops_of("nights") | loops_of("student") | loops_of("discrete"))
+    assert used <= kinds(sample.job.text for sample in sample_loops())
+
+
+@pytest.mark.parametrize("system", PROCESSORS)
+def test_a_stray_symbol_is_seen_in_each_format(system):
+    assert needs([CALLING.replace("NAME", "_stray")], PROCESSORS[system]) == {"_stray"}
+
+
+@pytest.mark.parametrize("name", ["nowhere", "cbrt"])
+def test_code_that_needs_another_symbol_is_not_linked(name):
+    with pytest.raises(LookupError, match=name):
+        compiler.compiled(CALLING.replace("NAME", name))
+
+
+def test_symbols_are_not_shared_with_other_users_of_llvm(monkeypatch):
+    """Numba registers functions for the whole process, under whatever names it likes."""
+    monkeypatch.delattr(llvm, "add_symbol")
+    x = ctypes.c_double(0.5)
+    code = compiler.compiled(CALLING.replace("NAME", "sinh"))
+    code.run(ctypes.addressof(x))
+    assert x.value == pytest.approx(math.sinh(0.5))
+
+
+@pytest.mark.skipif((sys.platform, platform.machine()) != ("linux", "x86_64"), reason="runs x86-64 code")
+def test_mach_o_code_is_linked_to_the_supplied_address(monkeypatch):
+    """An Intel Mac calls functions as Linux does, so its code can run here. sinh is given as cos."""
+    address = compiler._address("cos", compiler.this_processor())
+    monkeypatch.setattr(compiler, "this_processor", lambda: Processor("x86_64-apple-darwin23.0.0", "x86-64"))
+    monkeypatch.setattr(compiler, "_address", lambda *_: address)
+    x = ctypes.c_double(0.5)
+    code = compiler.compiled(CALLING.replace("NAME", "sinh"))
+    code.run(ctypes.addressof(x))
+    assert x.value == pytest.approx(math.cos(0.5))
+
+
+def test_the_older_dialect_has_no_newer_words_and_means_the_same():
+    """Today's LLVM reads both. tools/check_versions.py runs the engine's tests on the older one itself."""
+    for text in loops_of("student"):
+        assert not re.search(r"\b(ptr|splat)\b", for_older_llvm(text))
+    from torchlsdem.engine.proof_child import _run
+
+    for sample in sample_loops():
+        assert sample.is_right(_run(sample.job._replace(text=for_older_llvm(sample.job.text))))
