@@ -1,19 +1,18 @@
-"""Small loops that hold every kind of instruction that a model's loops can, with their right answers."""
+"""Small loops that hold the kinds of instruction that models' loops do, with their right answers."""
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from torchlsdem.engine import elementary
 from torchlsdem.engine.assembly import Assembler, Carried, Loop, Operand
-from torchlsdem.engine.graph import DOUBLE, SINGLE, Graph, Phase, Scalar, where
+from torchlsdem.engine.graph import DOUBLE, FLAG, SINGLE, Graph, Phase, Scalar, where
 from torchlsdem.engine.proof_child import Job
 
 CHAINS, GROUPS, ROWS = 3, 2, 3
-SUMS = 128  # All pass from row to row, which takes a frame of several pages.
+SUMS = 96  # All pass from row to row, which takes a frame of several pages.
 _DTYPES = {SINGLE: np.float32, DOUBLE: np.float64}
 # Each function in the engine's terms and in Python's, for 0 < x < 1.
 _FUNCTIONS: list[tuple[Callable[[Scalar], Scalar], Callable[[float], float]]] = [
@@ -41,38 +40,45 @@ def sample_loops() -> list[Sample]:
 
 
 def _loop(kind: str) -> Loop:
-    """Reads x. Writes each function of it, the sum of k x along a lane for each k, and the sum of all x."""
+    """Reads x and a chain's flag, which gives it a sign.
+
+    Writes each function of x, the signed sum of k x along a lane for each k, and the first's sum over lanes.
+    """
     graph = Graph()
-    x = graph.unknown(kind, Phase.DURING)
-    current, last = (
-        [graph.unknown(kind, phase) for _ in range(SUMS)] for phase in (Phase.DURING, Phase.AFTER)
-    )
-    operand = partial(Operand, is_written=True)
+    x, flag = graph.unknown(kind, Phase.DURING), graph.unknown(FLAG, Phase.BEFORE, wide=False)
+    signed = where(flag, x, -x)
+    current = [graph.unknown(kind, Phase.DURING) for _ in range(SUMS)]
+    last = [graph.unknown(kind, Phase.AFTER) for _ in range(SUMS)]
     return Loop(
         [
             Operand(np.array([x]), Phase.DURING),
-            operand(np.array([function(x) for function, _ in _FUNCTIONS]), Phase.DURING),
-            operand(np.array(last), Phase.AFTER),
-            operand(np.array([last[0].apply("across")]), Phase.AFTER, wide=False),
+            Operand(np.array([flag]), Phase.BEFORE, wide=False),
+            Operand(np.array([function(x) for function, _ in _FUNCTIONS]), Phase.DURING, True),
+            Operand(np.array(last), Phase.AFTER, True),
+            Operand(np.array([last[0].apply("across")]), Phase.AFTER, True, wide=False),
         ],
-        [Carried(total, x.like(0), total + (k + 1) * x, last[k]) for k, total in enumerate(current)],
+        [Carried(total, x.like(0), total + (k + 1) * signed, last[k]) for k, total in enumerate(current)],
     )
 
 
 def _sample(kind: str, width: int) -> Sample:
     shape, dtype = (CHAINS, ROWS, GROUPS, 1, width), _DTYPES[kind]
     x = np.linspace(0.11, 0.89, math.prod(shape), dtype=dtype).reshape(shape)
-    sums = x.sum(1, keepdims=True, dtype=np.float64)
+    # A flag is one byte. It is read from the lowest of a real number's, which in 0.1 is not 0.
+    flags = (0.1 * (np.arange(CHAINS) % 2)).astype(dtype).reshape(-1, 1, 1, 1, 1)
+    sums = np.where(flags, x, -x).sum(1, keepdims=True, dtype=np.float64)
     parts = [  # for each operand, [chain, row, group, entry, lane]
         x,
+        flags,
         np.concatenate([np.vectorize(function)(x.astype(float)) for _, function in _FUNCTIONS], 3),
         sums * np.arange(1, SUMS + 1)[:, None],
         sums.sum(4, keepdims=True),
     ]
-    table, addresses, start = [0, 1, CHAINS * GROUPS, GROUPS, ROWS], [], 0
+    table, addresses, start = [0, 1, CHAINS * GROUPS, GROUPS, ROWS], [], 0  # Threads take one unit at a time.
     for part in parts:
         addresses.append(len(table))
         table += [start, *np.empty(part.shape, dtype).strides[:4]]
         start += part.size * x.itemsize
-    job = Job(Assembler(_loop(kind), width).text, x.tobytes().ljust(start, b"\xff"), table, addresses)
+    memory = (x.tobytes() + flags.tobytes()).ljust(start, b"\xff")  # What is left unwritten is NaN.
+    job = Job(Assembler(_loop(kind), width).text, memory, table, addresses)
     return Sample(job, np.concatenate([part.ravel() for part in parts]).astype(dtype))
