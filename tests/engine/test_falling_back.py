@@ -23,6 +23,7 @@ from torchlsdem.engine import machine
 from torchlsdem.engine.kernels import Engine
 from torchlsdem.engine.recurrence import Total
 from torchlsdem.runs import launch
+from torchlsdem.sampling.arviz_versions import IS_OLD, arviz
 
 
 @pytest.fixture(autouse=True)
@@ -48,6 +49,8 @@ def remove_llvmlite(monkeypatch):
 
     monkeypatch.setitem(sys.modules, "llvmlite.binding", None)
     monkeypatch.setattr(launch, "version", version)
+    if IS_OLD:  # No Numba would have loaded without it.
+        monkeypatch.setattr(arviz.Numba, "numba_flag", False)
 
 
 def refuse_executable_memory(monkeypatch):
