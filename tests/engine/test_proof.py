@@ -59,7 +59,11 @@ def test_no_child_starts_on_the_tried_platform_or_for_plain_torch(children, monk
 @pytest.mark.parametrize(
     ("old", "new", "said"),
     [
-        ("ret void", "store volatile i8 0, ptr null, align 1\nret void", "failed"),
+        (
+            "ret void",
+            "%no = inttoptr i64 8 to ptr\nstore i8 0, ptr %no, align 1\nret void",
+            "(crashed|violation)",
+        ),
         ("call  double @sin(", "call  double @cos(", "wrong numbers"),
         ("ret void", "nonsense", "failed"),
     ],

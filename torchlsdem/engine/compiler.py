@@ -5,7 +5,7 @@ is imported here, which keeps the child process of `proof.py` quick.
 """
 
 import ctypes
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from torchlsdem.engine.dialects import FIRST_CURRENT, for_older_llvm
@@ -28,7 +28,7 @@ class Processor(NamedTuple):
         return "windows" in self.triple
 
     @property
-    def supplied(self) -> dict[str, str | None]:
+    def supplied(self) -> Mapping[str, str | None]:
         """Each symbol that its code may need, and the library that has it. None is the process itself."""
         if self.is_windows:
             return dict.fromkeys(_C_FUNCTIONS.split(), "ucrtbase") | {"__chkstk": "ntdll"}

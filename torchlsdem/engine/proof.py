@@ -13,7 +13,7 @@ from pathlib import Path
 from torchlsdem.engine.proof_loops import sample_loops
 
 TRIED = {("linux", "x86_64")}
-SECONDS = 120  # It needs under one, but a virus scanner may first read all of LLVM.
+SECONDS = 120  # It needs about one, but a virus scanner may first read all of LLVM.
 # Not multiprocessing, which would import the user's script again, and which a pool's workers may not use.
 _CHILD = """
 import pickle, sys
