@@ -34,6 +34,7 @@ import torchlsdem as lsdem
 from torchlsdem.cli.demo import true_value
 
 LIMITS = {"demo": 0.5} | {name: limit for name, (limit, _) in cases.CASES.items()}
+EXPECTED = ("The total drift has converged", "Warm-up found another solution")  # warnings of a sound fit
 
 
 def figures(fit: lsdem.Fit, truth: Truth) -> dict[str, Any]:
@@ -42,7 +43,7 @@ def figures(fit: lsdem.Fit, truth: Truth) -> dict[str, Any]:
     judged = summary[~summary["parameter"].isin(fit.run["confounded"])]
     row = {
         "converged": fit.converged,
-        "warnings": sum(not text.startswith("The total drift has converged") for text in fit.warnings),
+        "warnings": sum(not text.startswith(EXPECTED) for text in fit.warnings),
         "r_hat": judged["r_hat"].max(),
         "ess": judged["ess_bulk"].min(),
         "tail_ess": judged["ess_tail"].min(),

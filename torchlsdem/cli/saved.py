@@ -1,8 +1,7 @@
 """What the commands that start from a saved run do: `report`, `simulate` and `compare`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,7 @@ from torchlsdem.errors import InputError, is_disk_fault
 from torchlsdem.posterior.compare import compare
 from torchlsdem.report import words
 from torchlsdem.runs.folder import locked
+from torchlsdem.runs.opening import own_class
 from torchlsdem.runs.spreadsheet import write_csv
 from torchlsdem.sampling.diagnostics import scalar_names
 
@@ -26,15 +26,10 @@ def open_runs(folders: Sequence[Path], dynamics: Sequence[str]) -> list[api.Fit]
     fits = []
     for folder in folders:
         fit = api.load(folder)
-        if name := _own_class(fit.run["model"]["dynamics"]):
+        if name := own_class(fit.run["model"]["dynamics"]):
             fit = api.load(folder, classes.get(name, only))
         fits.append(fit)
     return fits
-
-
-def _own_class(description: Mapping[str, Any]) -> str | None:
-    base = description["arguments"].get("base")
-    return description.get("class") or (_own_class(base) if isinstance(base, Mapping) else None)
 
 
 def rebuild(fit: api.Fit, others: Sequence[api.Fit], prior_sensitivity: bool) -> Path:
