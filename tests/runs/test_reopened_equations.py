@@ -6,6 +6,7 @@ import shutil
 import struct
 
 import numpy as np
+import pandas as pd
 import pyro.distributions as dist
 import pytest
 import torch
@@ -98,6 +99,23 @@ def test_an_edited_class_is_refused(edit, part, tmp_path):
     small_fit(lsdem.Model(Forced()), out=tmp_path)
     with pytest.raises(lsdem.InputError, match=f"differs in its ({part})"):
         lsdem.load(tmp_path, type("Forced", (Forced,), edit))
+
+
+def test_an_edited_prior_gets_a_warning(tmp_path):
+    small_fit(lsdem.Model(Forced()), out=tmp_path)
+    with pytest.warns(lsdem.InputWarning, match=r"The prior of amplitude\[Intercept\] in Forced is not"):
+        lsdem.load(tmp_path, type("Forced", (Forced,), {"amplitude": lsdem.Parameter(dist.Normal(0.0, 1.0))}))
+
+
+@pytest.mark.parametrize("kind", [lsdem.DualOU, type("Mine", (lsdem.DualOU,), {})])
+def test_other_nights_are_another_equation(kind, tmp_path):
+    table = small_table().assign(
+        time=lambda t: pd.Timestamp("2024-03-04") + pd.to_timedelta(4 * t["time"], "h")
+    )
+    small_fit(lsdem.Model(kind({"bed": "23:00", "rise": "07:00"})), table, out=tmp_path)
+    assert lsdem.load(tmp_path, kind).problem.dynamics.daytime["bed"] == "23:00"
+    with pytest.raises(lsdem.InputError, match="differs"):
+        lsdem.load(tmp_path, kind({"bed": "19:00", "rise": "07:00"}))
 
 
 def test_an_older_run_without_its_checkpoint_says_that_it_is_unchecked(tmp_path):

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlsdem.engine.devices import placed_copy
 from torchlsdem.engine.interpreter import TracedFunction
 from torchlsdem.engine.trees import leaves, mapped
 from torchlsdem.errors import InputError
@@ -31,11 +32,11 @@ def check_nodes_are_separate(problem: Problem) -> None:
         return
     for probe in _probes(problem):
         for name, method in methods_of(problem).items():
-            if fault := _unless_it_raises(_dependence, probe, method):
+            if fault := _unless_it_raises(_dependence, probe, _afresh(problem, probe), method):
                 raise InputError(f"{type(own).__name__}.{name} {fault}")
 
 
-def _dependence(probe: Probe, method: Method) -> str:
+def _dependence(probe: Probe, fresh: Probe, method: Method) -> str:
     together, again = (mapped(torch.clone, method(probe.equation, probe.x)) for _ in range(2))
     if any(map(disagree, again, together)):
         return (
@@ -45,9 +46,10 @@ def _dependence(probe: Probe, method: Method) -> str:
         )
     chains, rows, lanes = size = probe.x.shape[:3]
     for place in (*range(probe.notable), *range(rows * lanes - 1, probe.notable, -rows * lanes // ALONE)):
-        for alone, whole in zip(method(*probe.node(place % chains, place)), together, strict=True):
+        for alone, whole in zip(method(*fresh.node(place % chains, place)), together, strict=True):
             whole, at = _by_node(whole, size), (place % chains, *divmod(place, lanes))
-            if disagree(whole[at], _by_node(alone, COPIES), whole):
+            alone = _by_node(alone, COPIES)
+            if disagree(whole[at], alone, whole) or disagree(alone, whole[at], whole):
                 return (
                     "must treat each state on its own, but its value at one depends on the others in the "
                     "batch, whose leading axes hold chains, steps and subjects. Reduce and index over the "
@@ -55,6 +57,12 @@ def _dependence(probe: Probe, method: Method) -> str:
                     "any() or all(). Work out a mean or maximum of the data beforehand, as a number."
                 )
     return ""
+
+
+def _afresh(problem: Problem, probe: Probe) -> Probe:
+    """With a copy of the dynamics that has not been called, since one may keep what its first call saw."""
+    dynamics = placed_copy(problem.dynamics, CPU, torch.float64)
+    return probe._replace(equation=replace(probe.equation, dynamics=dynamics))
 
 
 def _by_node(value: Tensor, size: tuple[int, ...]) -> Tensor:
@@ -74,27 +82,32 @@ def mistraced(problem: Problem) -> str:
     if own is not None or has_own_prior:
         probes = list(_probes(problem))
     for name, method in methods_of(problem).items() if own is not None else ():
-        function = _of_tensors(method, probes[0].equation)
-        if _differs_when_traced(function, [_tensors(probe.equation, probe.x) for probe in probes]):
+        functions = (_of_tensors(method, _afresh(problem, probes[0]).equation) for _ in range(2))
+        if _differs_when_traced(*functions, calls=[_tensors(probe.equation, probe.x) for probe in probes]):
             return f"{type(own).__name__}.{name}"
     if has_own_prior:
         space = Evaluator(problem, CPU, torch.float64).space
+
+        def log_prior(theta: Tensor) -> Tensor:
+            return space.log_prior_inside(theta[:, 0, 0])[:, None, None]
+
         if _differs_when_traced(
-            lambda theta: space.log_prior_inside(theta[:, 0, 0])[:, None, None],
-            [(probe.theta[:, None, None],) for probe in probes],
+            log_prior, log_prior, calls=[(probe.theta[:, None, None],) for probe in probes]
         ):
             return "a prior's log_prob"
     return ""
 
 
-def _differs_when_traced(function: Callable[..., Any], calls: list[tuple[Any, ...]]) -> bool:
-    """What cannot be traced at all is not compiled either, and so is safe."""
+def _differs_when_traced(
+    function: Callable[..., Any], twin: Callable[..., Any], *, calls: list[tuple[Any, ...]]
+) -> bool:
+    """The `twin` is traced. What cannot be traced at all is not compiled either, and so is safe."""
 
     def differs(arguments: tuple[Any, ...]) -> bool:
         pairs = zip(compiled(*arguments), leaves(function(*arguments)), strict=True)
         return any(disagree(found, _by_node(right, found.shape[:3])) for found, right in pairs)
 
-    compiled = _unless_it_raises(TracedFunction, function, *calls[0])
+    compiled = _unless_it_raises(TracedFunction, twin, *calls[0])
     return compiled is not None and any(_unless_it_raises(differs, arguments) for arguments in calls)
 
 

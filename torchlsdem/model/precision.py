@@ -22,9 +22,11 @@ def beyond_float32(problem: Problem) -> str:
 
 def _readings(problem: Problem) -> Iterator[str]:
     panel = problem.panel
-    for k in np.flatnonzero(problem.families.continuous).tolist():
+    for k in np.flatnonzero(
+        problem.families.where(lambda each: each.continuous or each.link == "log")
+    ).tolist():
         seen = ~np.isnan(problem.y[:, k])
-        y, goes_on = problem.y[seen, k], np.diff(panel.subject[seen]) == 0
+        y, goes_on = problem.scores[seen, k], np.diff(panel.subject[seen]) == 0
         changes, sizes = np.abs(np.diff(y))[goes_on], np.abs(y[1:])[goes_on]
         # A change in the last digits of float64 is no change.
         is_blurred = (sizes > MOST_RATIO * changes)[changes > 1e-14 * sizes]
@@ -36,7 +38,10 @@ def _readings(problem: Problem) -> Iterator[str]:
 
 def _formulas(problem: Problem) -> Iterator[str]:
     for name, parameter in problem.parameters.items():
-        far = np.abs(parameter.means - parameter.offset) > MOST_RATIO * parameter.spreads
+        is_slope = np.isin(
+            np.arange(len(parameter.terms)), [k for k in problem.slopes(name) if k is not None]
+        )
+        far = np.abs(parameter.means - parameter.offset * ~is_slope) > MOST_RATIO * parameter.spreads
         for term in np.flatnonzero(far).tolist():
             yield f"the term {parameter.terms[term]} of {name}, which varies little beside its size"
 

@@ -5,6 +5,7 @@ methods gave at some probes, with all that they were given there. An older run h
 state in its checkpoint.
 """
 
+import json
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -56,13 +57,18 @@ def change_from(record: Record, problem: Problem) -> str:
     equation = Equation(evaluator.dynamics, evaluator.domain, parameters, inputs, weights)
     found = _results(problem, equation, saved["states"])
     for key in [*found, *(key for key in saved if key.startswith("result."))]:
-        if key not in found or key not in saved or disagree(*torch.broadcast_tensors(found[key], saved[key])):
-            return key.split(".")[1]
+        with suppress(KeyError, RuntimeError):  # A result may be missing, or have another shape.
+            if not disagree(*torch.broadcast_tensors(found[key], saved[key])):
+                continue
+        return key.split(".")[1]
     return ""
 
 
 def _results(problem: Problem, equation: Equation, x: torch.Tensor) -> dict[str, torch.Tensor]:
-    methods = methods_of(problem) | {"domain": lambda equation, x: (equation.domain.contains(x).double(),)}
+    methods = methods_of(problem)
+    methods["domain"] = lambda equation, x: (equation.domain.contains(x).double(),)
+    daytime = json.dumps(problem.dynamics.daytime, sort_keys=True, default=dict).encode()
+    methods["daytime"] = lambda *_: (torch.tensor(list(daytime), dtype=torch.float64),)
     return {
         f"result.{name}.{k}": result
         for name, method in methods.items()

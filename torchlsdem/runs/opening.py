@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from torchlsdem.data import Panel
-from torchlsdem.errors import InputError, holding_warnings, is_out_of_memory
+from torchlsdem.errors import InputError, holding_warnings, is_out_of_memory, warn
 from torchlsdem.model.binding import selected
 from torchlsdem.model.dynamics.arguments import from_text
 from torchlsdem.model.dynamics.catalogue import own_part
@@ -37,8 +37,7 @@ class Saved(NamedTuple):
     def scheme(self, given: Any) -> Scheme:
         """`given` is a user's class, an instance of it, or a whole model."""
         if isinstance(given, Model):
-            if changed := differences(self.run["model"], given):
-                raise InputError(f"This model differs from that of the run in {self.folder} in: {changed}.")
+            self._check_options(given)
             return self._checked(given)
         if isinstance(given, type) and (text := self.run.get("constructed_with")):
             # Should this fail, attributes that are named like the arguments may have been set afterwards.
@@ -51,6 +50,7 @@ class Saved(NamedTuple):
 
     def _checked(self, model: Model) -> Scheme:
         if (own := own_part(model.dynamics)) is None:
+            self._check_options(model)
             return self._with_parameters(model)
         name = type(own).__name__
         self._check_digest(model, f", or else {name} reads other columns than it did")
@@ -70,7 +70,19 @@ class Saved(NamedTuple):
                 "Give the class as it was. Where the class alone cannot rebuild it, as with a frozen "
                 "network, pass an instance that is like the fitted one."
             )
+        before, now = self.run.get("defaults", {}).get("given_priors", {}), scheme.problem.defaults()
+        if edited := [
+            label for label, prior in now["given_priors"].items() if before.get(label, prior) != prior
+        ]:
+            warn(
+                f"The prior of {', '.join(edited)} in {name} is not the one that was fitted, so what the "
+                "fit says of its priors will be wrong. The estimates and predictions are not affected."
+            )
         return scheme
+
+    def _check_options(self, model: Model) -> None:
+        if changed := differences(self.run["model"], model):
+            raise InputError(f"This model differs from that of the run in {self.folder} in: {changed}.")
 
     def _with_parameters(self, model: Model) -> Scheme:
         scheme = saved_scheme(self.run, model, self.panel)

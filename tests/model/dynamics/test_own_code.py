@@ -37,6 +37,9 @@ def mine(push, **members):
 
 MIXING = {
     "a centred column": lambda x, p, inputs: inputs.weight - inputs.weight.mean(),
+    "a standardized column": lambda x, p, inputs: (
+        (inputs.weight - inputs.weight.mean()) / inputs.weight.std()
+    ),
     "centred along lanes": lambda x, p, inputs: inputs.weight - inputs.weight.mean(-2, keepdim=True),
     "a share of the longest time": lambda x, p, inputs: inputs.t / inputs.t.max(),
     "the first time": lambda x, p, inputs: inputs.t - inputs.t.flatten()[0],
@@ -59,6 +62,15 @@ def test_so_is_such_a_diffusion_and_such_a_simulation():
     scaled = mine(lambda *_: 1.0, diffusion=lambda self, x, p, inputs: inputs.weight / inputs.weight.max())
     with pytest.raises(lsdem.InputError, match="Mine.diffusion must treat each state on its own"):
         lsdem.simulate(lsdem.Model(scaled), DATA)
+
+
+def test_so_is_a_mean_that_is_kept_from_the_first_call():
+    def drift(self, x, p, inputs):
+        centre = vars(self).setdefault("centre", inputs.weight.mean())
+        return p.effect * (inputs.weight - centre) - p.rate * x
+
+    with pytest.raises(lsdem.InputError, match="Mine.drift must treat each state on its own"):
+        small_fit(lsdem.Model(mine(None, drift=drift)), TABLE)
 
 
 def test_a_random_drift_is_called_that():
