@@ -80,3 +80,8 @@ def test_a_notebook_shows_the_substance_and_runs_no_markup(fit):
     marked = lsdem.read(problems.table().rename(columns={"u": "<b>"}), id="id", time="time", indicators="<b>")
     for shown in (marked, lsdem.Model("ou", factors={"x": ["<b>"]})):
         assert "&lt;b&gt;" in shown._repr_html_() and "<b>" not in shown._repr_html_()
+
+
+def test_this_release_has_a_version_of_its_own():
+    """Releases 1 and 2 both said 0.1.0, so a saved run could not tell which had written it."""
+    assert tuple(map(int, lsdem.__version__.split(".")[:2])) >= (0, 3)

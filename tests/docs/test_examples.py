@@ -10,6 +10,7 @@ import examples
 import numpy as np
 import pytest
 import stand_ins
+from torch.distributions import constraints
 
 import torchlsdem as lsdem
 
@@ -95,3 +96,16 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w\- ]", "", h.lower()).replace(" ", "-") for h in headings], link
+
+
+@pytest.mark.parametrize(
+    ("exception", "model"),
+    [
+        ("`t`", lsdem.Model("ou", formulas={"level": "t"})),
+        ("`hour`", lsdem.Model("ou", formulas={"level": "hour"})),
+        ("bounded", lsdem.Model(type("Bounded", (lsdem.OU,), {"domain": constraints.greater_than(-9.0)}))),
+    ],
+)
+def test_the_readme_says_which_linear_models_have_an_error_from_the_step(exception, model, readings):
+    assert not lsdem.fit(model, readings, **BRIEF).exact
+    assert exception in re.search("no error from the step[^.]*", (ROOT / "README.md").read_text("utf-8"))[0]
