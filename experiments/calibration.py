@@ -22,6 +22,7 @@ from common import argument_parser, log_hparams
 from scipy import stats
 
 import torchlsdem as lsdem
+from torchlsdem.diagnostics.convergence import scalar_names
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.model.binding import bind
 from torchlsdem.model.draw_layout import DrawLayout
@@ -29,11 +30,9 @@ from torchlsdem.model.problem import Problem
 from torchlsdem.paths.schemes import choose_scheme
 from torchlsdem.paths.simulation import draw_paths, draw_readings
 from torchlsdem.paths.target import State, Target, take
-from torchlsdem.sampling.diagnostics import scalar_names
+from torchlsdem.sampling.own_subjects import node_model_for
 from torchlsdem.sampling.settings import Settings
-from torchlsdem.sampling.shares import node_model_for
 from torchlsdem.sampling.start import first_sampler
-from torchlsdem.sampling.warmup import warm
 
 STEP = 6 * cohort.STEP
 BINS = 10
@@ -89,7 +88,7 @@ def sample(problem: Problem, settings: Settings, thin: int) -> np.ndarray:
     sampler, draws = first_sampler(choose_scheme(problem, settings.scheme, settings.step), settings), []
     sampler.plan(settings.warmup, settings.draws * thin)
     for iteration in range(settings.warmup):
-        warm(sampler, iteration)
+        sampler.warm(iteration)
     for iteration in range(settings.draws * thin):
         sampler.sweep(iteration)
         if (iteration + 1) % thin == 0:

@@ -16,7 +16,6 @@ from torchlsdem.paths.simulation import draw_cohorts
 from torchlsdem.sampling.sampler import Sampler
 from torchlsdem.sampling.settings import Settings
 from torchlsdem.sampling.start import first_sampler
-from torchlsdem.sampling.warmup import warm
 
 LEVELS = ["day_level", "night_level"]
 COVARIATES = ["gender", "age", "race"]
@@ -61,7 +60,7 @@ def main() -> None:
         sampler = first_sampler(scheme, settings)
         sampler.plan(200, arguments.draws)
         for iteration in range(200):
-            warm(sampler, iteration)
+            sampler.warm(iteration)
         draws = []
         for iteration in range(arguments.draws):
             sampler.sweep(iteration)

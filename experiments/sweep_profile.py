@@ -19,7 +19,6 @@ from torchlsdem.paths.schemes import choose_scheme
 from torchlsdem.sampling.refinement import refined
 from torchlsdem.sampling.settings import Settings
 from torchlsdem.sampling.start import first_sampler
-from torchlsdem.sampling.warmup import tune
 
 WARMUP, REPEATS = 100, 30
 
@@ -49,11 +48,12 @@ def main() -> None:
     settings = Settings(method=given.method, step=step, device=given.device, seed=given.seed, threads=1)
     torch.set_num_threads(1)
     sampler = first_sampler(choose_scheme(problem, settings.scheme, step), settings)
-    tune(sampler, WARMUP)
+    sampler.tune(WARMUP)
     while sampler.resolution < given.resolution:
         sampler = refined(sampler)
-        tune(sampler, WARMUP // 2)
-    costs = {f"{name}_ms": milliseconds(partial(sampler.apply, name)) for name in sampler.moves}
+        sampler.tune(WARMUP // 2)
+    sweep, moved = sampler.current_sweep, torch.no_grad()(sampler.chains.moved)
+    costs = {f"{name}_ms": milliseconds(partial(moved, sweep, name, sampler.rng)) for name in sweep.moves}
     log_hparams(given, costs | {"iteration_ms": sum(costs.values()), "compiling_s": sampler.engine.seconds})
 
 

@@ -12,7 +12,7 @@ import torchlsdem as lsdem
 from tests.support import problems
 from tests.support.fits import quick_fit
 from tools.make_fixture import FIXTURES
-from torchlsdem.sampling.arviz_versions import arviz
+from torchlsdem.diagnostics.arviz_versions import arviz
 from torchlsdem.sampling.settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlsdem.InputWarning")

@@ -19,16 +19,16 @@ from tests.support.problems import CASES, problem_of
 from tests.support.sampling import run, started
 from tests.support.small import small_fit
 from torchlsdem import InputWarning
-from torchlsdem.engine import machine
+from torchlsdem.diagnostics.arviz_versions import IS_OLD, arviz
+from torchlsdem.engine.backends.cpu import routines
 from torchlsdem.engine.kernels import Engine
 from torchlsdem.engine.recurrence import Total
 from torchlsdem.runs import launch
-from torchlsdem.sampling.arviz_versions import IS_OLD, arviz
 
 
 @pytest.fixture(autouse=True)
 def nothing_compiled(monkeypatch):
-    monkeypatch.setattr(machine, "_compiled", OrderedDict())
+    monkeypatch.setattr(routines, "_compiled", OrderedDict())
 
 
 def break_llvm(monkeypatch, after=0):
@@ -120,10 +120,10 @@ def test_a_failure_within_a_replayed_move_changes_no_draw(case, loops):
 
     def draws(most_replayed):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("torchlsdem.sampling.sampler.MOST_REPLAYED", most_replayed)
+            patch.setattr("torchlsdem.sampling.plan.MOST_REPLAYED", most_replayed)
             sampler = started(problem_of(case), step=CASES[case].step, compile=True)
             assert sampler.engine.name == "vector"
-            patch.setattr(machine, "_compiled", OrderedDict())
+            patch.setattr(routines, "_compiled", OrderedDict())
             break_llvm(patch, loops)
             found = run(sampler, 4, 3)
         assert sampler.engine.name == "torch"

@@ -8,11 +8,11 @@ import torch
 from torch.nn import functional
 
 from torchlsdem import InputWarning
-from torchlsdem.engine import kernels, machine
+from torchlsdem.engine.backends.cpu import routines
 from torchlsdem.engine.kernels import Engine
+from torchlsdem.engine.padding import WIDTH
 from torchlsdem.engine.recurrence import Recurrence, Total
 from torchlsdem.engine.trees import leaves
-from torchlsdem.engine.vectorized import WIDTH
 
 CPU = torch.device("cpu")
 DTYPES = [torch.float32, torch.float64]
@@ -174,7 +174,7 @@ def test_other_sizes_are_not_compiled_again():
 
 
 def test_threads_change_no_bit(monkeypatch):
-    monkeypatch.setattr(machine, "WORK_PER_THREAD", 1)
+    monkeypatch.setattr(routines, "WORK_PER_THREAD", 1)
     found = [
         values_and_gradients(Engine(CPU, threads=threads).scan(autoregression()), *arguments_of(3, 500, 160))
         for threads in (1, 2, 5)
@@ -217,9 +217,9 @@ def test_arguments_that_do_not_broadcast_never_reach_a_loop():
 def test_cuda_goes_through_torch_compile_and_survives_its_failure(monkeypatch):
     """On the CPU, with stand-ins for the compiler."""
     calls, x = [], normal(1, 2, 3)
-    monkeypatch.setattr(kernels.torch, "compile", lambda f: lambda *given: calls.append(1) or f(*given))
+    monkeypatch.setattr(torch, "compile", lambda f: lambda *given: calls.append(1) or f(*given))
     engine = Engine(torch.device("cuda"))
     assert torch.equal(engine.map(torch.exp)(x), x.exp()) and calls and engine.name == "torch.compile"
-    monkeypatch.setattr(kernels.torch, "compile", lambda f: lambda *given: 1 / 0)
+    monkeypatch.setattr(torch, "compile", lambda f: lambda *given: 1 / 0)
     with pytest.warns(InputWarning, match="division by zero"):
         assert torch.equal(engine.map(torch.sin)(x), x.sin())

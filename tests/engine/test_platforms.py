@@ -12,12 +12,12 @@ import pytest
 
 from tests.support.problems import CASES, problem_of
 from tests.support.sampling import run, started
-from torchlsdem.engine import compiler, machine, proof_child
-from torchlsdem.engine.assembly import Assembler
-from torchlsdem.engine.compiler import Processor, object_code
-from torchlsdem.engine.dialects import for_older_llvm
-from torchlsdem.engine.object_files import undefined_symbols
-from torchlsdem.engine.proof_loops import sample_loops
+from torchlsdem.engine.backends.cpu import linking, proof_child, routines
+from torchlsdem.engine.backends.cpu.assembly import Assembler
+from torchlsdem.engine.backends.cpu.dialects import for_older_llvm
+from torchlsdem.engine.backends.cpu.linking import Processor, object_code
+from torchlsdem.engine.backends.cpu.object_files import undefined_symbols
+from torchlsdem.engine.backends.cpu.proof_loops import sample_loops
 
 MODELS = ["nights", "student", "discrete"]
 PROCESSORS = {
@@ -52,7 +52,7 @@ def loops_of(case):
         return assembler
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(machine, "Assembler", noted)
+        patch.setattr(routines, "Assembler", noted)
         run(started(problem_of(case), step=CASES[case].step, compile=True), 3, 1)
     assert len(texts) > 5
     return set(texts)
@@ -90,14 +90,14 @@ def test_a_stray_symbol_is_seen_in_each_format(system):
 @pytest.mark.parametrize("name", ["nowhere", "cbrt"])
 def test_code_that_needs_another_symbol_is_not_linked(name):
     with pytest.raises(LookupError, match=name):
-        compiler.compiled(CALLING.replace("NAME", name))
+        linking.compiled(CALLING.replace("NAME", name))
 
 
 def test_symbols_are_not_shared_with_other_users_of_llvm(monkeypatch):
     """Numba registers functions for the whole process, under whatever names it likes."""
     monkeypatch.delattr(llvm, "add_symbol")
     x = ctypes.c_double(0.5)
-    code = compiler.compiled(CALLING.replace("NAME", "sinh"))
+    code = linking.compiled(CALLING.replace("NAME", "sinh"))
     code.run(ctypes.addressof(x))
     assert x.value == pytest.approx(math.sinh(0.5))
 
@@ -105,11 +105,11 @@ def test_symbols_are_not_shared_with_other_users_of_llvm(monkeypatch):
 @pytest.mark.skipif((sys.platform, platform.machine()) != ("linux", "x86_64"), reason="runs x86-64 code")
 def test_mach_o_code_is_linked_to_the_supplied_address(monkeypatch):
     """An Intel Mac calls functions as Linux does, so its code can run here. sinh is given as cos."""
-    address = compiler._address("cos", compiler.this_processor())
-    monkeypatch.setattr(compiler, "this_processor", lambda: Processor("x86_64-apple-darwin23.0.0", "x86-64"))
-    monkeypatch.setattr(compiler, "_address", lambda *_: address)
+    address = linking._address("cos", linking.this_processor())
+    monkeypatch.setattr(linking, "this_processor", lambda: Processor("x86_64-apple-darwin23.0.0", "x86-64"))
+    monkeypatch.setattr(linking, "_address", lambda *_: address)
     x = ctypes.c_double(0.5)
-    code = compiler.compiled(CALLING.replace("NAME", "sinh"))
+    code = linking.compiled(CALLING.replace("NAME", "sinh"))
     code.run(ctypes.addressof(x))
     assert x.value == pytest.approx(math.cos(0.5))
 

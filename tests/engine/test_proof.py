@@ -12,8 +12,8 @@ import pytest
 import torch
 
 from torchlsdem import InputWarning
-from torchlsdem.engine import machine, proof, proof_loops
-from torchlsdem.engine.graph import DOUBLE
+from torchlsdem.engine.backends.cpu import proof, proof_loops, routines
+from torchlsdem.engine.compiler.graph import DOUBLE
 from torchlsdem.engine.kernels import Engine
 
 CPU = torch.device("cpu")
@@ -24,7 +24,7 @@ def children(monkeypatch):
     """Makes this platform an untried one, and lists the commands that are run."""
     commands, run = [], subprocess.run
     monkeypatch.setattr(platform, "machine", lambda: "untried")
-    monkeypatch.setattr(machine, "_proof", cache(machine._proof.__wrapped__))
+    monkeypatch.setattr(routines, "_proof", cache(routines._proof.__wrapped__))
     monkeypatch.setattr(subprocess, "run", lambda given, **keys: commands.append(given) or run(given, **keys))
     return commands
 
@@ -71,7 +71,7 @@ def test_no_child_starts_on_the_tried_platform_or_for_plain_torch(children, monk
 )
 def test_a_child_that_fails_leaves_this_process_to_plain_torch(old, new, said, children, monkeypatch):
     use_one_loop(monkeypatch, old, new)
-    monkeypatch.setattr(machine, "Assembler", lambda *_: pytest.fail("A loop was written all the same."))
+    monkeypatch.setattr(routines, "Assembler", lambda *_: pytest.fail("A loop was written all the same."))
     for _ in range(2):
         with pytest.warns(InputWarning, match=f"another process.*{said}") as caught:
             assert name_after_use() == "torch"
@@ -106,7 +106,7 @@ def test_a_pools_worker_can_run_the_proof(children, monkeypatch):
     """Such a worker is a daemon, which multiprocessing forbids to have children."""
     use_one_loop(monkeypatch)
     with multiprocessing.get_context("fork").Pool(1) as pool:
-        assert pool.apply_async(machine.obstacle).get(60) is None
+        assert pool.apply_async(routines.obstacle).get(60) is None
     use_one_loop(monkeypatch, "ret void", "nonsense")
     with multiprocessing.get_context("fork").Pool(1) as pool:
-        assert "failed" in pool.apply_async(machine.obstacle).get(60)
+        assert "failed" in pool.apply_async(routines.obstacle).get(60)

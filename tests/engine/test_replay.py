@@ -6,7 +6,7 @@ import torch
 
 from tests.support.problems import CASES, problem_of
 from tests.support.sampling import run, started
-from torchlsdem.engine import machine
+from torchlsdem.engine.backends.cpu import routines
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.engine.replay import Replayed
 
@@ -45,7 +45,7 @@ def test_neither_replaying_nor_threads_change_a_draw(case, method, monkeypatch):
         return run(started(problem_of(case), **keys), 12, 8)
 
     usual = draws(1)
-    monkeypatch.setattr("torchlsdem.sampling.sampler.MOST_REPLAYED", 0)
-    monkeypatch.setattr(machine, "WORK_PER_THREAD", 1)
+    monkeypatch.setattr("torchlsdem.sampling.plan.MOST_REPLAYED", 0)
+    monkeypatch.setattr(routines, "WORK_PER_THREAD", 1)
     np.testing.assert_array_equal(draws(2), usual)
     assert (usual.std(0) > 0).all()

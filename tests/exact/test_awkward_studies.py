@@ -9,7 +9,7 @@ from tests.support.linear import labels_of, readings
 from tests.support.problems import panel, table
 from tests.support.sampling import run, started
 from torchlsdem import DualOU, InputError, InputWarning, Model
-from torchlsdem.sampling.diagnostics import MAX_STIFFNESS
+from torchlsdem.diagnostics.convergence import MAX_STIFFNESS
 from torchlsdem.sampling.refinement import refined
 
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from tests.support.problems import nights
-from tests.support.sampling import started
+from tests.support.sampling import run, started
 from torchlsdem.model.binding import bind
-from torchlsdem.sampling.warmup import _run_and_adapt
+from torchlsdem.sampling import plan
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlsdem.InputWarning")
 CHAINS = 400
@@ -17,17 +17,20 @@ SAME = {f"{part}_{name}": 1.0 for part in ("day", "night") for name in ("rate", 
 
 
 @pytest.mark.parametrize(("spread", "width"), [(1.0, 1.5), (0.05, 1.5), (2.0, 7.0)])
-def test_the_population_reaches_all_of_its_prior(spread, width):
+def test_the_population_reaches_all_of_its_prior(spread, width, monkeypatch):
     """The widest prior puts a tenth of the nights more than half a day from the usual time."""
     model, data = nights(
         fixed=SAME | {"night_start_sd": spread}, priors={"night_start": f"Normal(9, {width})"}
     )
     for name in SAME:
         del model.priors[name]
+
+    def of_starts(request):
+        return {name: build for name, build in plan.estimated_nights(request).items() if "starts" in name}
+
+    monkeypatch.setattr(plan, "PARTS", [of_starts])
     sampler = started((model, data), step=0.5, chains=CHAINS)
-    sampler.moves = {name: move for name, move in sampler.moves.items() if name.startswith("night_starts")}
-    for iteration in range(250):
-        _run_and_adapt(sampler, (iteration + 1) / 40) if iteration < 40 else sampler.sweep(iteration - 40)
+    run(sampler, 40, 210)
     starts = sampler.draw()[:, list(sampler.problem.labels["parameter"]).index("night_start")].numpy()
     assert abs(starts.mean() - 9) < 4 * width / CHAINS**0.5
     assert abs(np.log(starts.std() / width)) < 4 / (2 * CHAINS) ** 0.5

@@ -13,8 +13,8 @@ from tests.support.linear import LINEAR_CASES, STEP, as_draws, linear_problem, n
 from tests.support.problems import SCHEMES, node_model_of, target_of, target_on
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.model.draw_layout import DrawLayout
-from torchlsdem.moves.cross_resolution import CrossResolutionMove
 from torchlsdem.moves.move import Approximation
+from torchlsdem.moves.paper.cross_resolution import CrossResolutionMove
 from torchlsdem.paths.population import EffectsLikelihood
 from torchlsdem.paths.surrogate import Reference
 

@@ -9,9 +9,9 @@ from torch.utils._pytree import tree_leaves
 
 from tests.support.problems import CASES, TIMES, panel, problem_of, table
 from tests.support.sampling import started
+from torchlsdem.adaptation.chains import Findings
 from torchlsdem.sampling import start
 from torchlsdem.sampling.refinement import refined
-from torchlsdem.sampling.sweep import OptionalMoves
 
 
 class Counting(TorchDispatchMode):
@@ -38,7 +38,7 @@ class OneDevice(TorchDispatchMode):
 
 def two_resolutions(sampler):
     """Yields sweeps that between them run every move."""
-    sampler.begin(sampler.state, sampler.approximation, OptionalMoves(True, True))
+    sampler.begin(sampler.chains._replace(findings=Findings(short_blocks=True, drift_rounds=1)))
     sampler.plan(0, 1)
     yield lambda: sampler.sweep(0) | sampler.sweep(1)
     finer = refined(sampler)
@@ -78,7 +78,7 @@ def test_sweeps_run_on_the_meta_device(case, method, monkeypatch):
     for sweep in two_resolutions(sampler):
         with OneDevice():
             results.append(sweep())
-    assert set(results[0]) == set(sampler.moves)
+    assert set(results[0]) == set(sampler.current_sweep.moves)
     assert ("cross_resolution" in results[1]) == (method == "paper")
     assert all(tensor.is_meta for tensor in tree_leaves(results))
 

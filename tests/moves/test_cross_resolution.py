@@ -7,7 +7,7 @@ from tests.support.geweke import CHAINS, compare, draw_states, share_moved, stat
 from tests.support.problems import CASES, SCHEMES, node_model_of, target_on
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.model.binding import bind
-from torchlsdem.moves.cross_resolution import CrossResolutionMove
+from torchlsdem.moves.paper.cross_resolution import CrossResolutionMove
 
 
 @torch.no_grad()

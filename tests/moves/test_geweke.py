@@ -3,20 +3,20 @@
 import pytest
 import torch
 
-from tests.support.geweke import geweke, move_of, new_node_model, shared_node_model
+from tests.support.geweke import every_move, geweke, move_of, new_node_model, shared_node_model
 from tests.support.problems import SCHEMES, target_on
 from torchlsdem.model.families.normal import NormalNoise
 from torchlsdem.model.space import ParameterSpace
-from torchlsdem.moves.bend import Bend, Shear
-from torchlsdem.moves.last_layer import Chart
-from torchlsdem.moves.means import Means
 from torchlsdem.moves.night_ratio import NightRatio
 from torchlsdem.moves.nights import NightsMove
 from torchlsdem.paths import guided, lanes, surrogate
 from torchlsdem.paths.gaussian import Normal
 from torchlsdem.paths.population import Population
 from torchlsdem.paths.readings import Measurement
-from torchlsdem.sampling import sweep
+from torchlsdem.sampling import plan
+from torchlsdem.transforms.last_layer import Chart
+from torchlsdem.transforms.means import Means
+from torchlsdem.transforms.shear import Shear, SlowDirection
 
 PATHS = ["rbbs_step", "rbbs_block", "whole_path"]
 PARAMETERS = ["scales", "drift", "whitened"]
@@ -63,7 +63,7 @@ KEYS = {
 
 @pytest.fixture(autouse=True)
 def short_blocks(monkeypatch):
-    monkeypatch.setattr(sweep, "BLOCK", 3)
+    monkeypatch.setattr(plan, "BLOCK", 3)
 
 
 def outcome_of(node_model, move, **keys):
@@ -108,7 +108,8 @@ def test_a_dropped_term_of_the_guided_surrogate_is_noticed(case, move, monkeypat
 
 
 def test_every_move_of_the_sweep_is_tested():
-    assert {entry.name for entry in sweep.SWEEP} <= {move for moves in MOVES.values() for move in moves}
+    planned = {name for case in MOVES for name in every_move(target_on(new_node_model(case, "euler", "cpu")))}
+    assert planned == {move for moves in MOVES.values() for move in moves} - {"centred effects"}
 
 
 @pytest.mark.parametrize(("case", "colours"), [("constrained", 2), ("constrained_with_single_steps", 3)])
@@ -142,7 +143,7 @@ def test_a_bend_of_the_rates_keeps_it_only_as_a_shear(is_shear, device, monkeypa
     node_model = shared_node_model("partly_exact", "linearized", device)
     space = node_model.evaluator.space
     rates = space.index(space.positions("rate".__eq__))
-    bend = Bend.at(space, space.guess()[0].index_copy(0, rates, space.tensor([0.3, 0.1, 0.2, 0.1])))
+    bend = SlowDirection.at(space, space.guess()[0].index_copy(0, rates, space.tensor([0.3, 0.1, 0.2, 0.1])))
     if not is_shear:
         monkeypatch.setattr(Shear, "_height", lambda shear, theta: (4 * theta[:, shear.index[:1]]).sin() / 5)
     outcome = outcome_of(node_model, "whitened", bend=bend)

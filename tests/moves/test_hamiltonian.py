@@ -8,12 +8,13 @@ import torch
 from tests.support.geweke import compare
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.moves.hamiltonian import Integrator, Point, hamiltonian, reflecting
+from torchlsdem.moves.metric import DenseMetric
 from torchlsdem.moves.move import metropolis
 
 
-def sliding(normals, offsets, position, momentum, root, time):
+def sliding(normals, offsets, position, momentum, metric, time):
     """Bounces off the constraints, but forgets to turn the momentum."""
-    return reflecting(normals, offsets, position, momentum, root, time)[0], momentum
+    return reflecting(normals, offsets, position, momentum, metric, time)[0], momentum
 
 
 def run_in_a_triangle(update, step, device):
@@ -22,7 +23,8 @@ def run_in_a_triangle(update, step, device):
     offsets, root = normals.new_tensor([0.0, 0.3, 2.0]), normals.new_tensor([[1.0, 0.5], [-0.2, 0.7]])
     start = rng.normal(normals.new_empty(60_000, 2))
     position = start = start[(start @ normals.T + offsets > 0).all(1)]
-    integrator = Integrator(root.expand(len(start), 2, 2), torch.full_like(start[:, 0], step), 3)
+    metric = DenseMetric.first(start)._replace(root=root.expand(len(start), 2, 2))
+    integrator = Integrator(metric, torch.full_like(start[:, 0], step), 3)
 
     def density(x, is_end):
         return Point(-0.5 * x.square().sum(1), -1.2 * x)  # Any force will do, even a wrong one.

@@ -10,7 +10,11 @@ from tests.support.sampling import started
 def test_with_normal_readings_the_effects_are_integrated_out_exactly():
     sampler = started(linear_problem("random_levels"), dtype="float64")
     assert not sampler.target.lanes.data.real.all(), "there must be padding"
-    whitening = sampler.moves["whitened"].posterior(sampler.state, sampler.approximation).whitening
+    whitening = (
+        sampler.current_sweep.moves["whitened"]
+        .posterior(sampler.state, sampler.chains.approximation)
+        .whitening
+    )
     theta = sampler.state.theta
     joint = whitening.joint(theta)
     own = whitening.white_effects(joint)

@@ -6,11 +6,11 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from torchlsdem.diagnostics.convergence import statistics
 from torchlsdem.errors import InputError
 from torchlsdem.posterior.estimates import levels_table, summary_table
 from torchlsdem.runs import arrays
 from torchlsdem.runs.spreadsheet import write_csv
-from torchlsdem.sampling.diagnostics import statistics
 
 LABELS = pd.DataFrame(
     [

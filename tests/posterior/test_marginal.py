@@ -96,7 +96,7 @@ def test_the_filter_agrees_with_blind_simulation(name):
     target = fitted.target()
     state = target.new_subjects(fitted.theta(np.zeros(1, int)).expand(count, -1), rng)
     x = draw_paths(target, state, rng)[:, 1:]
-    terms = target.domain.confine(target.node_model.at(target.lanes.given(state)).log_readings(x), x)
+    terms = target.domain.confine(target.node_model.at(target.lanes.given(state)).log_evidence(x), x)
     blind, blind_error = log_mean(target.lanes.by_subject(terms.sum(1, keepdim=True)).numpy())
     mean, error = log_mean(estimate(fit, fit.draws[0, 0], 1000)[0])
     error = np.hypot(error, blind_error)

@@ -8,13 +8,13 @@ import torchlsdem as lsdem
 from tests.support import problems
 from tests.support.fits import quick_fit
 from torchlsdem.cli.describe import describe
+from torchlsdem.diagnostics.power_scaling import conflict_warning, power_scaling
 from torchlsdem.model.binding import bind
 from torchlsdem.model.draw_layout import DrawLayout
 from torchlsdem.model.own_units import given_in_own_units
 from torchlsdem.posterior.fitted import FittedModel
 from torchlsdem.posterior.sensitivity import variant
 from torchlsdem.report import contents
-from torchlsdem.sampling.power_scaling import conflict_warning, power_scaling
 from torchlsdem.sampling.settings import Settings
 
 ALL_BUT_LEVEL = {"rate": 1, "diffusion_var": 1, "noise_var": 0.5}

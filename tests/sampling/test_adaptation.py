@@ -5,8 +5,8 @@ import torch
 
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.moves.hamiltonian import Point, hamiltonian
-from torchlsdem.moves.metric import TuningGoals, adapted, first_tuning
 from torchlsdem.moves.move import Progress
+from torchlsdem.moves.tuning import TuningGoals, adapted, first_tuning
 
 SDS = torch.tensor([0.002, 1.0, 30.0], dtype=torch.float64)
 CHAINS, RUNS = 4, 60
@@ -25,7 +25,7 @@ def learned_sds(first_guess, diverges_at=None):
         if count == diverges_at:
             report.forces[0, -1, 1] = 1e9
         tuning = adapted(tuning, report, Progress(count, count / RUNS), TuningGoals())
-    return tuning.integrator.root.norm(dim=2)
+    return tuning.integrator.metric.root.norm(dim=2)
 
 
 def test_a_first_guess_that_is_far_out_either_way_is_put_right():

@@ -8,8 +8,8 @@ import pytest
 
 import torchlsdem as lsdem
 from tests.support.small import KEYS
+from torchlsdem.diagnostics.causes import likely_cause
 from torchlsdem.model.binding import bind
-from torchlsdem.sampling.causes import likely_cause
 
 TWO = {"a": ["u"], "b": ["v"]}
 

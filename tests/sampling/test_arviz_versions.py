@@ -28,7 +28,7 @@ def test_a_subject_with_a_constant_likelihood_is_left_out_exactly():
 
 
 def test_smoothing_finds_a_known_tail_and_survives_ties():
-    from torchlsdem.sampling.arviz_versions import pareto_smoothed
+    from torchlsdem.diagnostics.arviz_versions import pareto_smoothed
 
     log_weights = -0.5 * np.log((np.arange(4000) + 0.5) / 4000)  # the quantiles of a Pareto law with k = 0.5
     smoothed, k = pareto_smoothed(log_weights)

@@ -9,7 +9,7 @@ import pytest
 PROGRAM = """
 import sys
 import numpy as np
-from torchlsdem.sampling.arviz_versions import arviz
+from torchlsdem.diagnostics.arviz_versions import arviz
 assert sys.modules.get("numba", "absent") is not None, "Numba was left hidden"
 print(float(arviz.rhat(np.random.default_rng(0).normal(size=(4, 500)))))
 """

@@ -15,15 +15,15 @@ from tests.support.fits import quick_fit
 from tests.support.problems import effects, panel
 from tests.support.sampling import started
 from tests.support.small import small_fit
+from torchlsdem.adaptation.approximating import follow_effects
 from torchlsdem.engine.devices import choose_device
 from torchlsdem.engine.ranks import Shard
 from torchlsdem.errors import InputError
-from torchlsdem.moves import metric
+from torchlsdem.moves import tuning
 from torchlsdem.paths.population import EffectsLikelihood
 from torchlsdem.runs.checkpoint import read_checkpoint
-from torchlsdem.sampling.approximation import follow_effects
+from torchlsdem.sampling.own_subjects import node_model_for
 from torchlsdem.sampling.settings import Settings
-from torchlsdem.sampling.shares import node_model_for
 from torchlsdem.sampling.snapshots import restored
 
 
@@ -34,7 +34,7 @@ def test_a_checkpoint_opens_on_another_device(method, tmp_path):
     saved = read_checkpoint(tmp_path)["state"]["sampler"]
     settings = Settings(device="meta", compile=False, **keys)
     sampler = restored(node_model_for(fit.scheme, settings), settings, saved)
-    held = sampler.state, sampler.tunings, sampler.source.states, sampler.source.taken
+    held = sampler.state, sampler.chains.tunings, sampler.source.states, sampler.source.taken
     assert all(leaf.is_meta for leaf in tree_leaves(held) if isinstance(leaf, Tensor))
     with OneDevice():
         moves = {move for iteration in range(4) for move in sampler.sweep(iteration)}
@@ -106,7 +106,7 @@ def test_no_more_matrices_are_decomposed_at_once_than_cuda_allows(monkeypatch):
     known = EffectsLikelihood(zero, zero, precision, zero, zero, zero)
     followed = follow_effects(known, known, SimpleNamespace(memory=2, runs=2))
     torch.testing.assert_close(followed.precision, precision)
-    root, _ = metric._refit(eye, eye / sizes, eye * sizes, 1e12)
+    root, _ = tuning._refit(eye, eye / sizes, eye * sizes, 1e12)
     torch.testing.assert_close(root, eye / sizes.sqrt())
 
 

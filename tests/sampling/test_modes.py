@@ -6,8 +6,8 @@ import pytest
 from scipy.signal import lfilter
 
 import torchlsdem as lsdem
-from torchlsdem.sampling.diagnostics import judge_effects
-from torchlsdem.sampling.modes import solutions
+from torchlsdem.diagnostics.convergence import judge_effects
+from torchlsdem.diagnostics.solutions import solutions
 
 
 def autoregression(memory, shape, seed=0):

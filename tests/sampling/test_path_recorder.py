@@ -9,9 +9,9 @@ import torch
 from tests.support.problems import problem_of
 from tests.support.sampling import started
 from torchlsdem.paths.target import State, Target
-from torchlsdem.sampling.recorders import EVERY, DiscrepancyRecorder, EndingRecorder, PathRecorder
+from torchlsdem.sampling.own_subjects import node_model_for
+from torchlsdem.sampling.records import EVERY, DiscrepancyRecorder, EndingRecorder, PathRecorder
 from torchlsdem.sampling.refinement import refined
-from torchlsdem.sampling.shares import node_model_for
 
 
 @pytest.fixture(scope="module")
@@ -26,11 +26,11 @@ def saved(recorder):
 
 def feed(recorder, sampler, draws):
     """Shifted paths stand in for sweeps, which are slow."""
-    state = sampler.state
+    chains, state = sampler.chains, sampler.state
     for draw in draws:
-        sampler.state = state._replace(path=state.path + np.sin(draw))
+        sampler.begin(chains._replace(state=state._replace(path=state.path + np.sin(draw))))
         recorder.record(sampler, draw)
-    sampler.state = state
+    sampler.begin(chains)
     return recorder
 
 

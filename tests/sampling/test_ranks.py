@@ -19,13 +19,13 @@ from tests.support.fits import quick_fit
 from tests.support.geweke import bound
 from torchlsdem.cli.app import main
 from torchlsdem.data import Panel
+from torchlsdem.diagnostics.resolution_draws import ResolutionDraws
 from torchlsdem.engine.ranks import Shard
 from torchlsdem.errors import InputError
-from torchlsdem.moves.coordinates import ThetaMove
 from torchlsdem.moves.hamiltonian import Integrator
+from torchlsdem.moves.theta import ThetaMove
 from torchlsdem.runs import checkpoint
 from torchlsdem.sampling import start
-from torchlsdem.sampling.resolution import ResolutionDraws
 
 ROOT = Path(__file__).resolve().parents[2]
 KALMAN = {
@@ -84,8 +84,8 @@ def differ_from_rank_0():
     trajectory = ThetaMove.trajectory
 
     def detuned(move, state, log_likelihood, tuning, *rest):
-        root, step_size, steps = tuning.integrator
-        wrong = Integrator(root, 3 * step_size, steps + 1)
+        metric, step_size, steps = tuning.integrator
+        wrong = Integrator(metric, 3 * step_size, steps + 1)
         return trajectory(move, state, log_likelihood, tuning._replace(integrator=wrong), *rest)
 
     ThetaMove.trajectory = detuned

@@ -12,6 +12,8 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from tests.triggers import At
+from torchlsdem.diagnostics.convergence import unconverged
+from torchlsdem.diagnostics.verdict import verdict
 from torchlsdem.engine.kernels import Engine
 from torchlsdem.engine.ranks import ALONE
 from torchlsdem.errors import InputError
@@ -22,11 +24,9 @@ from torchlsdem.runs.events import event_files
 from torchlsdem.runs.monitors import Monitor
 from torchlsdem.runs.progress import ProgressBar
 from torchlsdem.sampling import scheduler as scheduling
-from torchlsdem.sampling.diagnostics import unconverged
-from torchlsdem.sampling.recorders import EffectsRecorder
+from torchlsdem.sampling.records import EffectsRecorder
 from torchlsdem.sampling.scheduler import Scheduler
 from torchlsdem.sampling.settings import Settings
-from torchlsdem.sampling.verdict import verdict
 
 PROBLEM = SimpleNamespace(
     labels=pd.DataFrame(
@@ -34,6 +34,8 @@ PROBLEM = SimpleNamespace(
         columns=["parameter", "index", "term", "role"],
     ),
     effects=[SimpleNamespace(label="level")],
+    factors=[],
+    covariances=[],
     panel=SimpleNamespace(ids=["first"]),
 )
 
@@ -69,7 +71,7 @@ class Autoregression:
         finer.rng = torch.Generator().manual_seed(self.rng.initial_seed() + 1000)
         return finer
 
-    def warm(self, iteration):
+    def warm(self, iteration, is_stopped):
         self.calls.append(("warm", iteration))
         self._move()
         return {"often": torch.tensor(0.0)}
@@ -99,6 +101,12 @@ class Autoregression:
     def stiffness(self):
         return self.stiff / 2 ** (self.resolution - 1)
 
+    def findings_so_far(self):
+        return None
+
+    def outweighed(self):
+        return []
+
     def notes(self):
         return {}
 
@@ -117,10 +125,10 @@ class Autoregression:
 
 @pytest.fixture(autouse=True)
 def no_path_recorders(monkeypatch):
-    """The stand-in has no paths, and does its own warming, refining and saving."""
+    """The stand-in has no paths, and does its own refining and saving."""
     monkeypatch.setattr(scheduling, "recorders_for", lambda problem: [EffectsRecorder()])
-    monkeypatch.setattr(scheduling, "moves_needed", lambda sampler: None)
-    for name, method in {"warm": "warm", "refined": "refined", "snapshot": "state_dict"}.items():
+    monkeypatch.setattr(scheduling, "flat_subjects", lambda problem: "")
+    for name, method in {"refined": "refined", "snapshot": "state_dict"}.items():
         monkeypatch.setattr(scheduling, name, getattr(Autoregression, method))
 
 
@@ -159,7 +167,7 @@ def test_default_counts(method, expected):
     assert [warmup for warmup, _ in counts(scheduler)] == [warmup for warmup, _ in expected]
     assert all(kept >= least for (_, kept), (_, least) in zip(counts(scheduler), expected, strict=True))
     assert counts(scheduler)[0] == expected[0]
-    assert verdict(scheduler)["warnings"] == ["Advice from the sampler."]
+    assert verdict(scheduler.outcome())["warnings"] == ["Advice from the sampler."]
 
 
 def test_draws_grow_until_the_targets_are_met():
@@ -172,7 +180,7 @@ def test_draws_grow_until_the_targets_are_met():
 
 def test_a_chain_that_barely_moves_is_given_up_early_and_reported():
     scheduler = run(Autoregression(memory=0.9999), resolutions=1)
-    said = verdict(scheduler)
+    said = verdict(scheduler.outcome())
     assert counts(scheduler) == [(150, 1000)] and not said["converged"]
     assert "not converged" in said["warnings"][0] and "level[age]" in said["warnings"][0]
     assert "too slowly" in said["warnings"][0] and "Try draws" not in said["warnings"][0]
@@ -183,7 +191,7 @@ def test_two_parameters_that_stand_in_for_each_other_are_named():
         def draw(self):
             return self.x[:, [0, 0, 2]] * torch.tensor([1, -2, 1])
 
-    said = verdict(run(Ridge(memory=0.9999)))["warnings"][0]
+    said = verdict(run(Ridge(memory=0.9999)).outcome())["warnings"][0]
     assert "stand in for each other" in said and "rate" in said and "level[age]" in said
 
 
@@ -192,7 +200,7 @@ def test_random_effects_that_disagree_keep_a_fit_from_converging():
         def effects(self):
             return self.x[:, 1:2, None] + torch.arange(4)[:, None, None]
 
-    said = verdict(run(Stuck(), resolutions=1, draws=600))
+    said = verdict(run(Stuck(), resolutions=1, draws=600).outcome())
     assert not said["converged"] and "most on level of subject first" in said["warnings"][0]
 
 
@@ -202,47 +210,49 @@ def test_tails_that_mix_slowly_keep_a_fit_from_converging():
 
 
 def test_a_chain_that_moves_but_never_passes_goes_on_to_the_cap(monkeypatch):
-    monkeypatch.setattr("torchlsdem.sampling.diagnostics.MAX_R_HAT", 0.0)
+    monkeypatch.setattr("torchlsdem.diagnostics.convergence.MAX_R_HAT", 0.0)
     assert counts(run(Autoregression(chains=1), resolutions=1)) == [(150, 20_000)]
 
 
 def test_frozen_and_very_short_chains_never_pass():
-    assert not verdict(run(Autoregression(chains=1, memory=1.0), resolutions=1, draws=600))["converged"]
-    assert "too few" in verdict(run(resolutions=2, warmup=0, draws=1))["warnings"][0]
+    assert not verdict(run(Autoregression(chains=1, memory=1.0), resolutions=1, draws=600).outcome())[
+        "converged"
+    ]
+    assert "too few" in verdict(run(resolutions=2, warmup=0, draws=1).outcome())["warnings"][0]
 
 
 def test_one_chain_can_converge():
-    assert verdict(run(Autoregression(chains=1), resolutions=1))["converged"]
+    assert verdict(run(Autoregression(chains=1), resolutions=1).outcome())["converged"]
 
 
 @pytest.mark.parametrize("bias, resolutions", [(0.0, 2), (1.0, 4), (2.0, 5)])
 def test_auto_refines_until_the_mean_stops_moving(bias, resolutions):
     """The shifts are bias / 2, bias / 4, and so on. One of 0.25 may end the run, but then not as fine."""
     scheduler = run(Autoregression(bias=bias))
-    left, done = verdict(scheduler)["step_bias"], len(scheduler.levels)
+    left, done = verdict(scheduler.outcome())["step_bias"], len(scheduler.levels)
     assert done in (resolutions - 1, resolutions) and done > 1
     assert abs(abs(left["bias_in_sd"]) - bias / 2 ** (done - 1)) < 4 * left["mcse_in_sd"]
-    assert (left["shift_bound"] < 0.3) == (len(verdict(scheduler)["warnings"]) == 1)
+    assert (left["shift_bound"] < 0.3) == (len(verdict(scheduler.outcome())["warnings"]) == 1)
 
 
 @pytest.mark.parametrize("seed", range(8))
 def test_noise_alone_never_refines(seed):
     scheduler = run(Autoregression(memory=0.8, seed=seed))
-    assert len(scheduler.levels) == 2 and verdict(scheduler)["step_bias"]["shift_bound"] < 0.3
+    assert len(scheduler.levels) == 2 and verdict(scheduler.outcome())["step_bias"]["shift_bound"] < 0.3
 
 
 @pytest.mark.parametrize("seed", range(8))
 def test_a_large_shift_never_passes_because_the_coarse_level_mixes_poorly(seed):
     scheduler = run(Autoregression(bias=1.2, memory=[0.98, 0, 0, 0, 0], seed=seed), max_resolutions=2)
-    assert scheduler.levels[0].kept > 100 or "still biases" in verdict(scheduler)["warnings"][0]
-    assert "time step" in verdict(scheduler)["warnings"][0]
+    assert scheduler.levels[0].kept > 100 or "still biases" in verdict(scheduler.outcome())["warnings"][0]
+    assert "time step" in verdict(scheduler.outcome())["warnings"][0]
 
 
 def test_a_step_in_doubt_is_sampled_within_a_budget_and_its_bound_is_stated(capsys):
     scheduler = run(
         Autoregression(memory=[0.9995, 0, 0, 0, 0], chains=16), [ProgressBar()], max_resolutions=2
     )
-    said = verdict(scheduler)
+    said = verdict(scheduler.outcome())
     assert 100 < scheduler.levels[0].kept <= 1000
     assert f"more than {said['step_bias']['shift_bound']:.2f} posterior SD" in said["warnings"][0]
     assert capsys.readouterr().err.count("Drawing more") == 1
@@ -250,7 +260,10 @@ def test_a_step_in_doubt_is_sampled_within_a_budget_and_its_bound_is_stated(caps
 
 def test_a_step_that_is_long_against_the_drift_is_refined_though_nothing_shifts():
     assert len(run(Autoregression(stiff=1.5)).levels) == 4
-    assert "takes to relax" in verdict(run(Autoregression(stiff=1.5), max_resolutions=3))["warnings"][0]
+    assert (
+        "takes to relax"
+        in verdict(run(Autoregression(stiff=1.5), max_resolutions=3).outcome())["warnings"][0]
+    )
 
 
 def test_an_exact_scheme_has_one_resolution_unless_more_are_asked_for():
@@ -286,13 +299,13 @@ def test_a_run_that_stops_while_it_has_gone_back_resumes_to_the_same_draws(tmp_p
 def test_the_cap_on_resolutions_gives_a_warning():
     scheduler = run(Autoregression(bias=8.0), max_resolutions=3)
     assert [level.kept for level in scheduler.levels] == [100, 100, 250]
-    assert "`max_resolutions`" in verdict(scheduler)["warnings"][0]
+    assert "`max_resolutions`" in verdict(scheduler.outcome())["warnings"][0]
 
 
 def test_a_grid_too_large_ends_auto_with_full_draws_but_refuses_a_given_count():
     scheduler = run(Autoregression(bias=8.0, finest=2))
     assert [level.kept for level in scheduler.levels] == [100, 250]
-    assert any("too large" in message for message in verdict(scheduler)["warnings"])
+    assert any("too large" in message for message in verdict(scheduler.outcome())["warnings"])
     with pytest.raises(InputError, match="too large"):
         run(Autoregression(finest=1), resolutions=2, warmup=1, draws=1)
 
@@ -405,7 +418,7 @@ def test_what_a_network_stands_in_for_does_not_hold_a_run_up_and_is_named():
         def draw(self):
             return super().draw() + torch.arange(4.0)[:, None] * torch.tensor([0, 1, 0])
 
-    said = verdict(run(Loose(), resolutions=1))
+    said = verdict(run(Loose(), resolutions=1).outcome())
     assert said["converged"] and "The total drift has converged, but not level," in said["warnings"][0]
 
 

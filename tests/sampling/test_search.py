@@ -11,11 +11,11 @@ from scipy import optimize, signal, special, stats
 import torchlsdem as lsdem
 from tests.support.linear import linear_problem
 from tests.support.sampling import started
-from torchlsdem.moves.bend import Bend, Shear
-from torchlsdem.sampling import search, weighing
-from torchlsdem.sampling.schedule import SEARCHING_WARMUP
+from torchlsdem.adaptation import annealing, search
+from torchlsdem.adaptation.chains import Findings, Interrupted
+from torchlsdem.adaptation.search import SEARCHING_WARMUP
 from torchlsdem.sampling.snapshots import restored, snapshot
-from torchlsdem.sampling.warmup import warm
+from torchlsdem.transforms.shear import Shear, SlowDirection
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlsdem.InputWarning")
 
@@ -106,18 +106,21 @@ def test_a_bend_makes_the_slowest_eigenvalue_linear_and_is_saved():
     space, theta = sampler.target.space, sampler.state.theta[0].clone()
     rates = space.index(space.positions("rate".__eq__))
     theta[rates] = space.tensor([0.3, 0.0, 0.1, 0.2])
-    assert Bend.at(space, theta) is None
+    assert SlowDirection.at(space, theta) is None
     theta[rates] = space.tensor([0.28, -0.07, 0.25, -0.06])
-    bend, line = Bend.at(space, theta), theta.repeat(3, 1)
+    bend, line = SlowDirection.at(space, theta), theta.repeat(3, 1)
     line[:, rates] += torch.outer(space.tensor([-1.0, 0, 1]), space.tensor([0.01, -0.01, 0.02, 0.0]))
 
     def curvature(thetas):
         return torch.linalg.eigvals(thetas[:, rates].view(3, 2, 2)).real.amin(1).diff(n=2).abs()
 
     assert curvature(Shear(space, bend)(line, theta[None])) < 0.05 * curvature(line)
-    sampler.begin(sampler.state, sampler.approximation, sampler.context.optional._replace(bend=bend))
+    sampler.begin(sampler.chains._replace(findings=Findings(slow_direction=bend)))
     assert (
-        restored(sampler.target.node_model, sampler.settings, snapshot(sampler)).context.optional.bend == bend
+        restored(
+            sampler.target.node_model, sampler.settings, snapshot(sampler)
+        ).chains.findings.slow_direction
+        == bend
     )
 
 
@@ -125,7 +128,7 @@ def searching(case, iterations, **settings):
     sampler = started((MODEL, panel(case)), warmup=None, compile=True, **settings)
     sampler.plan(SEARCHING_WARMUP, 0)
     for iteration in range(iterations):
-        warm(sampler, iteration)
+        sampler.warm(iteration)
     return sampler
 
 
@@ -133,11 +136,15 @@ def searching(case, iterations, **settings):
 def test_the_work_gives_the_exact_odds_both_ways():
     sampler = searching("levels", search.WEIGHINGS[0], chains=8)
     assert is_slow(sampler.draw(), sampler.problem.labels).tolist() == [False, True] * 4
-    own, works = weighing.Solutions.of(sampler), []
+    own, works = annealing.Solutions.of(chains := sampler.chains, sweep := sampler.current_sweep), []
     for _ in range(150):
-        works.append(weighing.work(sampler, own, own.of_chains([chain ^ 1 for chain in range(8)]), steps=2))
-        for name in sampler.moves:
-            sampler.apply(name)
+        works.append(
+            annealing.work(
+                chains, sweep, sampler.rng, own, own.of_chains([chain ^ 1 for chain in range(8)]), steps=2
+            )
+        )
+        for name in sweep.moves:
+            chains = chains.moved(sweep, name, sampler.rng)
     # Bennett (1976): these two means are equal at the true odds alone. e^W itself has long tails.
     for error, is_right in ((0, True), (1, False), (-1, False)):
         shifted = torch.stack(works).view(150, 4, 2) + torch.tensor([1, -1]) * (
@@ -150,10 +157,11 @@ def test_the_work_gives_the_exact_odds_both_ways():
 def test_a_chain_whose_metric_has_collapsed_starts_again():
     sampler = searching("levels", search.SETTLED, chains=4)
     for iteration in range(search.SETTLED, search.WEIGHINGS[0] + 1):
-        integrator = (tuning := sampler.tunings["whitened"]).integrator
+        integrator = (tuning := sampler.chains.tunings["whitened"]).integrator
         step_size = integrator.step_size * torch.tensor([1, 1, 1e-3, 1])
-        sampler.tunings["whitened"] = tuning._replace(integrator=integrator._replace(step_size=step_size))
-        warm(sampler, iteration)
+        tuning = tuning._replace(integrator=integrator._replace(step_size=step_size))
+        sampler.begin(sampler.chains._replace(tunings=sampler.chains.tunings | {"whitened": tuning}))
+        sampler.warm(iteration)
     assert sampler.is_searching and torch.equal(sampler.state.theta[2], sampler.state.theta[0])
     assert len(sampler.state.theta.unique(dim=0)) == 3
 
@@ -164,5 +172,15 @@ def test_a_search_resumes_exactly(stop):
     resumed = restored(whole.target.node_model, whole.settings, snapshot(whole))
     for sampler in (whole, resumed):
         for iteration in range(stop, stop + 10):
-            warm(sampler, iteration)
+            sampler.warm(iteration)
     assert torch.equal(whole.draw(), resumed.draw())
+
+
+def test_a_weighing_that_is_interrupted_leaves_no_trace():
+    whole, asked = searching("levels", search.WEIGHINGS[0], chains=2), []
+    stopped = restored(whole.target.node_model, whole.settings, snapshot(whole))
+    with pytest.raises(Interrupted):
+        stopped.warm(search.WEIGHINGS[0], lambda: asked.append(1) or len(asked) > 1)
+    for sampler in (whole, stopped):
+        sampler.warm(search.WEIGHINGS[0])
+    assert torch.equal(whole.draw(), stopped.draw())

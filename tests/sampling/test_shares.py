@@ -9,8 +9,8 @@ from tests.support.sampling import started
 from torchlsdem.engine.ranks import Shard
 from torchlsdem.paths.grid import Gaps
 from torchlsdem.paths.target import State, Target
-from torchlsdem.sampling.recorders import EffectsRecorder
-from torchlsdem.sampling.shares import node_model_for
+from torchlsdem.sampling.own_subjects import node_model_for
+from torchlsdem.sampling.records import EffectsRecorder
 
 
 def dealt(lengths, ranks):

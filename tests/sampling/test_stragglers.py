@@ -6,7 +6,7 @@ import torch
 
 import torchlsdem as lsdem
 from tests.support.sampling import started
-from torchlsdem.sampling.warmup import FIRST_LOOK, warm
+from torchlsdem.adaptation.warmup import FIRST_LOOK
 
 
 def test_a_chain_that_rejects_everything_far_from_a_mode_starts_again():
@@ -17,11 +17,11 @@ def test_a_chain_that_rejects_everything_far_from_a_mode_starts_again():
     sampler = started((lsdem.Model("ou"), data), chains=3)
     sampler.plan(100, 0)
     for iteration in range(FIRST_LOOK):
-        warm(sampler, iteration)
+        sampler.warm(iteration)
     noise = sampler.target.space.index(sampler.target.space.positions("noise_var".__eq__))
     usual = sampler.state.theta[:, noise].mean(0)
     sampler.state.theta[2, noise] -= 6
-    warm(sampler, FIRST_LOOK)
+    sampler.warm(FIRST_LOOK)
     theta = sampler.state.theta
     assert (theta[:, noise] - usual).abs().max() < 0.5
     assert torch.equal(theta[2], theta[0]) and not torch.equal(theta[1], theta[0])

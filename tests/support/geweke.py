@@ -11,22 +11,24 @@ import torch
 from scipy.stats import norm
 
 from tests.support.problems import CASES, node_model_of, target_on
+from torchlsdem.adaptation.chains import Findings
 from torchlsdem.engine import algebra
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.model.binding import bind
 from torchlsdem.model.traits import examine
-from torchlsdem.moves.alpha import AlphaTuning
 from torchlsdem.moves.hamiltonian import Integrator
-from torchlsdem.moves.metric import HamiltonianTuning
+from torchlsdem.moves.metric import DenseMetric
 from torchlsdem.moves.move import Approximation
+from torchlsdem.moves.paper.alpha import AlphaTuning
 from torchlsdem.moves.path import PathTuning
+from torchlsdem.moves.tuning import HamiltonianTuning
 from torchlsdem.paths.lanes import Placement
 from torchlsdem.paths.population import EffectsLikelihood
 from torchlsdem.paths.simulation import draw_paths, draw_readings
 from torchlsdem.paths.surrogate import Reference
 from torchlsdem.paths.target import Lanes, State
+from torchlsdem.sampling.plan import Request, planned_moves
 from torchlsdem.sampling.settings import Settings
-from torchlsdem.sampling.sweep import SWEEP, OptionalMoves, SweepContext
 
 CHAINS = 2000
 FALSE_ALARM = 1e-4  # the chance that a right sampler fails one comparison of many statistics
@@ -55,16 +57,18 @@ def new_node_model(case, scheme, device, compile=True):
 shared_node_model = cache(new_node_model)
 
 
-def move_of(target, name, method=None, guided=False, bend=None):
-    """From the sweep's own table, with every optional move switched on."""
-    for each in [method] if method else ["auto", "paper"]:
-        context = SweepContext(
-            target, Settings(method=each), examine(target.problem), OptionalMoves(True, 1, guided, bend=bend)
-        )
-        for entry in SWEEP:
-            if entry.name == name and entry.applies(context):
-                return entry.build(context)
-    raise LookupError(name)
+def every_move(target, method=None, guided=False, bend=None):
+    """From the sweep's own plan, with every optional move switched on. The default method's prevail."""
+    findings, in_drift = Findings(True, 1, guided, slow_direction=bend), examine(target.problem)
+    requests = (
+        Request(target, Settings(method=each), in_drift, findings)
+        for each in ([method] if method else ["paper", "auto"])
+    )
+    return {name: build for request in requests for name, build in planned_moves(request).items()}
+
+
+def move_of(target, name, *options):
+    return every_move(target, *options)[name]()
 
 
 def tuning_of(move, other, step=0.3, path_step=1.0, alpha=0.3):
@@ -82,7 +86,8 @@ def tuning_of(move, other, step=0.3, path_step=1.0, alpha=0.3):
             root = torch.diag_embed(widths)
             # A root that is not symmetric shows a transpose in the wrong place.
             root = root + 0.3 * root.roll(1, -1).triu(1)
-            return tuning._replace(integrator=Integrator(root, widths.new_full(widths.shape[:-1], step), 2))
+            metric = DenseMetric.first(widths)._replace(root=root)
+            return tuning._replace(integrator=Integrator(metric, widths.new_full(widths.shape[:-1], step), 2))
     return tuning
 
 
@@ -140,7 +145,7 @@ def statistics(target, state, other):
     found["products of successive steps"] = (noise[:, 1:] * noise[:, :-1])[:, steps[1:]].tanh().sum(1)
     if state.effects.numel():
         found["each effect over subjects"] = torch.cat([state.effects, state.effects.square()], 2).mean(1)
-    log_density = node.masked(node.log_arrival(step, x)) + node.log_readings(x)
+    log_density = node.masked(node.log_arrival(step, x)) + node.log_evidence(x)
     found["log density"] = log_density.sum((1, 2)).clamp(-500, 500)[:, None]
     return found
 

@@ -7,7 +7,6 @@ from torchlsdem.model.problem import Problem
 from torchlsdem.paths.schemes import choose_scheme
 from torchlsdem.sampling.settings import Settings
 from torchlsdem.sampling.start import first_sampler
-from torchlsdem.sampling.warmup import warm
 
 
 def started(problem, **settings):
@@ -20,7 +19,7 @@ def run(sampler, warmup, draws):
     """[draw, chain, label]."""
     sampler.plan(warmup, draws)
     for iteration in range(warmup):
-        warm(sampler, iteration)
+        sampler.warm(iteration)
     kept = []
     for iteration in range(draws):
         sampler.sweep(iteration)

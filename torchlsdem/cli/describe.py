@@ -13,8 +13,8 @@ import pandas as pd
 
 from torchlsdem.data import Panel
 from torchlsdem.data.cells import as_text
-from torchlsdem.data.clocks import duration_text
 from torchlsdem.data.names import listing
+from torchlsdem.data.time.clocks_and_durations import duration_text
 from torchlsdem.model.cautions import caution
 from torchlsdem.model.own_units import given_in_own_units
 from torchlsdem.paths.grid import MAX_STEPS

@@ -10,13 +10,13 @@ from torchlsdem import api
 from torchlsdem.cli.user_dynamics import import_dynamics
 from torchlsdem.data.cells import read_numbers
 from torchlsdem.data.names import matching
+from torchlsdem.diagnostics.convergence import scalar_names
 from torchlsdem.errors import InputError, is_disk_fault
 from torchlsdem.posterior.compare import compare
 from torchlsdem.report import words
 from torchlsdem.runs.folder import locked
 from torchlsdem.runs.opening import own_class
 from torchlsdem.runs.spreadsheet import write_csv
-from torchlsdem.sampling.diagnostics import scalar_names
 
 
 def open_runs(folders: Sequence[Path], dynamics: Sequence[str]) -> list[api.Fit]:

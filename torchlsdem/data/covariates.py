@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from torchlsdem.data.cells import as_text, each_distinct, is_absent, is_number
-from torchlsdem.data.clocks import hours_of
 from torchlsdem.data.names import listing, matching, name_key
 from torchlsdem.data.tables import Files, Table
+from torchlsdem.data.time.clocks_and_durations import hours_of
 from torchlsdem.errors import InputError, warn
 
 Categories = tuple[str | float, ...]  # the reference first

@@ -14,11 +14,11 @@ import pandas as pd
 
 from torchlsdem.data import storage
 from torchlsdem.data.cells import as_text, number
-from torchlsdem.data.clocks import duration_seconds, duration_text
 from torchlsdem.data.covariates import Categories
 from torchlsdem.data.indicators import NO_LIMITS, Limits
 from torchlsdem.data.names import find_column, listing, matching
-from torchlsdem.data.timeline import Timeline
+from torchlsdem.data.time.clocks_and_durations import duration_seconds, duration_text
+from torchlsdem.data.time.timeline import Timeline
 from torchlsdem.errors import InputError, warn
 
 # A gap this many times the 90th percentile of gaps is taken for a mistyped date. A night between hourly

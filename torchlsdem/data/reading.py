@@ -9,7 +9,6 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from torchlsdem.data.beeps import beeps_as_hours
 from torchlsdem.data.cells import is_absent
 from torchlsdem.data.covariates import join_subjects, keyed_by_file, loose_id, read_covariates
 from torchlsdem.data.files import MAX_FILE_SIZE, FileOptions
@@ -19,8 +18,9 @@ from torchlsdem.data.panel import Panel
 from torchlsdem.data.rows import check_keep, kept_rows, usable_rows
 from torchlsdem.data.sources import Source, load_table
 from torchlsdem.data.tables import Table
-from torchlsdem.data.times import TimeOptions, read_timeline
-from torchlsdem.data.visits import merged_visits
+from torchlsdem.data.time.beeps import beeps_as_hours
+from torchlsdem.data.time.time_column import TimeOptions, read_timeline
+from torchlsdem.data.time.visits import merged_visits
 from torchlsdem.data.wide import lengthen
 from torchlsdem.errors import InputError, either, unknown, warn
 

@@ -10,7 +10,7 @@ from torchlsdem.data.cells import Cell, as_text, each_distinct, is_absent, numbe
 from torchlsdem.data.indicators import NO_LIMITS, Indicator, Limits, out_of_range, read_indicator
 from torchlsdem.data.names import listing, name_key, natural_key
 from torchlsdem.data.tables import Table
-from torchlsdem.data.times import unreadable_times
+from torchlsdem.data.time.time_column import unreadable_times
 from torchlsdem.errors import InputError, warn
 
 _UNPLACED = "no id or time, and no reading"

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchlsdem.data.timeline import Timeline
+from torchlsdem.data.time.timeline import Timeline
 from torchlsdem.errors import InputError
 
 _FORMAT = 1

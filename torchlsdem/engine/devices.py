@@ -12,7 +12,7 @@ from typing import TypeVar
 import torch
 
 from torchlsdem.engine import forks
-from torchlsdem.engine.kernels import VECTOR, Engine
+from torchlsdem.engine.kernels import Engine
 from torchlsdem.engine.ranks import ALONE, Shard
 from torchlsdem.engine.trees import leaves, mapped
 from torchlsdem.errors import InputError
@@ -69,7 +69,7 @@ def torch_threads(engine: Engine, nodes: int) -> Iterator[None]:
     threads want the cores, that makes a fit many times slower than one thread would.
     """
     given = torch.get_num_threads()
-    useful = 1 if engine.name == VECTOR or forks.has_lost_threads else max(nodes // NODES_PER_THREAD, 1)
+    useful = 1 if engine.has_loops or forks.has_lost_threads else max(nodes // NODES_PER_THREAD, 1)
     _set_own_threads(min(engine.threads, useful))
     try:
         yield

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlsdem.engine.modes import ThreadMode
+from torchlsdem.engine.dispatch import ThreadMode
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlsdem.engine.modes import ThreadMode
+from torchlsdem.engine.dispatch import ThreadMode
 from torchlsdem.engine.trees import filled, leaves, mapped
 
 KEPT = 4  # recordings of one function, for arguments of different shapes or plain values
@@ -26,6 +26,12 @@ def record_loop(run: Callable[[], None], tensors: list[Tensor]) -> None:
     if recording := getattr(_current, "recording", None):
         recording.steps.append(run)
         recording.held += [tensor.untyped_storage() for tensor in tensors]
+
+
+def spoil_recording() -> None:
+    """Says that the call which is being recorded, if any, cannot be repeated from its record."""
+    if recording := getattr(_current, "recording", None):
+        recording.is_repeatable = False
 
 
 class Recording(ThreadMode):

@@ -38,10 +38,12 @@ def mapped(function: Callable[[Tensor], Any], tree: Tree) -> Tree:
 
 
 def plain(tree: Any) -> Any:
-    """With ordinary tuples in place of named ones, as a checkpoint can hold them."""
-    if isinstance(tree, dict):
-        return {key: plain(part) for key, part in tree.items()}
-    return tuple(map(plain, tree)) if isinstance(tree, tuple) else tree
+    """With a dictionary of its fields in place of each named tuple, as a checkpoint can hold it."""
+    if hasattr(tree, "_fields") or isinstance(tree, dict):
+        return {
+            key: plain(part) for key, part in (tree if isinstance(tree, dict) else tree._asdict()).items()
+        }
+    return type(tree)(map(plain, tree)) if isinstance(tree, tuple | list) else tree
 
 
 def rebuilt(like: Tree, saved: Any) -> Tree:
@@ -49,9 +51,10 @@ def rebuilt(like: Tree, saved: Any) -> Tree:
     result = saved
     if isinstance(like, dict):
         result = {key: rebuilt(part, saved[key]) for key, part in like.items()}
+    elif hasattr(like, "_asdict"):
+        result = type(like)(**rebuilt(like._asdict(), saved))
     elif isinstance(like, tuple):
-        parts = [rebuilt(*pair) for pair in zip(like, saved, strict=True)]
-        result = type(like)(*parts) if hasattr(like, "_fields") else tuple(parts)
+        result = tuple(rebuilt(*pair) for pair in zip(like, saved, strict=True))
     return result  # type: ignore[no-any-return]
 
 

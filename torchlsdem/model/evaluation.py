@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchlsdem.engine import algebra
 from torchlsdem.engine.devices import placed_copy
-from torchlsdem.engine.vectorized import lanes_adjacent
+from torchlsdem.engine.padding import lanes_adjacent
 from torchlsdem.model.dynamics.equation import Domain, Equation
 from torchlsdem.model.dynamics.sde import Dynamics
 from torchlsdem.model.parameters import covariance

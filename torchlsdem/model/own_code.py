@@ -13,8 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlsdem.engine.compiler.interpreter import TracedFunction
 from torchlsdem.engine.devices import placed_copy
-from torchlsdem.engine.interpreter import TracedFunction
 from torchlsdem.engine.trees import leaves, mapped
 from torchlsdem.errors import InputError
 from torchlsdem.model.dynamics.catalogue import own_part

@@ -9,12 +9,12 @@ from collections.abc import Set
 from torch import Tensor
 
 from torchlsdem.engine.randomness import Randomness
-from torchlsdem.moves.coordinates import ThetaMove
 from torchlsdem.moves.hamiltonian import Trajectory
-from torchlsdem.moves.last_layer import LastLayer
-from torchlsdem.moves.metric import HamiltonianTuning, TuningGoals
 from torchlsdem.moves.move import Approximation
+from torchlsdem.moves.theta import ThetaMove
+from torchlsdem.moves.tuning import HamiltonianTuning, TuningGoals
 from torchlsdem.paths.target import State, Target
+from torchlsdem.transforms.last_layer import LastLayer
 
 
 class CentredMove(ThetaMove):
@@ -38,3 +38,12 @@ class CentredMove(ThetaMove):
 
         theta, _, report = self.move_theta(state, log_likelihood, tuning, approximation, rng)
         return self.target.settled(state._replace(theta=theta)), report
+
+
+class ScalesMove(CentredMove):
+    """The same, for parameters that include the diffusion's."""
+
+    def refined(self, tuning: HamiltonianTuning) -> HamiltonianTuning:
+        """Twice the steps tell twice as much of the diffusion."""
+        integrator = tuning.integrator
+        return tuning._replace(integrator=integrator._replace(metric=integrator.metric.narrowed(2**0.5)))

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from torchlsdem.engine.randomness import Randomness
-from torchlsdem.moves.coordinates import ThetaMove
 from torchlsdem.moves.hamiltonian import Trajectory, differentiated, hamiltonian
-from torchlsdem.moves.metric import HamiltonianMove, HamiltonianTuning, TuningGoals
 from torchlsdem.moves.move import Approximation, choose
+from torchlsdem.moves.theta import ThetaMove
+from torchlsdem.moves.tuning import HamiltonianMove, HamiltonianTuning, TuningGoals
 from torchlsdem.paths.population import Population
 from torchlsdem.paths.target import State, Target
 

@@ -1,7 +1,7 @@
 """Hamiltonian Monte Carlo for a batch of independent problems, with reflection at linear constraints.
 
 Positions are [..., d] in float64, and each leading entry has its own metric, step size and decision. The
-momentum is standard normal and the velocity is `root` times it, so root rootᵀ plays the covariance.
+momentum is standard normal and the velocity is the metric's root times it.
 The force may be any function of the position: only the values at the two ends decide acceptance.
 
 A leapfrog step of ε updates the momentum by tan(ε / 2) and the position by sin ε, in place of ε / 2 and ε. It
@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torchlsdem.engine.randomness import Randomness
+from torchlsdem.moves.metric import Metric
 from torchlsdem.moves.move import choose, metropolis
 
 REFLECTIONS = 3  # in one leapfrog step; one that needs more is rejected, as its reverse would be
@@ -29,7 +30,7 @@ class Point(NamedTuple):
 
 
 class Integrator(NamedTuple):
-    root: Tensor
+    metric: Metric
     step_size: Tensor
     leapfrog_steps: int
 
@@ -45,28 +46,32 @@ class Trajectory(NamedTuple):
 
 
 Density = Callable[[Tensor, bool], Point]  # The flag says whether more than the force is needed.
-PositionUpdate = Callable[[Tensor, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
+PositionUpdate = Callable[[Tensor, Tensor, Metric, Tensor], tuple[Tensor, Tensor]]
 
 
-def straight(position: Tensor, momentum: Tensor, root: Tensor, time: Tensor) -> tuple[Tensor, Tensor]:
-    return position + time * (root @ momentum[..., None])[..., 0], momentum
+def _white(metric: Metric, force: Tensor) -> Tensor:
+    return metric.white_forces(force[..., None, :])[..., 0, :]
+
+
+def straight(position: Tensor, momentum: Tensor, metric: Metric, time: Tensor) -> tuple[Tensor, Tensor]:
+    return position + time * metric.velocity(momentum), momentum
 
 
 def reflecting(
-    normals: Tensor, offsets: Tensor, position: Tensor, momentum: Tensor, root: Tensor, time: Tensor
+    normals: Tensor, offsets: Tensor, position: Tensor, momentum: Tensor, metric: Metric, time: Tensor
 ) -> tuple[Tensor, Tensor]:
     """A position update that bounces off the constraints normals · position + offsets > 0."""
     for _ in range(REFLECTIONS):
-        velocity = (root @ momentum[..., None])[..., 0]
+        velocity = metric.velocity(momentum)
         speed, clearance = velocity @ normals.T, (position @ normals.T + offsets).clamp(min=0)
         until, nearest = torch.where(speed < 0, clearance / -speed, torch.inf).min(-1, keepdim=True)
         hits, spent = until < time, torch.minimum(until, time)
         position, time = position + spent * velocity, time - spent
-        normal = (normals.index_select(0, nearest.flatten()).view(*nearest.shape, -1) @ root)[..., 0, :]
+        normal = _white(metric, normals.index_select(0, nearest.flatten()).view_as(position))
         along = (momentum * normal).sum(-1, keepdim=True) / normal.square().sum(-1, keepdim=True)
         momentum = torch.where(hits, momentum - 2 * along * normal, momentum)
     # Past a further constraint the position would not be reversible, so it is made invalid.
-    position, momentum = straight(position, momentum, root, time)
+    position, momentum = straight(position, momentum, metric, time)
     outside = ((position @ normals.T + offsets) <= 0).any(-1, keepdim=True)
     return torch.where(outside, torch.nan, position), momentum
 
@@ -79,7 +84,7 @@ def hamiltonian(
     update: PositionUpdate = straight,
 ) -> tuple[Tensor, tuple[Tensor, ...], Trajectory]:
     """The new position, what the proposals carry, and the report. `density` is first called at `position`."""
-    root = integrator.root
+    metric = integrator.metric
     jitter, short, uniform = rng.uniform(3, *position.shape[:-1])
     shortening = torch.where(short < SHORT_STEPS, 0.5 * 0.1 ** (short / SHORT_STEPS), 1.0)
     step = (integrator.step_size * (0.8 + 0.4 * jitter) * shortening)[..., None]
@@ -88,12 +93,12 @@ def hamiltonian(
     start = point.log_density - 0.5 * momentum.square().sum(-1)
     positions, forces = [position], [point.force]
     for index in range(integrator.leapfrog_steps):
-        momentum = momentum + (2 * kick if index else kick) * (point.force[..., None, :] @ root)[..., 0, :]
-        moved, momentum = update(positions[-1], momentum, root, time)
+        momentum = momentum + (2 * kick if index else kick) * _white(metric, point.force)
+        moved, momentum = update(positions[-1], momentum, metric, time)
         point = density(moved, index == integrator.leapfrog_steps - 1)
         positions.append(moved)
         forces.append(point.force)
-    momentum = momentum + kick * (point.force[..., None, :] @ root)[..., 0, :]
+    momentum = momentum + kick * _white(metric, point.force)
     accepted, probability = metropolis(point.log_density - 0.5 * momentum.square().sum(-1) - start, uniform)
     report = Trajectory(
         probability.mean(), accepted, probability, torch.stack(positions, -2), torch.stack(forces, -2)

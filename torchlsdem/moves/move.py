@@ -67,6 +67,10 @@ class Move(ABC, Generic[Tuning, Report]):
     def adapt(self, tuning: Tuning, report: Report, progress: Progress) -> Tuning:
         return tuning
 
+    def refined(self, tuning: Tuning) -> Tuning | None:
+        """The tuning to go on with when each step is halved, or None to start afresh."""
+        return tuning
+
 
 def metropolis(log_ratio: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
     """Which proposals are accepted, and with what probability. NaN is rejected."""

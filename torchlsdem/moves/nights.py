@@ -16,11 +16,11 @@ from torch import Tensor
 
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.model.daytime.estimated import MEANS, EstimatedNights
-from torchlsdem.moves.coordinates import ThetaMove
 from torchlsdem.moves.hamiltonian import Trajectory
-from torchlsdem.moves.metric import HamiltonianTuning, TuningGoals
 from torchlsdem.moves.move import Acceptance, Approximation, Move, Progress, choose, metropolis
 from torchlsdem.moves.night_ratio import NightRatio
+from torchlsdem.moves.theta import ThetaMove
+from torchlsdem.moves.tuning import HamiltonianTuning, TuningGoals
 from torchlsdem.paths.target import State, Target
 
 POINTS = 48  # on a lattice, which spans one of the days into which the line is cut

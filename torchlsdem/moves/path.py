@@ -15,14 +15,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchlsdem.engine.padding import lanes_adjacent
 from torchlsdem.engine.randomness import Randomness
-from torchlsdem.engine.vectorized import lanes_adjacent
 from torchlsdem.moves.move import Approximation, Move, Progress, metropolis
 from torchlsdem.paths.lanes import Placement, cut, longest_lane
 from torchlsdem.paths.node_model import NodeInputs
 from torchlsdem.paths.surrogate import Surrogate
 from torchlsdem.paths.target import Lanes, State, Target
 
+BLOCK = 12  # nodes at resolution 1, where subjects are too long to propose whole
 ACCEPTANCE = 0.4
 SHORT_STEPS = 0.05  # the share of proposals that take a quarter of their step, so that no block can freeze
 
@@ -40,7 +41,7 @@ class PathMove(Move[PathTuning, PathReport]):
     """`longest` is the most nodes in a block. Where subjects are cut, it runs on two sets of cuts."""
 
     def __init__(self, target: Target, longest: int | None = None, kind: type[Surrogate] = Surrogate) -> None:
-        grid, self.kind = target.grid, kind
+        grid, self.kind, self.longest = target.grid, kind, longest
         runs = [cut(grid, longest or longest_lane(grid), shifted) for shifted in (False, True)]
         self.cuts = [Lanes(target, Placement.of_runs(*runs[0])) if longest else target.lanes]
         if len(runs[0][0]) > target.subjects:
@@ -73,6 +74,9 @@ class PathMove(Move[PathTuning, PathReport]):
         return PathTuning(
             tuple(state.path.new_ones(len(state.path), 1, len(lanes.subject)) for lanes in self.cuts)
         )
+
+    def refined(self, tuning: PathTuning) -> None:
+        """Its blocks change with the resolution."""
 
     def adapt(self, tuning: PathTuning, report: PathReport, progress: Progress) -> PathTuning:
         changes = (progress.gain * (probability - ACCEPTANCE) for probability in report.probabilities)

@@ -13,16 +13,16 @@ import torch
 from torch import Tensor
 
 from torchlsdem.engine.randomness import Randomness
-from torchlsdem.moves.bend import Bend, Shear
-from torchlsdem.moves.coordinates import ThetaMove
 from torchlsdem.moves.hamiltonian import Trajectory, differentiated, hamiltonian
-from torchlsdem.moves.means import Means
-from torchlsdem.moves.metric import HamiltonianMove, HamiltonianTuning, TuningGoals
 from torchlsdem.moves.move import Approximation, choose
+from torchlsdem.moves.theta import ThetaMove
+from torchlsdem.moves.tuning import HamiltonianMove, HamiltonianTuning, TuningGoals
 from torchlsdem.paths.joint import JointSurrogate, effects_only_shift
 from torchlsdem.paths.population import Population
 from torchlsdem.paths.surrogate import Surrogate
 from torchlsdem.paths.target import State, Target
+from torchlsdem.transforms.means import Means
+from torchlsdem.transforms.shear import Shear, SlowDirection
 
 
 class Whitening:
@@ -120,10 +120,10 @@ class WhitenedMove(ThetaMove):
         positions: Set[int],
         goals: TuningGoals,
         kind: type[Surrogate],
-        bend: Bend | None = None,
+        slow: SlowDirection | None = None,
     ) -> None:
         super().__init__(target, positions, goals)
-        self.shear = Shear(target.space, bend) if bend else None
+        self.shear = Shear(target.space, slow) if slow else None
         self.population, self.kind = population, kind
         means = population.means & self.positions
         is_followed = means and effects_only_shift(target.node_model.scheme)

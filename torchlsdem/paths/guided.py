@@ -16,11 +16,16 @@ from torchlsdem.engine import algebra
 from torchlsdem.engine.recurrence import Recurrence, Total, take_rows
 from torchlsdem.paths.bridge import arriving
 from torchlsdem.paths.gaussian import Information, Normal
-from torchlsdem.paths.node_model import NodeInputs, NodeModel
+from torchlsdem.paths.node_model import Node, NodeInputs, NodeModel
 from torchlsdem.paths.schemes import Step
 from torchlsdem.paths.surrogate import Surrogate, log_jacobian
 
 Guide = tuple[NodeInputs, Tensor, Tensor, Information]  # of a node: its data, its base, what is pinned, and ψ
+
+
+def guided(node: Node, step: Step, base: Tensor, pinned: Tensor, later: Information) -> Normal:
+    """q(x' | x), for the `step` from x."""
+    return arriving(step, base).plus(node.evidence_about(base)).plus(later).normal(base, pinned)
 
 
 class GuidedPasses:
@@ -32,7 +37,7 @@ class GuidedPasses:
         given, base, pinned, later = guide
         node = self.node_model.at(given)
         step = node.arrival(before)
-        return step, arriving(step, base).plus(node.readings_about(base)).plus(later).normal(base, pinned)
+        return step, guided(node, step, base, pinned, later)
 
     def advance(self, before: Tensor, row: tuple[Guide, Tensor]) -> Tensor:
         return self.proposal(row[0], before)[1].draw(row[1])
@@ -44,7 +49,7 @@ class GuidedPasses:
         miss = algebra.matvec(inverse, x - step.mean)
         log_ratio = log_jacobian(algebra.invert_root(proposal.root), inverse)
         log_ratio = log_ratio + 0.5 * algebra.total(noise * noise - miss * miss)
-        return Total(node.masked(node.confine(log_ratio + node.log_readings(x), x)))
+        return Total(node.masked(node.confine(log_ratio + node.log_evidence(x), x)))
 
     def whiten(self, guide: Guide, before: Tensor, x: Tensor) -> Tensor:
         proposal = self.proposal(guide, before)[1]

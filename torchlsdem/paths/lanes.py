@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchlsdem.engine.vectorized import WIDTH, padded_lanes
+from torchlsdem.engine.padding import idle_lanes, padded_lanes
 from torchlsdem.paths.grid import Grid, expand
 
 SHORTEST_FOR_PADDING, SHORTEST_FOR_FILLING = 16, 64  # nodes at resolution 1: no lane is cut shorter for that
@@ -55,7 +55,7 @@ def longest_lane(grid: Grid) -> int:
     """At most twice the mean subject, so that padding at most triples the work."""
     scale, subjects = 2 ** (grid.resolution - 1), grid.first.sum()
     padding = max(2 * grid.nodes / subjects, SHORTEST_FOR_PADDING * scale)
-    filling = max(grid.nodes / max(WIDTH - subjects + 1, 1), SHORTEST_FOR_FILLING * scale)
+    filling = max(grid.nodes / (idle_lanes(subjects) + 1), SHORTEST_FOR_FILLING * scale)
     return int(np.ceil(min(padding, filling)))
 
 

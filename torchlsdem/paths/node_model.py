@@ -2,16 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchlsdem.engine import algebra
+from torchlsdem.engine.compiler.tracing import with_gradient_of
 from torchlsdem.engine.kernels import Engine
 from torchlsdem.engine.recurrence import Total
-from torchlsdem.engine.tracing import with_gradient_of
 from torchlsdem.model.dynamics.equation import Equation
 from torchlsdem.model.evaluation import DesignPoints, Evaluator, Values
 from torchlsdem.model.impulses import IMPULSE
@@ -75,8 +75,8 @@ class NodeModel:
         node = self.at(given)
         return Total(node.masked(node.with_smooth_gradient(before, lambda step: node.log_arrival(step, x))))
 
-    def log_readings(self, given: NodeInputs, x: Tensor) -> Total:
-        return Total(self.at(given).log_readings(x))
+    def log_evidence(self, given: NodeInputs, x: Tensor) -> Total:
+        return Total(self.at(given).log_evidence(x))
 
     def drift(self, given: NodeInputs, x: Tensor) -> Tensor:
         return self.at(given).equation.drift(x)
@@ -127,7 +127,7 @@ class Node:
         return self.evaluator(self.given.theta[:, 0, 0], self.given.effects)
 
     def deviating(self, deviations: Tensor) -> "Node":
-        """For subjects who are so far from the formulas, whatever their effects."""
+        """Returns this node with the given deviations from the formulas in place of those of the effects."""
         node = Node(self.node_model, self.given)
         node.values = replace(self.values, deviations=deviations)
         return node
@@ -211,11 +211,28 @@ class Node:
             log_density = log_density - torch.where(self.data.first, mass, 0)
         return self.domain.confine(log_density, x)
 
-    def log_readings(self, x: Tensor) -> Tensor:
-        return self.measurement.log_density(self.readings, x)
+    def log_evidence(self, x: Tensor) -> Tensor:
+        """Of all that is observed at the node, given its state."""
+        return reduce(Tensor.add, (term.log_density(self, x) for term in TERMS))
 
-    def readings_about(self, base: Tensor) -> Information:
-        return self.measurement.stand_in(self.readings, base)
+    def evidence_about(self, base: Tensor) -> Information:
+        """The same, as a Gaussian in the state less `base`."""
+        return reduce(Information.plus, (term.stand_in(self, base) for term in TERMS))
 
     def masked(self, log_density: Tensor) -> Tensor:
         return torch.where(self.data.real, log_density, 0)
+
+
+class DensityTerm(NamedTuple):
+    """Something that is observed at the data's rows. Every move and filter takes the sum of `TERMS`."""
+
+    log_density: Callable[[Node, Tensor], Tensor]  # [chain, row, lane], and 0 where nothing is observed
+    stand_in: Callable[[Node, Tensor], Information]
+
+
+TERMS = [
+    DensityTerm(
+        lambda node, x: node.measurement.log_density(node.readings, x),
+        lambda node, base: node.measurement.stand_in(node.readings, base),
+    )
+]

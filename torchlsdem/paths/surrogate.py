@@ -68,7 +68,7 @@ def link_to(node: Node, before: Tensor, variance: Tensor, base: Tensor, pinned: 
         node.scheme.linearized(node.equation, node.jumped(before), node.data.length, variance)
     )
     slope = torch.where(node.data.real[..., None, None], step.slope, 0)
-    return Link(step.mean - base, slope, step.covariance, pinned, node.readings_about(base))
+    return Link(step.mean - base, slope, step.covariance, pinned, node.evidence_about(base))
 
 
 def conditioned(later: Information, link: Link) -> tuple[Conditional, Tensor, Information]:
@@ -148,7 +148,7 @@ class Passes:
             )
 
         return Total(
-            node.masked(node.confine(node.with_smooth_gradient(before, log_ratio) + node.log_readings(x), x))
+            node.masked(node.confine(node.with_smooth_gradient(before, log_ratio) + node.log_evidence(x), x))
         )
 
     @staticmethod

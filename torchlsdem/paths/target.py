@@ -18,9 +18,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlsdem.engine.padding import lanes_adjacent
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.engine.ranks import ALONE, Shard
-from torchlsdem.engine.vectorized import lanes_adjacent
 from torchlsdem.model.evaluation import DesignPoints
 from torchlsdem.model.families.family import ScaleMixture
 from torchlsdem.model.impulses import amounts
@@ -94,7 +94,7 @@ class Target:
         effects. Its gradient in θ is for these `positions`. Its flag asks for the value as well."""
         node_model, (read, slots), given = self.node_model, self._read_nodes, self.lanes.given(state)
         log_paths = self.engine.map(Partial(node_model.log_paths, positions))
-        log_readings = self.engine.map(node_model.log_readings)
+        log_evidence = self.engine.map(node_model.log_evidence)
         at_readings = take(state.path, slots) if readings else None
 
         def log_density(theta: Tensor, effects: Tensor, values: bool) -> Tensor:
@@ -103,7 +103,7 @@ class Target:
             total: Tensor = log_paths(moved, path[:, :-1], path[:, 1:], values=values)
             if readings:
                 x = at_readings if path is state.path else take(path, slots)
-                total = total + log_readings(moved._replace(latent={}, data=read.data), x, values=values)
+                total = total + log_evidence(moved._replace(latent={}, data=read.data), x, values=values)
             return total
 
         return log_density

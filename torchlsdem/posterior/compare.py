@@ -13,11 +13,11 @@ import pandas as pd
 import torch
 from scipy import special
 
+from torchlsdem.diagnostics.arviz_versions import pareto_smoothed
 from torchlsdem.errors import InputError, warn
 from torchlsdem.posterior.fitted import FittedModel, randomness, whole_number
 from torchlsdem.posterior.marginal import counted, marginal_likelihoods
 from torchlsdem.runs.finished import Run
-from torchlsdem.sampling.arviz_versions import pareto_smoothed
 
 FEWEST_DRAWS = 30  # below this, too few are in the tail to fit a Pareto distribution
 MAX_PARETO_K = 0.7

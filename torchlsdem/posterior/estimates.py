@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from torchlsdem.diagnostics.convergence import KEYS, is_judged, step_bias
 from torchlsdem.errors import InputError, holding_warnings
 from torchlsdem.model.parameters.formulas import Design, columns_of
 from torchlsdem.runs.finished import Run
-from torchlsdem.sampling.diagnostics import KEYS, is_judged, step_bias
 
 _SUMMARY = [*KEYS, "mean", "sd", "z", "q2.5", "q97.5", "bh_q", "mcse", "ess_bulk", "ess_tail", "r_hat"]
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from torchlsdem.diagnostics.arviz_versions import IS_OLD, arviz
 from torchlsdem.errors import InputError
 from torchlsdem.runs.finished import Run
-from torchlsdem.sampling.arviz_versions import IS_OLD, arviz
 
 
 def to_arviz(fit: Run) -> Any:

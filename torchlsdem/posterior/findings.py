@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import exprel
 
+from torchlsdem.diagnostics.convergence import KEYS
 from torchlsdem.errors import InputError
 from torchlsdem.model.dynamics.cox_ingersoll_ross import CoxIngersollRoss
 from torchlsdem.model.dynamics.dual_ou import DualOU
@@ -20,7 +21,6 @@ from torchlsdem.model.problem import Problem
 from torchlsdem.posterior.estimates import summary_of
 from torchlsdem.posterior.profiles import ALWAYS, DAY, NIGHT, Cohort, Profile
 from torchlsdem.runs.finished import Run
-from torchlsdem.sampling.diagnostics import KEYS
 
 NORMAL_DIP = 10.0  # percent; someone who dips less is called a non-dipper
 MARKS = {"**": 0.05, "*": 0.10}  # false discovery rates

@@ -14,7 +14,7 @@ from torchlsdem.paths.simulation import draw_paths_within, draw_readings
 from torchlsdem.paths.target import take
 from torchlsdem.posterior.fitted import FittedModel, batches, evenly_spaced, path_size, rescheduled
 from torchlsdem.posterior.scenarios import out_of_range
-from torchlsdem.posterior.schedules import SUBJECT, TIME, timetable
+from torchlsdem.posterior.timetables import SUBJECT, TIME, timetable
 
 PATHS = 1000  # simulated for each subject
 ATTEMPTS = 10

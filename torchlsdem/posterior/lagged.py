@@ -15,7 +15,7 @@ from torchlsdem.errors import InputError
 from torchlsdem.model.dynamics.ou import OU
 from torchlsdem.posterior.findings import moments
 from torchlsdem.posterior.profiles import Cohort
-from torchlsdem.posterior.schedules import wait
+from torchlsdem.posterior.timetables import wait
 
 POINTS = 61
 DECAYED = 0.05  # what is left of the slowest pattern at the last of the default lags

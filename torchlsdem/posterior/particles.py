@@ -16,8 +16,8 @@ from torch import Tensor
 from torchlsdem.engine import algebra
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.engine.recurrence import take_rows
-from torchlsdem.paths.bridge import arriving
 from torchlsdem.paths.gaussian import Information
+from torchlsdem.paths.guided import guided
 from torchlsdem.paths.node_model import NodeInputs, NodeModel
 from torchlsdem.paths.surrogate import Reference, Surrogate
 from torchlsdem.paths.target import Lanes, State, Target
@@ -74,12 +74,12 @@ class Particles:
         """The next state, the log of its density over the proposal's, and log ψ there."""
         node = self.node_model.at(given)
         step = node.arrival(before)
-        proposal = arriving(step, base).plus(node.readings_about(base)).plus(later).normal(base, known)
+        proposal = guided(node, step, base, known, later)
         x, constant = proposal.draw(noise), algebra.total((~known).to(base.dtype)) * algebra.LOG_SQRT_2PI
         log_ratio = node.log_arrival(step, x) - (proposal.log_density(x) - constant)
         if given.data.start is not None:  # A first state that is given has no density.
             log_ratio = torch.where(given.data.first, 0, log_ratio)
-        return x, node.masked(log_ratio + node.log_readings(x)), later.log_density(x - base)
+        return x, node.masked(log_ratio + node.log_evidence(x)), later.log_density(x - base)
 
 
 def _resample(log_weight: Tensor, rng: Randomness) -> Tensor:

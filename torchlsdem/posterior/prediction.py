@@ -19,7 +19,7 @@ from torchlsdem.posterior.scenarios import (
     out_of_range,
     within_range,
 )
-from torchlsdem.posterior.schedules import SUBJECT, TIME, Schedule, read_schedule, timetable
+from torchlsdem.posterior.timetables import SUBJECT, TIME, Schedule, read_schedule, timetable
 from torchlsdem.runs.finished import Run
 
 NETWORK_WIDTH = 32  # a guess at the numbers that a drift holds for each state, to size batches

@@ -10,6 +10,8 @@ import pandas as pd
 import pyro.distributions as dist
 import torch
 
+from torchlsdem.diagnostics.convergence import KEYS
+from torchlsdem.diagnostics.power_scaling import power_scaling
 from torchlsdem.errors import InputError, holding_warnings, warn
 from torchlsdem.model.draw_layout import DrawLayout
 from torchlsdem.model.model import Model
@@ -18,8 +20,6 @@ from torchlsdem.posterior.estimates import summary_of
 from torchlsdem.posterior.fitted import FittedModel
 from torchlsdem.runs.finished import Run
 from torchlsdem.runs.job import Job
-from torchlsdem.sampling.diagnostics import KEYS
-from torchlsdem.sampling.power_scaling import power_scaling
 
 # Each variant's prior means, as multiples of the fit's estimates.
 VARIANTS = {"means_zero": 0.0, "means_doubled": 2.0, "means_halved": 0.5}

@@ -22,7 +22,7 @@ from torchlsdem.posterior.fitted import (
 )
 from torchlsdem.posterior.forecasts import forecast_bands, last_rows
 from torchlsdem.posterior.scenarios import Covariates, given_covariates
-from torchlsdem.posterior.schedules import SUBJECT, TIME, Schedule, read_schedule
+from torchlsdem.posterior.timetables import SUBJECT, TIME, Schedule, read_schedule
 from torchlsdem.posterior.unseen import given_data
 from torchlsdem.runs.finished import Run
 

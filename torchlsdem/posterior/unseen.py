@@ -57,7 +57,7 @@ def _sampled(fit: Run, data: Panel, seed: int) -> Run:
     settings = replace(fit.settings, method="auto", chains=chains, seed=seed, device="cpu", max_memory=None)
     node_model = NodeModel(Evaluator(scheme.problem, CPU, fitted.evaluator.dtype), scheme, fitted.engine)
     with within_one_process():
-        sampler = Sampler(node_model, settings, fit.resolution, frozenset(), ALONE)
+        sampler = Sampler(node_model, settings, fit.resolution, frozenset(), ALONE, holds_theta=True)
     places = fitted.spaced(chains // 2)
     for is_usable in (within_range, can_start):
         places = places[is_usable(sampler.target, fitted.theta(places)).numpy()]

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from torchlsdem.diagnostics import convergence
+from torchlsdem.diagnostics.convergence import is_judged, scalar_names
 from torchlsdem.errors import InputError, unknown
 from torchlsdem.posterior.estimates import levels_of, step_bias_of, summary_of
 from torchlsdem.report.canvas import COLOURS, GREY, finish, label, panels, style
 from torchlsdem.runs.finished import Run
-from torchlsdem.sampling import diagnostics
-from torchlsdem.sampling.diagnostics import is_judged, scalar_names
 
 Names = str | Sequence[str] | None
 _SHOWN = 8
@@ -45,7 +45,7 @@ def autocorrelation(fit: Run, other: Run | None = None, parameters: Names = None
     for axis, (name, column) in zip(axes, chosen.items(), strict=True):
         for position, (run, draws) in enumerate(runs.items()):
             lags = min(_MOST_LAGS, draws.shape[1] // 3 + 1)
-            values = [diagnostics.autocorrelation(draws[..., column], lag) for lag in range(lags + 1)]
+            values = [convergence.autocorrelation(draws[..., column], lag) for lag in range(lags + 1)]
             axis.plot(values, label=run, **style(position))
         axis.axhline(0, color=GREY, linewidth=0.6)
         axis.set_ylim(-0.45, 1.03)

@@ -7,10 +7,10 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from torchlsdem.diagnostics.convergence import scalar_names
 from torchlsdem.report.notation import chance, duration, feature, interval, number, percent
 from torchlsdem.report.words import MEANINGS
 from torchlsdem.runs.finished import Run
-from torchlsdem.sampling.diagnostics import scalar_names
 
 MOST_SUBJECTS = 500
 _PERIODS = {"day": "Day", "night": "Night", "all": "Always"}

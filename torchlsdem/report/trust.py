@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from torchlsdem.diagnostics.convergence import MAX_R_HAT, MAX_STIFFNESS, MIN_ESS, is_fine, scalar_names
+from torchlsdem.diagnostics.power_scaling import CONFLICT, DECIDES
+from torchlsdem.diagnostics.verdict import shift_bound_text, stiffness_text
 from torchlsdem.posterior.estimates import step_bias_of
 from torchlsdem.report.notation import feature, listed
 from torchlsdem.report.words import Point
 from torchlsdem.runs.finished import Run
-from torchlsdem.sampling.diagnostics import MAX_R_HAT, MAX_STIFFNESS, MIN_ESS, is_fine, scalar_names
-from torchlsdem.sampling.power_scaling import CONFLICT, DECIDES
-from torchlsdem.sampling.verdict import shift_bound_text, stiffness_text
 
 _MUCH = 0.5  # posterior SDs
 _TRIFLING = 0.1  # an autocorrelation

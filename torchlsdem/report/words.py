@@ -5,9 +5,9 @@ from typing import Literal
 
 import pandas as pd
 
+from torchlsdem.diagnostics.convergence import scalar_names
 from torchlsdem.posterior.findings import NORMAL_DIP
 from torchlsdem.report.notation import chance, duration, interval, listed, number, percent
-from torchlsdem.sampling.diagnostics import scalar_names
 
 MEANINGS = {
     "day_rate": "speed of the morning surge",

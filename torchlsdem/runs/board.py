@@ -10,10 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
+from torchlsdem.diagnostics import convergence
 from torchlsdem.runs.events import EventFile, cut_after, remove_events
 from torchlsdem.runs.folder import reporting_failure
 from torchlsdem.runs.monitors import Monitor
-from torchlsdem.sampling import diagnostics
 from torchlsdem.sampling.batches import Batch, Outset
 
 TRACED_CHAINS = 4
@@ -31,8 +31,8 @@ class TensorBoard(Monitor):
         self._until_diagnostics = _LEAST_PAUSE
 
     def start(self, outset: Outset) -> None:
-        self._columns = np.flatnonzero(diagnostics.is_judged(outset.labels))
-        self._names = diagnostics.scalar_names(outset.labels.iloc[self._columns])
+        self._columns = np.flatnonzero(convergence.is_judged(outset.labels))
+        self._names = convergence.scalar_names(outset.labels.iloc[self._columns])
         self._trace_tags = [f"trace/{name}" for name in self._names[:TRACED_SCALARS]]
         done = [*outset.coarser_iterations, outset.iteration]
         self._done = {f"resolution-{resolution}": count for resolution, count in enumerate(done, 1)}
@@ -82,7 +82,7 @@ class TensorBoard(Monitor):
         began = time.perf_counter()
         table, draws = batch.statistics(), batch.kept_draws()[..., self._columns]
         series = {"ess/{}": table["ess_bulk"].to_numpy(), "r_hat/{}": table["r_hat"].to_numpy()}
-        series |= {f"autocorrelation/{{}}/lag_{lag}": diagnostics.autocorrelation(draws, lag) for lag in LAGS}
+        series |= {f"autocorrelation/{{}}/lag_{lag}": convergence.autocorrelation(draws, lag) for lag in LAGS}
         for tag, values in series.items():
             pairs = zip(self._names, values.tolist(), strict=True)
             file.scalars(batch.iteration, [(tag.format(name), x) for name, x in pairs if np.isfinite(x)])

@@ -23,10 +23,10 @@ from torchlsdem.model.probes import CPU, Probe, disagree, methods_of
 from torchlsdem.model.problem import Problem
 from torchlsdem.paths.node_model import NodeModel
 from torchlsdem.paths.schemes import Scheme
-from torchlsdem.paths.target import State, Target
-from torchlsdem.runs import format1
+from torchlsdem.paths.target import Target
 from torchlsdem.runs.checkpoint import read_checkpoint
-from torchlsdem.runs.resume import is_saved_density, saved_settings
+from torchlsdem.runs.resume import is_saved_density, saved_settings, state_of
+from torchlsdem.sampling.snapshots import saved_state
 
 EQUATION = "equation"  # the record's name
 SIZE, REACH = (3, 17, 19), 3.0
@@ -90,10 +90,9 @@ def change_from_checkpoint(folder: Path, run: Mapping[str, Any], scheme: Scheme)
         )
         return ""
     settings = saved_settings(run)
-    state = format1.upgraded(saved["state"], scheme, ALONE) if saved["format"] == 1 else saved["state"]
+    state = state_of(saved, scheme, ALONE)
     engine = Engine(CPU, settings.compile is not False and not scheme.traits.mistraced, quiet=True)
     node_model = NodeModel(Evaluator(scheme.problem, CPU, getattr(torch, settings.dtype)), scheme, engine)
     target = Target(node_model, scheme.gaps().grid(state["sampler"]["resolution"]))
-    last = State(*state["sampler"]["state"])
-    density = target.log_joint(last._replace(path=target.from_nodes(last.path)))
+    density = target.log_joint(saved_state(target, state["sampler"]["chains"]))
     return "" if is_saved_density(density, state) else "drift, diffusion or priors"

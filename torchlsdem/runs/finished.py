@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from torchlsdem.data import Panel
+from torchlsdem.diagnostics import convergence
 from torchlsdem.errors import InputError
 from torchlsdem.model.model import Model
 from torchlsdem.model.problem import Problem
@@ -19,7 +20,6 @@ from torchlsdem.runs.equations import EQUATION
 from torchlsdem.runs.folder import DATA, MANIFEST, read_manifest, reporting_damage
 from torchlsdem.runs.opening import Saved
 from torchlsdem.runs.resume import saved_scheme, saved_settings
-from torchlsdem.sampling import diagnostics
 
 COARSER = "coarser"  # the record that holds the draws of all resolutions but the finest
 
@@ -107,8 +107,8 @@ class Run:
     @cached_property
     def statistics(self) -> list[pd.DataFrame]:
         """Of the draws at each resolution."""
-        return [diagnostics.statistics(self.labels, self.draws_at(k + 1)) for k in range(self.resolution)]
+        return [convergence.statistics(self.labels, self.draws_at(k + 1)) for k in range(self.resolution)]
 
 
 def _labels(run: dict[str, Any]) -> pd.DataFrame:
-    return pd.DataFrame(run["labels"], columns=[*diagnostics.KEYS, "role"])
+    return pd.DataFrame(run["labels"], columns=[*convergence.KEYS, "role"])

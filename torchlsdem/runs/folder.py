@@ -15,7 +15,7 @@ from torchlsdem.errors import DiskError, InputError, is_disk_fault, is_out_of_me
 from torchlsdem.runs.events import remove_events
 from torchlsdem.runs.held import remove, when_free
 
-FORMAT = 2
+FORMAT = 3
 MANIFEST = "run.json"
 CHECKPOINT = "checkpoint.pt"
 RANK_CHECKPOINT = "checkpoint-rank{rank}-{generation}.pt"

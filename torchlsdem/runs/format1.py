@@ -15,7 +15,7 @@ from torchlsdem.engine.ranks import Shard
 from torchlsdem.model.traits import examine
 from torchlsdem.paths.grid import expand
 from torchlsdem.paths.schemes import Scheme
-from torchlsdem.sampling.shares import own_subjects
+from torchlsdem.sampling.own_subjects import own_subjects
 
 SETTINGS = {"scheme": "euler"}
 RETUNING = 200  # iterations that are not kept, before the run goes on

@@ -9,6 +9,9 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from torchlsdem.data import Panel
+from torchlsdem.diagnostics import convergence
+from torchlsdem.diagnostics.power_scaling import conflict_warning, power_scaling
+from torchlsdem.diagnostics.verdict import verdict
 from torchlsdem.engine.ranks import Shard
 from torchlsdem.errors import InputError, holding_warnings, warn
 from torchlsdem.model.binding import bind
@@ -27,11 +30,8 @@ from torchlsdem.runs.launch import describe_origin, start_in, start_in_memory
 from torchlsdem.runs.monitors import Monitor
 from torchlsdem.runs.progress import ProgressBar
 from torchlsdem.runs.spreadsheet import write_csv
-from torchlsdem.sampling import diagnostics
-from torchlsdem.sampling.power_scaling import conflict_warning, power_scaling
 from torchlsdem.sampling.scheduler import Scheduler
 from torchlsdem.sampling.settings import Settings
-from torchlsdem.sampling.verdict import verdict
 
 Finished = TypeVar("Finished", bound=Run)
 
@@ -130,8 +130,8 @@ class Job:
             **describe_origin(identity),
             "seconds": sum(level.warmup_seconds + level.sampling_seconds for level in levels),
             "levels": [level.describe() for level in levels],
-            **verdict(scheduler),
-            "labels": problem.labels[[*diagnostics.KEYS, "role"]].to_dict("list"),
+            **verdict(scheduler.outcome()),
+            "labels": problem.labels[[*convergence.KEYS, "role"]].to_dict("list"),
         }
         manifest["warnings"] = [*self._cautions, *manifest["warnings"]]
         if manifest["converged"]:

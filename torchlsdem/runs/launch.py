@@ -25,13 +25,12 @@ from torchlsdem.runs.folder import (
     holds_run,
     write_netcdf,
 )
-from torchlsdem.runs.resume import check_equations, identity, reopen, saved_scheme
+from torchlsdem.runs.resume import check_equations, identity, reopen, saved_scheme, state_of
+from torchlsdem.sampling.own_subjects import node_model_for
 from torchlsdem.sampling.scheduler import Scheduler
 from torchlsdem.sampling.settings import Settings
-from torchlsdem.sampling.shares import node_model_for
 from torchlsdem.sampling.snapshots import restored
 from torchlsdem.sampling.start import first_sampler
-from torchlsdem.sampling.warmup import tune
 from torchlsdem.version import __version__
 
 
@@ -148,18 +147,17 @@ def _start(scheme: Scheme, settings: Settings, shard: Shard) -> Scheduler:
 def _restore(
     scheme: Scheme, settings: Settings, saved: dict[str, Any], folder: Path, shard: Shard
 ) -> Scheduler:
-    # The state is popped because the restored sampler has its own copy of what may be a large pool.
-    began, state = time.perf_counter(), saved.pop("state")
+    began = time.perf_counter()
     with shard.together(), _restoring(folder / CHECKPOINT):
         node_model = node_model_for(scheme, settings, shard)
-        if saved["format"] == 1:
-            state = format1.upgraded(state, scheme, shard)
+        state = state_of(saved, scheme, shard)
+        del saved["state"]  # The restored sampler has its own copy of what may be a large pool.
         sampler = restored(node_model, settings, state["sampler"], shard)
         coarser = state["coarser"] and restored(node_model, settings, state["coarser"], shard)
         scheduler = Scheduler(sampler, state, coarser, began)
     check_equations(sampler, state, folder)
     if saved["format"] == 1:
-        tune(sampler, format1.RETUNING)
+        sampler.tune(format1.RETUNING)
     return scheduler
 
 

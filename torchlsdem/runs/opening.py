@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from torchlsdem.data import Panel
+from torchlsdem.diagnostics.convergence import scalar_names
 from torchlsdem.errors import InputError, holding_warnings, is_out_of_memory, warn
 from torchlsdem.model.binding import selected
 from torchlsdem.model.dynamics.arguments import from_text
@@ -17,7 +18,6 @@ from torchlsdem.paths.schemes import Scheme
 from torchlsdem.runs.equations import Record, change_from, change_from_checkpoint
 from torchlsdem.runs.folder import DATA, MANIFEST
 from torchlsdem.runs.resume import differences, digest_of, saved_scheme
-from torchlsdem.sampling.diagnostics import scalar_names
 
 
 class Saved(NamedTuple):

@@ -9,17 +9,18 @@ from typing import Any
 import torch
 
 from torchlsdem.data import Panel
+from torchlsdem.engine.ranks import Shard
 from torchlsdem.errors import InputError, holding_warnings
 from torchlsdem.model.binding import bind
 from torchlsdem.model.model import Model
 from torchlsdem.model.problem import Problem
 from torchlsdem.paths.schemes import Scheme, restore_scheme
-from torchlsdem.runs import format1, format1_priors
+from torchlsdem.runs import format1, format1_priors, format2
 from torchlsdem.runs.checkpoint import START_AGAIN, read_checkpoint
 from torchlsdem.runs.folder import CHECKPOINT, read_manifest, reporting_damage
 from torchlsdem.sampling.sampler import Sampler
-from torchlsdem.sampling.schedule import Schedule
 from torchlsdem.sampling.settings import Settings
+from torchlsdem.sampling.stopping import Schedule
 
 # These say how far to go and on what hardware. The others shaped the draws that are already made.
 ADJUSTABLE = ("draws", "resolutions", "max_resolutions", "device", "compile", "threads", "max_memory")
@@ -88,6 +89,12 @@ def reopen(
         )
     _check_nothing_is_dropped(settings, saved["state"]["levels"][-1], folder)
     return settings, saved
+
+
+def state_of(saved: Mapping[str, Any], scheme: Scheme, shard: Shard) -> dict[str, Any]:
+    """A checkpoint's state, in today's format."""
+    state = format1.upgraded(saved["state"], scheme, shard) if saved["format"] == 1 else saved["state"]
+    return format2.upgraded(state) if saved["format"] <= 2 else state
 
 
 def digest_of(saved: Mapping[str, Any], panel: Panel) -> str:

@@ -1,1 +1,1 @@
-"""Running a sampler: the scheduler, warm-up, pools, checkpoints and monitors."""
+"""The plan of a sweep, the sampler, the multiresolution scheduler, when to stop, and what to record."""

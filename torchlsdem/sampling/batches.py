@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from torchlsdem.sampling.resolution import ResolutionDraws
+from torchlsdem.diagnostics.resolution_draws import ResolutionDraws
 from torchlsdem.sampling.settings import Settings
 
 

@@ -12,15 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlsdem.adaptation.chains import Chains, Findings
+from torchlsdem.adaptation.feasible import central, log_density, refusal
 from torchlsdem.moves.move import Approximation
 from torchlsdem.paths.population import EffectsLikelihood
 from torchlsdem.paths.target import State, Target
-from torchlsdem.sampling.feasible import central, log_density, refusal
-from torchlsdem.sampling.recorders import EVERY, EndingRecorder, PathRecorder, recorders_for
+from torchlsdem.sampling.records import EVERY, EndingRecorder, PathRecorder, recorders_for
 from torchlsdem.sampling.sampler import Sampler
 from torchlsdem.sampling.start import start_at
-from torchlsdem.sampling.sweep import OptionalMoves
-from torchlsdem.sampling.warmup import warm
 
 WARMUP = 60
 MOST_SHARE = 0.25
@@ -45,7 +44,7 @@ def can_start(target: Target, theta: Tensor) -> Tensor:
 
 @torch.no_grad()
 def sample_given(sampler: Sampler, theta: Tensor, draws: int) -> Conditional:
-    """One chain for each row of `theta`, in which each θ stands twice in a row. `draws` is even."""
+    """The sampler `holds_theta`. Each θ stands twice in a row, for two chains, and `draws` is even."""
     target, traits = sampler.target, sampler.scheme.traits
     state, reference = start_at(target, theta, sampler.rng, central(target, theta))
     is_exact = (
@@ -53,12 +52,11 @@ def sample_given(sampler: Sampler, theta: Tensor, draws: int) -> Conditional:
         and traits.steady_noise
         and all(each.is_normal for each in sampler.problem.families)
     )
-    sampler.holds_theta = True
     approximation = Approximation(reference, EffectsLikelihood.flat(state), theta)
-    sampler.begin(state, approximation, OptionalMoves(short_blocks=not is_exact))
+    sampler.begin(Chains(state, approximation, Findings(short_blocks=not is_exact)))
     sampler.plan(WARMUP, draws)
     for iteration in range(WARMUP):
-        warm(sampler, iteration)
+        sampler.warm(iteration)
     for doubling in range(DOUBLINGS + 1):
         if not len((found := _drawn(sampler, draws * 2**doubling)).unsettled):
             break

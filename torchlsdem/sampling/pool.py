@@ -17,7 +17,7 @@ from torchlsdem.paths.target import State, Target
 class Pool:
     capacity: int = 0
     every: int = 1
-    states: list[tuple[Tensor, ...]] = field(default_factory=list)  # with unpadded paths
+    states: list[State] = field(default_factory=list)  # with unpadded paths
     taken: list[Tensor] = field(default_factory=list)  # [chain]: how often each was accepted
 
     @classmethod
@@ -28,7 +28,7 @@ class Pool:
 
     def offer(self, target: Target, state: State, draw: int) -> None:
         if self.capacity and draw % self.every == 0:
-            self.states.append(tuple(state._replace(path=target.to_nodes(state.path))))
+            self.states.append(state._replace(path=target.to_nodes(state.path)))
             self.taken.append(torch.zeros_like(state.theta[:, 0], dtype=torch.int64))
             if len(self.states) > self.capacity:  # The run went on for longer than was planned.
                 self.states, self.taken, self.every = self.states[::2], self.taken[::2], 2 * self.every

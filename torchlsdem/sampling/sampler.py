@@ -1,10 +1,9 @@
-"""All chains at one resolution: their state, their moves and the moves' tuning.
+"""All chains at one resolution. Only a `Sampler` holds a value that changes, and only it changes that.
 
-`start.py` makes the first sampler and `refinement.py` each next one. `warmup.py` tunes a sampler, and
-`snapshots.py` saves one.
+`start.py` makes the first sampler and `refinement.py` each next one. `snapshots.py` saves one.
 """
 
-from collections import Counter
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -12,35 +11,29 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlsdem.engine.kernels import TORCH, VECTOR
+from torchlsdem.adaptation.chains import Chains, Findings, Interrupted, Moment
+from torchlsdem.adaptation.optional_moves import needed_moves
+from torchlsdem.adaptation.warmup import STAGES, warmed
+from torchlsdem.diagnostics.stiffness import step_advice, stiffness
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.engine.ranks import Shard
-from torchlsdem.engine.replay import Replayed
 from torchlsdem.model.draw_layout import DrawLayout
-from torchlsdem.moves.alpha import AlphaTuning
-from torchlsdem.moves.cross_resolution import CrossResolutionMove
-from torchlsdem.moves.metric import HamiltonianTuning
-from torchlsdem.moves.move import Approximation, Move, Reports
+from torchlsdem.moves.paper.alpha import AlphaTuning
+from torchlsdem.moves.paper.cross_resolution import CrossResolutionMove
+from torchlsdem.moves.sweep import Sweep
+from torchlsdem.moves.tuning import HamiltonianTuning
 from torchlsdem.paths.node_model import NodeModel
 from torchlsdem.paths.target import State, Target
 from torchlsdem.sampling.memory import check_memory
+from torchlsdem.sampling.plan import Request, planned_sweep
 from torchlsdem.sampling.pool import Pool
-from torchlsdem.sampling.review import MixingReview
 from torchlsdem.sampling.settings import Settings
-from torchlsdem.sampling.stiffness import step_advice, stiffness
-from torchlsdem.sampling.sweep import OptionalMoves, SweepContext, build_sweep, in_order
-
-MOST_REPLAYED = 400_000  # numbers in a matrix for each node of each chain
 
 
 class Sampler:
-    """`in_drift` names what enters the drift and not the diffusion. Nothing runs until `begin`."""
+    """`in_drift` and `holds_theta` are as in a `Request`. Nothing runs until `begin`."""
 
-    state: State
-    approximation: Approximation
-    context: SweepContext
-    moves: dict[str, Move]
-    holds_theta = False
+    chains: Chains
 
     def __init__(
         self,
@@ -49,32 +42,27 @@ class Sampler:
         resolution: int,
         in_drift: frozenset[str],
         shard: Shard,
+        holds_theta: bool = False,
     ) -> None:
         self.settings, self.resolution, self.in_drift, self.shard = settings, resolution, in_drift, shard
         self.scheme, self.evaluator, self.engine = node_model.scheme, node_model.evaluator, node_model.engine
-        self.problem, self.device = self.scheme.problem, self.evaluator.device
+        self.problem, self.device, self.holds_theta = self.scheme.problem, self.evaluator.device, holds_theta
         check_memory(gaps := self.scheme.gaps(), resolution, self.problem, settings)
         self.target = Target(node_model, gaps.grid(resolution), shard)
         self.layout = DrawLayout(self.evaluator)
         self.rng = Randomness.seeded(shard.seed(settings.seed, resolution), self.device)
-        self.tunings: dict[str, Any] = {}
-        self.reports: dict[str, Reports] = {}  # each move's last
-        self.counts: Counter[str] = Counter()  # how often each tuning has been adapted
-        self.warmup, self.review = 0, MixingReview()
+        self.warmup = 0
         self.source, self.pool = Pool(), Pool()  # the resolution before's draws, and this one's for the next
         self.warm_start_losses: list[float] = []
-        self.outweighed: list[dict[str, Any]] = []  # where the search took chains from, and at what log odds
+        self._planned: tuple[Findings, Sweep] | None = None
 
-    def begin(self, state: State, approximation: Approximation, optional: OptionalMoves) -> None:
-        """Takes this state, builds the sweep, and starts the tunings that are missing."""
-        self.state, self.approximation = state, approximation
-        self.context = SweepContext(self.target, self.settings, self.in_drift, optional, self.holds_theta)
-        self.moves = build_sweep(self.context)
-        # What ranks say to each other cannot be replayed, and on large data it would only take memory.
-        is_small = state.path.numel() * state.path.shape[3] < MOST_REPLAYED and self.shard.ranks == 1
-        replays = is_small and self.engine.name == VECTOR
-        self._calls = {name: Replayed(move) if replays else move for name, move in self.moves.items()}
-        self.tunings = {name: move.start(state) for name, move in self.moves.items()} | self.tunings
+    def begin(self, chains: Chains, source: Pool | None = None, losses: list[float] | None = None) -> None:
+        """Takes these chains, and starts the tunings that they lack. `losses` are a warm start's."""
+        self.chains = chains  # The sweep is planned for so many.
+        self.chains = chains.ready_for(self.current_sweep)
+        self.source, self.warm_start_losses = source or self.source, losses or self.warm_start_losses
+        if not self.source.states:
+            vars(self).pop("cross", None)  # It holds three copies of the data.
 
     def plan(self, warmup: int, draws: int) -> None:
         settings, self.warmup = self.settings, warmup
@@ -86,39 +74,93 @@ class Sampler:
             # Two pools are alive at once: the one being read and the one being filled.
             self.pool = Pool.sized(self.target, self.state, draws, settings.pool_memory / 2)
 
+    def resume(self, warmup: int, pool: Pool, generator: tuple[str, Tensor]) -> None:
+        """In place of `plan`, for a sampler that was saved."""
+        self.warmup, self.pool = warmup, pool
+        self.rng.resume(*generator)
+
+    def hand_over_pool(self) -> Pool:
+        """For the next resolution. This one can go on, but without the cross-resolution move."""
+        pool, self.source, self.pool = self.pool, Pool(), Pool()
+        return pool
+
+    @property
+    def state(self) -> State:
+        return self.chains.state
+
+    @property
+    def current_sweep(self) -> Sweep:
+        return self._sweep_for(self.chains.findings)
+
+    def _sweep_for(self, findings: Findings) -> Sweep:
+        if self._planned is None or self._planned[0] != findings:
+            self._planned = findings, planned_sweep(self._request(findings), len(self.state.theta))
+        return self._planned[1]
+
+    def _request(self, findings: Findings) -> Request:
+        return Request(self.target, self.settings, self.in_drift, findings, self.holds_theta)
+
     @torch.no_grad()
-    def sweep(self, draw: int) -> dict[str, Tensor]:
-        """One iteration after warm-up. Gives the acceptance of each move that ran."""
-        acceptance = self.cross_resolution(self.warmup + draw) or {
-            name: self.apply(name).acceptance for name in in_order(self.moves, self.context)
-        }
-        self.review = self.review.after(self.state.theta, restart=draw == 0)
-        self.pool.offer(self.target, self.state, draw)
+    def warm(self, iteration: int, is_stopped: Callable[[], bool] = lambda: False) -> dict[str, Tensor]:
+        """One iteration of warm-up, as `sweep`. If it raises `Interrupted`, all is as it was before."""
+        moment = Moment(iteration, self.warmup, self._sweep_for, self.rng, is_stopped)
+        return self._cross_resolution(iteration) or self._warm(moment)
+
+    @torch.no_grad()
+    def tune(self, iterations: int) -> None:
+        """A warm-up of its own, outside the run's count of iterations."""
+        for iteration in range(iterations):
+            self._warm(Moment(iteration, iterations, self._sweep_for, self.rng))
+
+    def _warm(self, moment: Moment) -> dict[str, Tensor]:
+        before = self.rng.generator.get_state()
+        try:
+            self.chains, acceptance = warmed(self.chains, moment, STAGES * (self.settings.method == "auto"))
+        except Interrupted:
+            self.rng.generator.set_state(before)
+            raise
         return acceptance
 
     @torch.no_grad()
-    def apply(self, name: str) -> Reports:
-        """Runs one move."""
-        self.state, report = self._calls[name](self.state, self.tunings[name], self.approximation, self.rng)
-        self.reports[name] = report
-        return report
+    def sweep(self, draw: int) -> dict[str, Tensor]:
+        """One iteration after warm-up. Gives the acceptance of each move that ran."""
+        if not (acceptance := self._cross_resolution(self.warmup + draw)):
+            for name in (sweep := self.current_sweep).order:
+                self.chains = self.chains.moved(sweep, name, self.rng)
+                acceptance[name] = self.chains.reports[name].acceptance
+        self.chains = self.chains._replace(
+            history=self.chains.history.after(self.state.theta, restart=draw == 0)
+        )
+        self.pool.offer(self.target, self.state, draw)
+        return acceptance
 
     @cached_property
     def cross(self) -> CrossResolutionMove:
         return CrossResolutionMove(self.target, self.settings.cross_alpha)
 
-    def cross_resolution(self, iteration: int) -> dict[str, Tensor] | None:
+    def _cross_resolution(self, iteration: int) -> dict[str, Tensor]:
         """With the set probability, the paper's global sampler in place of the local ones."""
         if not self.source.states:
-            return None
+            return {}
         coin = np.random.default_rng([self.settings.seed, self.resolution, iteration])
         if coin.random() >= self.settings.cross_probability:
-            return None
+            return {}
         slot = int(coin.integers(len(self.source.states)))
-        self.state, report = self.cross(self.state, State(*self.source.states[slot]), self.rng)
+        state, report = self.cross(self.state, self.source.states[slot], self.rng)
         self.source.taken[slot] = self.source.taken[slot] + report.accepted
-        self.reports = {}
+        self.chains = self.chains._replace(state=state, reports={})
         return {"cross_resolution": report.acceptance}
+
+    def findings_so_far(self) -> Findings:
+        """With the moves that its draws have shown it to need. All ranks must ask together."""
+        return needed_moves(self.chains, self.current_sweep)
+
+    def outweighed(self) -> list[tuple[np.ndarray, float]]:
+        """For each solution that warm-up left, its centre by label and the log odds against it."""
+        return [
+            (self.layout(self.state.theta.new_tensor([centre]))[0].cpu().numpy(), log_odds)
+            for centre, log_odds in self.chains.outweighed
+        ]
 
     @property
     def steps(self) -> int:
@@ -127,12 +169,13 @@ class Sampler:
 
     @property
     def is_searching(self) -> bool:
-        return bool(self.context.optional.search)
+        return self.chains.findings.searching
 
     @property
     def confounded(self) -> list[str]:
         """The parameters for which a network can stand in."""
-        return sorted(self.in_drift & set(self.problem.parameters)) if self.context.network else []
+        has_network = self._request(self.chains.findings).has_network
+        return sorted(self.in_drift & set(self.problem.parameters)) if has_network else []
 
     def draw(self) -> Tensor:
         """[chain, label]."""
@@ -157,11 +200,10 @@ class Sampler:
         return max(self.shard.poll(step_advice(self.target, self.state)), key=len)
 
     def notes(self) -> dict[str, Any]:
-        tunings = self.tunings.items()
+        tunings = self.chains.tunings.items()
         return {
             "scheme": self.scheme.name,
-            "engine": self.engine.name,
-            "compiled": self.engine.name != TORCH,
+            **self.engine.describe(),
             "alpha": {name: round(float(t.alpha), 6) for name, t in tunings if isinstance(t, AlphaTuning)},
             "leapfrog_steps": {
                 name: t.integrator.leapfrog_steps for name, t in tunings if isinstance(t, HamiltonianTuning)

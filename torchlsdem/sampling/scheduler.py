@@ -15,17 +15,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlsdem.adaptation.chains import Interrupted
+from torchlsdem.diagnostics.convergence import judge_effects
+from torchlsdem.diagnostics.resolution_draws import ResolutionDraws
+from torchlsdem.diagnostics.verdict import Outcome
 from torchlsdem.engine.devices import torch_threads
 from torchlsdem.errors import InputError
+from torchlsdem.model.flat_subjects import flat_subjects
 from torchlsdem.sampling.batches import Batch, Outset
-from torchlsdem.sampling.diagnostics import judge_effects
-from torchlsdem.sampling.recorders import EffectsRecorder, recorders_for
+from torchlsdem.sampling.records import EffectsRecorder, recorders_for
 from torchlsdem.sampling.refinement import refined
-from torchlsdem.sampling.resolution import ResolutionDraws
 from torchlsdem.sampling.sampler import Sampler
-from torchlsdem.sampling.schedule import Schedule
 from torchlsdem.sampling.snapshots import snapshot
-from torchlsdem.sampling.warmup import moves_needed, warm
+from torchlsdem.sampling.stopping import Schedule
 
 BATCH_ITERATIONS = 25
 BATCH_SECONDS = 1.0
@@ -72,7 +74,10 @@ class Scheduler:
         self._is_stopped = is_stopped
         self._charge(self.levels[-1], warming=True)
         while not any(self.shard.poll(is_stopped())) and (sampler := self._next()):
-            batch = self._advance(sampler)
+            try:
+                batch = self._advance(sampler)
+            except Interrupted:
+                return
             self._charge(self.levels[batch.resolution - 1], batch.warming)
             yield batch
 
@@ -83,6 +88,23 @@ class Scheduler:
             for recorder in self.recorders
             if (parts := self.shard.collect(recorder.arrays()))
         }
+
+    def outcome(self) -> Outcome:
+        """Of a run that is done. All ranks must ask together."""
+        sampler, settings = self.sampler, self.schedule.settings
+        return Outcome(
+            self.problem,
+            self.levels,
+            sampler.scheme.order,
+            sampler.scheme.exact,
+            gave_up=self.schedule.gives_up(self.levels[-1]),
+            is_paper=settings.method == "paper",
+            limit="max_resolutions" if settings.resolutions == "auto" else "resolutions",
+            refusal=self.refusal,
+            flat=max(self.shard.poll(flat_subjects(self.problem)), key=len),
+            outweighed=sampler.outweighed(),
+            advice=sampler.advice(),
+        )
 
     def state_dict(self) -> dict[str, Any]:
         return {
@@ -127,10 +149,10 @@ class Scheduler:
         return self._next()
 
     def _refine(self) -> None:
-        optional = moves_needed(self.sampler)
+        findings = self.sampler.findings_so_far()
         try:
             with self.shard.together():
-                finer = refined(self.sampler, optional)
+                finer = refined(self.sampler, findings)
         except InputError as error:
             if self.schedule.settings.resolutions != "auto":
                 raise
@@ -182,7 +204,12 @@ class Scheduler:
         rates: dict[str, list[Tensor]] = defaultdict(list)
         for iteration in range(level.iteration, level.iteration + count):
             if level.warming:
-                accepted = warm(sampler, iteration)
+                try:
+                    accepted = sampler.warm(iteration, self._is_stopped)
+                except Interrupted:  # That iteration is undone, and those before it stand.
+                    if not draws:
+                        raise
+                    break
             else:
                 accepted = sampler.sweep(iteration - level.warmup)
                 for recorder in self.recorders if sampler is self.sampler else ():

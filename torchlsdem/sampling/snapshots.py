@@ -1,64 +1,76 @@
-"""A sampler as tensors and plain values, for a checkpoint, and back. Paths lose their padding."""
+"""A sampler as tensors and plain values, each under its name, for a checkpoint, and back.
 
-from collections import Counter
+Paths lose their padding. The names are those of the fields of `Chains` and its parts, which are therefore
+part of the saved format.
+"""
+
 from typing import Any
 
+from torchlsdem.adaptation.chains import Chains, Findings, History, Outweighed
+from torchlsdem.adaptation.feasible import reference_at
 from torchlsdem.engine.ranks import ALONE, Shard
 from torchlsdem.engine.trees import mapped, plain, rebuilt
-from torchlsdem.moves.bend import Bend
 from torchlsdem.moves.move import Approximation
 from torchlsdem.paths.node_model import NodeModel
 from torchlsdem.paths.population import EffectsLikelihood
 from torchlsdem.paths.surrogate import Reference
-from torchlsdem.paths.target import State
-from torchlsdem.sampling.feasible import reference_at
+from torchlsdem.paths.target import State, Target
 from torchlsdem.sampling.pool import Pool
-from torchlsdem.sampling.review import MixingReview
 from torchlsdem.sampling.sampler import Sampler
 from torchlsdem.sampling.settings import Settings
-from torchlsdem.sampling.sweep import OptionalMoves
+from torchlsdem.transforms.shear import SlowDirection
 
 
 def snapshot(sampler: Sampler) -> dict[str, Any]:
-    to_nodes, (reference, *rest) = sampler.target.to_nodes, sampler.approximation
-    learned = mapped(to_nodes, reference), *rest, sampler.context.optional, sampler.review, sampler.tunings
+    to_nodes, (state, approximation, *_) = sampler.target.to_nodes, sampler.chains
+    unpadded = sampler.chains._replace(
+        state=state._replace(path=to_nodes(state.path)),
+        approximation=approximation._replace(reference=mapped(to_nodes, approximation.reference)),
+    )
     return {
         "resolution": sampler.resolution,
         "in_drift": sorted(sampler.in_drift),
         "warmup": sampler.warmup,
-        "state": plain(sampler.state._replace(path=to_nodes(sampler.state.path))),
-        "learned": plain(learned),
-        "outweighed": sampler.outweighed,
-        "counts": dict(sampler.counts),
-        "pools": [vars(sampler.source), vars(sampler.pool)],
-        "generator": (sampler.device.type, sampler.rng.generator.get_state()),
+        "chains": {name: plain(part) for name, part in unpadded._asdict().items() if name != "reports"},
+        "source": plain(vars(sampler.source)),
+        "pool": plain(vars(sampler.pool)),
+        "generator": {"device": sampler.device.type, "state": sampler.rng.generator.get_state()},
     }
 
 
 def restored(
     node_model: NodeModel, settings: Settings, saved: dict[str, Any], shard: Shard = ALONE
 ) -> Sampler:
-    """Without what warm-up had `learned`, the sampler starts untuned from the saved state."""
+    """If its chains have only their `state`, the sampler starts untuned from that."""
     sampler = Sampler(node_model, settings, saved["resolution"], frozenset(saved["in_drift"]), shard)
-    moved, target = mapped(lambda tensor: tensor.to(sampler.device), saved), sampler.target
-    state = State(*moved["state"])
-    state = state._replace(path=target.from_nodes(state.path))
-    if moved["learned"] is None:
-        approximation = Approximation(
-            reference_at(target, state.path), EffectsLikelihood.flat(state), state.theta
-        )
-        sampler.begin(state, approximation, OptionalMoves())
-    else:
-        reference, effects, theta, optional, review, tunings = moved["learned"]
-        effects = [*effects, *EffectsLikelihood.flat(state)[len(effects) :]]  # An older run has no `shift`.
-        approximation = Approximation(
-            Reference(*reference).from_nodes(target), EffectsLikelihood(*effects), theta
-        )
-        optional = OptionalMoves(*optional)
-        sampler.begin(state, approximation, optional._replace(bend=optional.bend and Bend(*optional.bend)))
-        sampler.review, sampler.tunings = MixingReview(*review), rebuilt(sampler.tunings, tunings)
-    sampler.warmup, sampler.counts = saved["warmup"], Counter(saved["counts"])
-    sampler.source, sampler.pool = (Pool(**pool) for pool in moved["pools"])
-    sampler.outweighed = saved.get("outweighed", [])
-    sampler.rng.resume(*saved["generator"])
+    moved = mapped(lambda tensor: tensor.to(sampler.device), saved)
+    source, pool = (
+        Pool(**each | {"states": [State(**state) for state in each["states"]]})
+        for each in (moved["source"], moved["pool"])
+    )
+    sampler.begin(_chains(sampler.target, moved["chains"]), source)
+    if tunings := moved["chains"].get("tunings"):  # The first ones give them their types.
+        sampler.begin(sampler.chains._replace(tunings=rebuilt(sampler.chains.tunings, tunings)))
+    sampler.resume(saved["warmup"], pool, (saved["generator"]["device"], saved["generator"]["state"]))
     return sampler
+
+
+def saved_state(target: Target, chains: dict[str, Any]) -> State:
+    state = State(**chains["state"])
+    return state._replace(path=target.from_nodes(state.path))
+
+
+def _chains(target: Target, saved: dict[str, Any]) -> Chains:
+    flat = EffectsLikelihood.flat(state := saved_state(target, saved))
+    if (known := saved.get("approximation")) is None:
+        return Chains(state, Approximation(reference_at(target, state.path), flat, state.theta))
+    reference = Reference(**known["reference"]).from_nodes(target)
+    slow = saved["findings"]["slow_direction"]
+    return Chains(
+        state,
+        Approximation(reference, flat._replace(**known["effects"]), known["theta"]),
+        Findings(**saved["findings"])._replace(slow_direction=slow and SlowDirection(**slow)),
+        updates=saved["updates"],
+        history=History(**saved["history"]),
+        outweighed=tuple(Outweighed(**each) for each in saved["outweighed"]),
+    )

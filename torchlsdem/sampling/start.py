@@ -3,6 +3,10 @@
 import torch
 from torch import Tensor
 
+from torchlsdem.adaptation.chains import Chains, Findings
+from torchlsdem.adaptation.clusters import following_clusters
+from torchlsdem.adaptation.feasible import anchor, made_finite, with_paths
+from torchlsdem.adaptation.search import SEARCHING_WARMUP, has_two_accounts, with_extreme_sds
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.engine.ranks import ALONE, Shard
 from torchlsdem.errors import InputError
@@ -12,14 +16,10 @@ from torchlsdem.paths.population import EffectsLikelihood
 from torchlsdem.paths.schemes import Scheme
 from torchlsdem.paths.surrogate import Reference
 from torchlsdem.paths.target import State, Target
-from torchlsdem.sampling.clusters import following_clusters
-from torchlsdem.sampling.feasible import anchor, made_finite, with_paths
 from torchlsdem.sampling.memory import check_memory
+from torchlsdem.sampling.own_subjects import node_model_for
 from torchlsdem.sampling.sampler import Sampler
-from torchlsdem.sampling.search import searches, with_extreme_sds
 from torchlsdem.sampling.settings import Settings
-from torchlsdem.sampling.shares import node_model_for
-from torchlsdem.sampling.sweep import OptionalMoves
 
 WARM_START_STEPS = 200
 
@@ -36,15 +36,21 @@ def first_sampler(scheme: Scheme, settings: Settings, shard: Shard = ALONE) -> S
             check_memory(node_model.scheme.gaps(), settings.resolutions, node_model.scheme.problem, settings)
         scheme.check_noise()
         sampler = Sampler(node_model, settings, 1, in_drift, shard)
-    target, optional = sampler.target, OptionalMoves.first(problem)
+    target, findings, losses = sampler.target, Findings.first(problem), None
     theta = dispersed_theta(target, settings.chains, sampler.rng)
-    if searches(sampler):
-        theta, optional = with_extreme_sds(target, theta), optional._replace(search="held")
+    can_search = settings.method == "auto" and settings.chains > 1 and problem.replicates is None
+    has_time = settings.warmup is None or settings.warmup >= SEARCHING_WARMUP
+    if can_search and has_time and has_two_accounts(target, in_drift):
+        theta, findings = (
+            with_extreme_sds(target, theta),
+            findings._replace(searching=True, holds_level_sds=True),
+        )
     state, reference = start_at(target, theta, sampler.rng, None if theta.is_meta else anchor(target))
     if problem.weights:
         coordinates = target.space.index(target.space.positions(in_drift.__contains__))
-        state, sampler.warm_start_losses = warm_start(target, state, coordinates)
-    sampler.begin(state, Approximation(reference, EffectsLikelihood.flat(state), state.theta), optional)
+        state, losses = warm_start(target, state, coordinates)
+    approximation = Approximation(reference, EffectsLikelihood.flat(state), state.theta)
+    sampler.begin(Chains(state, approximation, findings), losses=losses)
     return sampler
 
 

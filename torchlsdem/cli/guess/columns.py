@@ -12,7 +12,7 @@ from torchlsdem.data.cells import as_text, each_distinct, is_absent, is_number
 from torchlsdem.data.indicators import out_of_range
 from torchlsdem.data.names import name_key, words_of
 from torchlsdem.data.tables import Table
-from torchlsdem.data.times import column_kind
+from torchlsdem.data.time.time_column import column_kind
 
 _NUMBERING = ("number", "index", "count", "num", "var", "idx", "nr", "no", "id")
 _STEMS = "day|beep|time|week|visit|row|obs|trial|session|record"

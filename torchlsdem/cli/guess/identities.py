@@ -7,7 +7,7 @@ from torchlsdem.cli.guess import vocabulary
 from torchlsdem.cli.guess.columns import Columns, is_called, mentions, words
 from torchlsdem.cli.guess.draft import Draft
 from torchlsdem.data.names import listing
-from torchlsdem.data.visits import VISIT_WORDS, restarting_column
+from torchlsdem.data.time.visits import VISIT_WORDS, restarting_column
 
 
 def named_ids(columns: Columns) -> list[str]:

@@ -11,8 +11,8 @@ from torchlsdem.cli.guess.derived import derived_columns
 from torchlsdem.cli.guess.draft import Draft
 from torchlsdem.cli.guess.extremes import failures, guess_codes, guess_limits, set_missing
 from torchlsdem.cli.guess.occasions import Occasions
-from torchlsdem.data.beeps import is_beep_name
 from torchlsdem.data.names import listing
+from torchlsdem.data.time.beeps import is_beep_name
 
 MOST_INDICATORS = 30
 

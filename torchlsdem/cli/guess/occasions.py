@@ -16,9 +16,9 @@ from torchlsdem.cli.guess.identities import (
     subject_codes,
 )
 from torchlsdem.cli.guess.timing import guess_counts, guess_time, row_times
-from torchlsdem.data.beeps import looks_like_beeps
 from torchlsdem.data.names import matching
 from torchlsdem.data.tables import Table
+from torchlsdem.data.time.beeps import looks_like_beeps
 from torchlsdem.data.wide import find_stacks, interval_columns, lengthen
 
 _MARKS = ("T", "wave", "W", "visit", "V", "week", "day", "time")  # as in mood_T1

@@ -9,9 +9,9 @@ from torchlsdem.cli.guess import vocabulary
 from torchlsdem.cli.guess.columns import Columns, is_called, mentions, varies_within, words
 from torchlsdem.cli.guess.draft import Draft
 from torchlsdem.cli.guess.identities import may_be_time, named_ids
-from torchlsdem.data.beeps import is_beep_name
 from torchlsdem.data.names import listing
-from torchlsdem.data.times import TimeOptions, read_timeline
+from torchlsdem.data.time.beeps import is_beep_name
+from torchlsdem.data.time.time_column import TimeOptions, read_timeline
 from torchlsdem.errors import InputError
 
 _COUNTS = {"s": "s", "sec": "s", "seconds": "s", "ms": "ms", "min": "min", "minutes": "min", "h": "h"}

@@ -1,6 +1,6 @@
 """The words by which `init` knows a column from its name."""
 
-from torchlsdem.data.visits import VISIT_WORDS
+from torchlsdem.data.time.visits import VISIT_WORDS
 
 
 def _listed(text: str) -> tuple[str, ...]:

@@ -8,7 +8,7 @@ from torchlsdem.data.formats.glucose import sensor_range, unit_columns
 from torchlsdem.data.formats.layout import Layout
 from torchlsdem.data.names import name_key
 from torchlsdem.data.tables import Roles, Table
-from torchlsdem.data.times import column_kind
+from torchlsdem.data.time.time_column import column_kind
 
 
 def _sensor(header: Sequence[str]) -> list[str]:

@@ -11,7 +11,7 @@ from dataclasses import replace
 from torchlsdem.data.formats.glucose import sensor_range, unit_columns
 from torchlsdem.data.formats.layout import Layout
 from torchlsdem.data.tables import Roles, Table
-from torchlsdem.data.times import column_kind
+from torchlsdem.data.time.time_column import column_kind
 
 _HISTORIC = re.compile(r"hist[oó]r|storic|verlauf|geçmiş|истор|ретроспект|過去|历史|歷史", re.IGNORECASE)
 _PLACES = {(0, 1, 9, 10), (0, 1, 10, 11), (0, 1, 11, 12)}

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchlsdem.data import Panel, clock_hours
-from torchlsdem.data.timeline import DAY_SECONDS
+from torchlsdem.data.time.timeline import DAY_SECONDS
 from torchlsdem.errors import InputError
 from torchlsdem.model.inputs import NO_BREAKS, Breaks, Input
 

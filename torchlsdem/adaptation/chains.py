@@ -1,0 +1,111 @@
+"""All that warm-up changes, as one immutable value, and the moment at which a stage is given it."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torchlsdem.engine.randomness import Randomness
+from torchlsdem.model.problem import Problem
+from torchlsdem.moves.move import Approximation, Progress, Reports
+from torchlsdem.moves.sweep import Sweep
+from torchlsdem.paths.target import State
+from torchlsdem.transforms.shear import SlowDirection
+
+
+class Findings(NamedTuple):
+    """What warm-up has seen that changes the sweep of the default method."""
+
+    short_blocks: bool = False  # the surrogate is too poor to propose whole subjects from
+    # Where the whitened paths hold the drift back: how often it and the paths move, each given the other.
+    drift_rounds: int = 0
+    guided: bool = False  # either, if the equation is not linear: the surrogate then keeps the true steps
+    searching: bool = False  # whether chains may be at different solutions, and so must tune apart
+    holds_level_sds: bool = False  # as the search does at first
+    slow_direction: SlowDirection | None = None  # of the rates, if the search has ended at one
+
+    @classmethod
+    def first(cls, problem: Problem) -> "Findings":
+        """Small faults in the readings' stand-ins add up along a subject, and then θ waits for its path."""
+        return cls(short_blocks=not all(group.is_normal or group.is_mixture for group in problem.families))
+
+
+class History(NamedTuple):
+    """Sums over the latest iterations, [chain, coordinate]: of θ, its square, and its squared jump."""
+
+    seen: int = 0
+    last: Tensor | None = None
+    sums: Tensor | float = 0.0
+    squares: Tensor | float = 0.0
+    jumps: Tensor | float = 0.0
+
+    def after(self, theta: Tensor, restart: bool) -> "History":
+        if self.last is None or restart:
+            return History(last=theta)
+        jump = (theta - self.last).square()
+        return History(
+            self.seen + 1, theta, self.sums + theta, self.squares + theta.square(), self.jumps + jump
+        )
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """Each chain's mean and SD."""
+        assert isinstance(self.sums, Tensor) and isinstance(self.squares, Tensor)
+        mean = self.sums / self.seen
+        return mean, (self.squares / self.seen - mean.square()).clamp(min=0).sqrt()
+
+
+class Outweighed(NamedTuple):
+    """A solution that the search took a chain from."""
+
+    centre: list[float]  # θ
+    log_odds: float  # against it
+
+
+class Chains(NamedTuple):
+    """Nothing in it is ever changed in place, so an earlier value can always be gone back to."""
+
+    state: State
+    approximation: Approximation
+    findings: Findings = Findings()
+    tunings: Mapping[str, Any] = {}  # by move
+    reports: Mapping[str, Reports] = {}  # each move's last
+    updates: Mapping[str, int] = {}  # how often each tuning, and each part of the approximation, has learned
+    history: History = History()
+    outweighed: tuple[Outweighed, ...] = ()
+
+    def moved(self, sweep: Sweep, name: str, rng: Randomness) -> "Chains":
+        state, report = sweep.calls[name](self.state, self.tunings[name], self.approximation, rng)
+        return self._replace(state=state, reports={**self.reports, name: report})
+
+    def ready_for(self, sweep: Sweep) -> "Chains":
+        """With a first tuning for each move that has none."""
+        first = {name: move.start(self.state) for name, move in sweep.moves.items()}
+        return self._replace(tunings=first | dict(self.tunings))
+
+    def counting(self, name: str, moment: "Moment") -> tuple["Chains", Progress]:
+        """With one more update of what has that name."""
+        count = self.updates.get(name, 0) + 1
+        return self._replace(updates={**self.updates, name: count}), Progress(count, moment.share)
+
+
+class Moment(NamedTuple):
+    """An iteration of warm-up, and the means to act in it."""
+
+    iteration: int  # from 0
+    length: int  # of the warm-up
+    sweep_for: Callable[[Findings], Sweep]
+    rng: Randomness
+    is_stopped: Callable[[], bool] = lambda: False  # A long stage asks, and raises `Interrupted`.
+
+    @property
+    def share(self) -> float:
+        """Of warm-up that is done after it."""
+        return (self.iteration + 1) / self.length
+
+    def finding(self, chains: Chains, findings: Findings) -> Chains:
+        """The chains with these findings, and ready for the sweep that follows from them."""
+        return chains._replace(findings=findings).ready_for(self.sweep_for(findings))
+
+
+class Interrupted(Exception):
+    """The iteration was given up, and nothing of it is to be kept."""

@@ -1,0 +1,43 @@
+"""Whether the default method needs its optional moves. It never drops one.
+
+A warm-up asks once, and the draws at one resolution are asked before the next begins.
+"""
+
+import torch
+
+from torchlsdem.adaptation.chains import Chains, Findings, Moment
+from torchlsdem.moves.path import BLOCK, PathMove
+from torchlsdem.moves.sweep import Sweep
+
+FEWEST_TO_JUDGE = 30  # iterations
+SHORT_STEP = 0.7  # a pCN step size under which a subject's path changes slowly
+SLOW_SHARE = 0.1  # of the subjects
+HELD_BACK = 0.45  # the autocorrelation of a parameter that counts as slow
+MOST_ROUNDS = 2  # which cost about as much as the rest of an iteration
+
+
+def add_needed_moves(chains: Chains, moment: Moment) -> Chains:
+    return moment.finding(chains, needed_moves(chains, moment.sweep_for(chains.findings)))
+
+
+def needed_moves(chains: Chains, sweep: Sweep) -> Findings:
+    """The findings so far, with what the chains' history adds to them."""
+    found, history, target = chains.findings, chains.history, sweep.target
+    whole = sweep.of_kind(PathMove, lambda move: move.longest is None)
+    if not whole or history.seen < FEWEST_TO_JUDGE:
+        return found
+    traits, (name,) = target.node_model.scheme.traits, whole
+    mean, square, jumps = (
+        torch.as_tensor(total).mean(0) / history.seen
+        for total in (history.sums, history.squares, history.jumps)
+    )
+    autocorrelation = (1 - jumps / (2 * (square - mean.square())))[target.space.index(sweep.drift)]
+    # For a linear equation the whitened move is on the marginal posterior already.
+    is_nonlinear = not (traits.linear_drift and traits.steady_noise)
+    is_slow = is_nonlinear and bool((autocorrelation > HELD_BACK).any())
+    is_long = target.lanes.data.real.sum(1, keepdim=True) > 2 * BLOCK * 2 ** (target.grid.resolution - 1)
+    is_short = chains.tunings[name].step_sizes[0] < SHORT_STEP
+    is_stuck = bool((is_long & is_short).sum() > SLOW_SHARE * len(is_short) * is_long.sum())
+    short_blocks, rounds = found.short_blocks or is_stuck, min(found.drift_rounds + is_slow, MOST_ROUNDS)
+    guided = is_nonlinear and (short_blocks or rounds > 0)
+    return target.shard.agree(found._replace(short_blocks=short_blocks, drift_rounds=rounds, guided=guided))

@@ -1,0 +1,93 @@
+"""The search for both accounts of subjects who differ: levels of their own, or a very slow process.
+
+Each account can be a mode of the posterior, and chains that start alike all find the same one, be it the less
+probable. So a linear model with random levels begins its warm-up with a search.
+
+    held   The levels' SDs stay where they start: large in half of the chains, and tiny in the others.
+    free   They are let go, and each chain learns a metric of its own.
+
+Chains that have settled apart are then weighed in pairs, as in a tournament, and one that is outweighed
+starts again from its rival's state. Solutions of like probability all stay, for the verdict to find.
+"""
+
+import torch
+from torch import Tensor
+
+from torchlsdem.adaptation.annealing import Solutions, outweighed
+from torchlsdem.adaptation.chains import Chains, Moment, Outweighed
+from torchlsdem.adaptation.restarts import restart_stalled_chains, restarted
+from torchlsdem.moves.whitened import WhitenedMove
+from torchlsdem.paths.joint import effects_only_shift
+from torchlsdem.paths.population import Population
+from torchlsdem.paths.target import Target
+from torchlsdem.transforms.shear import SlowDirection
+
+SEARCHING_WARMUP = 240  # iterations: the least that has room for the search
+RELEASE = 45  # the iteration
+WEIGHINGS = (125, 155, 185)  # The later ones are for chains that were left in doubt.
+SETTLED = 95  # the iteration from which a chain's mean counts toward the first
+LARGE, TINY = 3.0, 0.02  # times an SD's usual start
+
+
+def has_two_accounts(target: Target, in_drift: frozenset[str]) -> bool:
+    population = target.node_model.kernels(Population)
+    has_rates = target.space.positions(in_drift.__contains__) - population.positions
+    is_linear = effects_only_shift(target.node_model.scheme) and not target.problem.weights
+    return bool(is_linear and has_rates and population.level_sds)
+
+
+def with_extreme_sds(target: Target, theta: Tensor) -> Tensor:
+    sds = target.space.index(target.node_model.kernels(Population).level_sds)
+    factors = theta.new_tensor([LARGE, TINY] * len(theta))[: len(theta), None]
+    extreme = theta.index_copy(1, sds, theta[:, sds] * factors)
+    for _ in range(20):  # The user's prior may forbid so extreme a value.
+        is_allowed = target.space.log_prior(extreme).isfinite()
+        extreme = torch.where(is_allowed[:, None], extreme, torch.lerp(extreme, theta, 0.3))
+    return torch.where(is_allowed[:, None], extreme, theta)
+
+
+def release(chains: Chains, moment: Moment) -> Chains:
+    """The whitened move gains the SDs. It is tuned afresh, from the metric that it had for the rest."""
+    if not chains.findings.holds_level_sds:
+        return chains
+    ((name, held),) = moment.sweep_for(chains.findings).of_kind(WhitenedMove).items()
+    chains = moment.finding(chains, chains.findings._replace(holds_level_sds=False))
+    free = moment.sweep_for(chains.findings).of_kind(WhitenedMove)[name]
+    tuning, learned = free.start(chains.state), chains.tunings[name].integrator.metric
+    metric = tuning.integrator.metric.with_block(free.places_of(held.positions), learned)
+    tuning = tuning._replace(integrator=tuning.integrator._replace(metric=metric))
+    return chains._replace(tunings={**chains.tunings, name: tuning}, updates={**chains.updates, name: 0})
+
+
+def weigh(chains: Chains, moment: Moment) -> Chains:
+    """Ends the search, unless doubt remains and a later weighing can settle it."""
+    if not chains.findings.searching:
+        return chains
+    sweep = moment.sweep_for(chains.findings)
+    revived = restart_stalled_chains(chains, sweep)
+    chains, is_in_doubt = _tournament(chains, moment) if revived is chains else (revived, True)
+    chains = chains._replace(history=chains.history.after(chains.state.theta, restart=True))
+    if is_in_doubt and moment.iteration < WEIGHINGS[-1]:
+        return chains
+    slow = sweep.target.shard.agree(SlowDirection.at(sweep.target.space, chains.state.theta.mean(0)))
+    return moment.finding(chains, chains.findings._replace(searching=False, slow_direction=slow))
+
+
+def _tournament(chains: Chains, moment: Moment) -> tuple[Chains, bool]:
+    """Also whether doubt remains."""
+    solutions, numbers = (
+        Solutions.of(chains, moment.sweep_for(chains.findings)),
+        range(len(chains.state.theta)),
+    )
+    centres, is_in_doubt = chains.history.moments()[0].tolist(), False
+    bits = list(range(numbers[-1].bit_length()))
+    # A chain with no rival in some round hears of the best solution only on the way back.
+    for bit in bits if len(numbers) == 2 ** len(bits) else bits + bits[-2::-1]:
+        rivals = [rival if (rival := chain ^ 2**bit) in numbers else chain for chain in numbers]
+        chains, losers, is_open = outweighed(chains, moment, solutions, rivals)
+        left = tuple(Outweighed(centres[chain], log_odds) for chain, log_odds in losers.items())
+        chains = restarted(chains, list(losers), [rivals[chain] for chain in losers])
+        chains, is_in_doubt = chains._replace(outweighed=chains.outweighed + left), is_in_doubt or is_open
+        heirs = [rivals[chain] if chain in losers else chain for chain in numbers]
+        solutions, centres = solutions.of_chains(heirs), [centres[chain] for chain in heirs]
+    return chains, is_in_doubt

@@ -1,0 +1,197 @@
+"""Which moves make up an iteration, in order: a pure function of the model and of what warm-up has seen.
+
+`PARTS` lists the parts of a sweep. Each gives its moves by name, as functions that build them.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from importlib import import_module
+
+from torchlsdem.adaptation.approximating import learns_effects
+from torchlsdem.adaptation.chains import Findings
+from torchlsdem.moves.centred import CentredMove, ScalesMove
+from torchlsdem.moves.effects import CentredEffectsMove, PopulationMove
+from torchlsdem.moves.move import Move
+from torchlsdem.moves.nights import NightsMove, TogetherMove, has_nights, is_tight
+from torchlsdem.moves.paper.rbbs_block import BlockMove
+from torchlsdem.moves.paper.rbbs_step import StepMove
+from torchlsdem.moves.path import BLOCK, PathMove
+from torchlsdem.moves.sweep import Sweep
+from torchlsdem.moves.tuning import TuningGoals
+from torchlsdem.moves.whitened import WhitenedEffectsMove, WhitenedMove
+from torchlsdem.paths.guided import GuidedSurrogate
+from torchlsdem.paths.population import Population
+from torchlsdem.paths.surrogate import Surrogate
+from torchlsdem.paths.target import Target
+from torchlsdem.sampling.settings import Settings
+from torchlsdem.transforms.last_layer import LastLayer, linear_weights
+
+BLOCK_IN_ROUNDS = 4  # Only the path between readings holds a drift back, and that needs no long blocks.
+MOST_REPLAYED = 400_000  # numbers in a matrix for each node of each chain
+
+# Past a quarter turn successive draws are anticorrelated. Much further, their squares mix slowly, and R-hat
+# with them.
+WHITENED = TuningGoals(2.05, acceptance=0.88, fewest_steps=3)
+WHITENED_FURTHER = TuningGoals(2.4, acceptance=0.9)  # for a posterior that is far from Gaussian
+SCALES = TuningGoals(1.8)
+DRIFT = TuningGoals(
+    1.8, fewest_steps=3
+)  # Two long steps pass often enough on average, but stick in the tails.
+OVERRELAXED = TuningGoals(2.6, fewest_steps=3)  # Nearly a half turn doubles the pace of a slow Gibbs sampler.
+NETWORK = TuningGoals(4.0, 24, fewest_steps=3)
+CENTRED_EFFECTS = TuningGoals(1.7, 3)
+WHITE_EFFECTS = TuningGoals(1.7, 2, learns_metric=False)
+POPULATION = TuningGoals(
+    2.2, 6, 0.92, pooled=False
+)  # Its steps are cheap, and its curvature follows the SDs.
+NIGHTS = TuningGoals(2.2, 4, 0.85)
+
+
+Builders = dict[str, Callable[[], Move]]
+
+
+@dataclass(frozen=True)
+class Request:
+    """All that a sweep is planned from, and how that divides θ's coordinates."""
+
+    target: Target
+    settings: Settings
+    in_drift: frozenset[str]  # what enters the drift and not the diffusion
+    findings: Findings
+    holds_theta: bool = False  # Only what belongs to the subjects moves, with each chain at a θ of its own.
+
+    @property
+    def population(self) -> Population:
+        return self.target.node_model.kernels(Population)
+
+    @property
+    def has_network(self) -> bool:
+        return any(weight.name in self.in_drift for weight in self.target.problem.weights)
+
+    @property
+    def free(self) -> frozenset[int]:
+        held = self.population.level_sds if self.findings.holds_level_sds else frozenset()
+        return self.target.space.positions(lambda _: not self.holds_theta) - held
+
+    @property
+    def drift(self) -> frozenset[int]:
+        """Given the paths a random level can hardly move, and would only roughen the density of the rest."""
+        left_out = self.population.positions if self.settings.method == "auto" else frozenset()
+        return (self.target.space.positions(self.in_drift.__contains__) & self.free) - left_out
+
+    @property
+    def others(self) -> frozenset[int]:
+        """All the rest, but for those of a latent input."""
+        of_input = self.target.space.positions(self.target.evaluator.names("input").__contains__)
+        return self.free - of_input - self.drift
+
+    @property
+    def last_layer(self) -> frozenset[str]:
+        is_used = self.has_network and self.settings.method == "auto" and self.target.grid.steps
+        return linear_weights(self.target.problem, self.in_drift) if is_used else frozenset()
+
+    @property
+    def rounds(self) -> int:
+        return 1 if self.has_network else max(self.findings.drift_rounds, 1)
+
+    def tuned(self, goals: TuningGoals) -> TuningGoals:
+        """Chains tune together, unless they differ in their data, solution or a network's unit order."""
+        problem = self.target.problem
+        differ = problem.replicates is not None or self.holds_theta or self.findings.searching
+        return replace(
+            goals, pooled=goals.pooled and not (differ or (problem.weights and not self.last_layer))
+        )
+
+
+def paper_method(request: Request) -> Builders:
+    target, alpha = request.target, request.settings.alpha
+    if request.settings.method != "paper":
+        return {}
+    moves: Builders = {
+        "rbbs_step": partial(StepMove, target, alpha),
+        "rbbs_block": partial(BlockMove, target, alpha),
+    }
+    if request.others:
+        moves["scales"] = partial(ScalesMove, target, request.others, request.tuned(SCALES))
+    if request.drift:
+        goals = request.tuned(NETWORK if request.has_network else DRIFT)
+        moves["drift"] = partial(CentredMove, target, request.drift, goals)
+    if target.problem.effects:
+        moves["effects"] = partial(CentredEffectsMove, target, request.tuned(CENTRED_EFFECTS))
+    return moves
+
+
+def default_method(request: Request) -> Builders:
+    target, found, population = request.target, request.findings, request.population
+    if request.settings.method != "auto":
+        return {}
+    moves: Builders = {}
+    kind = GuidedSurrogate if found.guided and target.engine.has_loops else Surrogate
+    if found.short_blocks or request.rounds > 1:
+        block = (BLOCK if found.short_blocks else BLOCK_IN_ROUNDS) * 2 ** (target.grid.resolution - 1)
+        moves["short_path"] = partial(PathMove, target, block, kind)
+    if request.drift and (request.has_network or found.drift_rounds):
+        goals, last = request.tuned(NETWORK if request.has_network else OVERRELAXED), request.last_layer
+        moves["drift"] = lambda: CentredMove(
+            target, request.drift, goals, LastLayer(target, last) if last else None
+        )
+    moves["whole_path"] = partial(PathMove, target, None, kind)
+    # A network's weights need long trajectories, which cost less given the paths.
+    if whitened := request.others if request.has_network else request.others | request.drift:
+        is_curved = learns_effects(target.node_model.scheme) or found.slow_direction
+        tuned = request.tuned(WHITENED_FURTHER if is_curved else WHITENED)
+        moves["whitened"] = partial(
+            WhitenedMove, target, population, whitened, tuned, kind, found.slow_direction
+        )
+    if target.problem.effects:
+        moves["effects"] = partial(
+            WhitenedEffectsMove, target, population, request.tuned(WHITE_EFFECTS), kind
+        )
+    return moves
+
+
+def population_given_subjects(request: Request) -> Builders:
+    if not request.population.positions & request.free or request.findings.holds_level_sds:
+        return {}
+    return {"population": partial(PopulationMove, request.target, request.population, POPULATION)}
+
+
+def estimated_nights(request: Request) -> Builders:
+    target, sides = request.target, {"night_starts": 0, "night_ends": 1}
+    if not has_nights(target):
+        return {}
+    moves: Builders = {
+        name: partial(NightsMove, target, side, request.tuned(NIGHTS), request.free)
+        for name, side in sides.items()
+    }
+    tight = {name: side for name, side in sides.items() if request.free and is_tight(target, side)}
+    return moves | {f"{name}_together": partial(TogetherMove, target, side) for name, side in tight.items()}
+
+
+def one_move(name: str, kind: str, applies: Callable[[Request], bool]) -> Callable[[Request], Builders]:
+    """A part with a move that needs only the target. `kind` is its "file.Class" in `moves`."""
+    file, _, class_name = kind.partition(".")
+    build = getattr(import_module(f"torchlsdem.moves.{file}"), class_name)
+    return lambda request: {name: partial(build, request.target)} if applies(request) else {}
+
+
+def planned_moves(request: Request) -> Builders:
+    return {name: build for part in PARTS for name, build in part(request).items()}
+
+
+def planned_sweep(request: Request, chains: int) -> Sweep:
+    target, moves = request.target, {name: build() for name, build in planned_moves(request).items()}
+    in_rounds = [
+        name
+        for name, move in moves.items()
+        if isinstance(move, CentredMove) or (isinstance(move, PathMove) and move.longest)
+    ]
+    # What ranks say to each other cannot be replayed, and on large data it would only take memory.
+    size = chains * target.layout.node.size * len(target.problem.factors) ** 2
+    replays = size < MOST_REPLAYED and target.shard.ranks == 1
+    calls = {name: target.engine.replayed(move) if replays else move for name, move in moves.items()}
+    return Sweep(target, moves, (*in_rounds * (request.rounds - 1), *moves), calls, request.drift)
+
+
+PARTS = [paper_method, default_method, population_given_subjects, estimated_nights]

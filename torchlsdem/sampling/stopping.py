@@ -1,0 +1,158 @@
+"""How long to sample at each resolution, and when to go on to the next.
+
+Every answer is a function of the settings and the draws so far, never of the clock or of earlier answers.
+That is why a seed fixes a run, and why a resumed run decides as the unbroken one would have.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+from torchlsdem.adaptation.search import SEARCHING_WARMUP
+from torchlsdem.diagnostics import convergence
+from torchlsdem.diagnostics.resolution_draws import ResolutionDraws
+from torchlsdem.diagnostics.verdict import USUAL_FINAL_DRAWS
+from torchlsdem.sampling.settings import Settings
+
+FIRST_WARMUP = {"auto": 150, "paper": 1000}
+LATER_WARMUP = {"auto": 50, "paper": 300}
+# Draws at a resolution that only leads to the next. Under the paper's method they fill the next one's pool.
+PILOT_DRAWS = {"auto": 100, "paper": 1000}
+# Decisions are taken at these counts of draws a chain.
+MILESTONES = (
+    250,
+    300,
+    350,
+    400,
+    500,
+    600,
+    750,
+    1000,
+    1250,
+    1500,
+    2000,
+    2500,
+    3000,
+    4000,
+    5000,
+    7500,
+    10_000,
+    15_000,
+    20_000,
+)
+# From so many draws on, a run must be at half the pace that would reach its ESS by the last milestone. One
+# slow excursion can halve the estimate.
+PATIENCE, SLOWEST_PACE = 1000, 0.5 * convergence.MIN_ESS / MILESTONES[-1]
+AMPLE_DRAWS, AMPLE_ESS = 5000, 1000  # past either, no more is drawn just to bound the step's bias
+TRUSTED_ESS = 50  # under which a Monte Carlo error is itself a guess, and counts double
+
+Levels = Sequence[ResolutionDraws]
+
+
+@dataclass(frozen=True)
+class Schedule:
+    settings: Settings
+    last: int  # the finest resolution allowed
+    exact: bool = False  # whether the step has no bias
+    can_go_back: bool = False  # whether the resolution before the newest can still be sampled
+
+    def warmup(self, resolution: int, searches: bool = False) -> int:
+        if self.settings.warmup is not None:
+            return self.settings.warmup
+        if searches:
+            return SEARCHING_WARMUP
+        return (FIRST_WARMUP if resolution == 1 else LATER_WARMUP)[self.settings.method]
+
+    def given_draws(self, resolution: int) -> int | None:
+        draws = self.settings.draws
+        return draws[resolution - 1] if isinstance(draws, tuple) else draws
+
+    def expected_draws(self, resolution: int) -> int:
+        """A forecast, from which the sampler thins its pool."""
+        usual = PILOT_DRAWS[self.settings.method] if resolution < self.last else USUAL_FINAL_DRAWS
+        return self.given_draws(resolution) or usual
+
+    def draws_wanted(self, levels: Levels) -> int:
+        """The draws that the newest resolution needs before asking again. If it has them, it is done."""
+        level, pilot = levels[-1], PILOT_DRAWS[self.settings.method]
+        if given := self.given_draws(level.resolution):
+            return given
+        if self._must_refine(level.resolution) or (self._may_refine(level.resolution) and level.kept < pilot):
+            return max(pilot, level.kept)
+        if level.kept in (pilot, *MILESTONES) and (self._is_going_back(levels) or self.should_refine(levels)):
+            return level.kept
+        if self.gives_up(level):
+            return level.kept
+        if self._has_converged(level):
+            has_budget = level.kept < AMPLE_DRAWS and level.judged()["ess_bulk"].min() < AMPLE_ESS
+            is_my_turn = has_budget and self._is_in_doubt(levels) and levels[-2].kept >= level.kept
+            return _next_milestone(level.kept) if is_my_turn else level.kept
+        return _next_milestone(level.kept)
+
+    def gives_up(self, level: ResolutionDraws) -> bool:
+        """Whether more draws would be wasted: the chains have settled apart, or mix far too slowly."""
+        is_pilot = self._may_refine(level.resolution) and level.kept == PILOT_DRAWS[self.settings.method]
+        if not (is_pilot or level.kept in MILESTONES):
+            return False
+        is_slow = level.kept >= PATIENCE and not is_pilot
+        is_slow = is_slow and not level.judged()["ess_bulk"].min() >= SLOWEST_PACE * level.kept
+        return is_slow or len(level.solutions()) > 1
+
+    def coarser_draws_wanted(self, levels: Levels) -> int:
+        """The same for the resolution before, once the newest is done. More draws sharpen their shift."""
+        coarse, fine = levels[-2:]
+        is_my_turn = self._is_going_back(levels) or (
+            coarse.kept < fine.kept
+            and self._has_converged(fine)
+            and self._is_in_doubt(levels)
+            and not self.should_refine(levels)
+        )
+        return _next_milestone(coarse.kept) if is_my_turn else coarse.kept
+
+    def should_refine(self, levels: Levels) -> bool:
+        """Whether another resolution follows the newest, which has all its draws."""
+        level, settings = levels[-1], self.settings
+        if settings.resolutions == "auto" and settings.draws is None and self.gives_up(level):
+            return False
+        if self._must_refine(level.resolution):
+            return True
+        if not self._may_refine(level.resolution):
+            return False
+        return level.stiffness > convergence.MAX_STIFFNESS or bool(_shifts(levels)["moving"].any())
+
+    def _may_refine(self, resolution: int) -> bool:
+        return resolution < self.last and not (self.exact and self.settings.resolutions == "auto")
+
+    def _must_refine(self, resolution: int) -> bool:
+        """Under "auto" only the first resolution is sure of a successor: it has nothing to compare with."""
+        return self._may_refine(resolution) and (self.settings.resolutions != "auto" or resolution == 1)
+
+    def _has_converged(self, level: ResolutionDraws) -> bool:
+        return level.kept in MILESTONES and level.converged
+
+    @property
+    def _compares(self) -> bool:
+        return self.can_go_back and not self.exact and self.settings.draws is None
+
+    def _is_in_doubt(self, levels: Levels) -> bool:
+        """Whether the step can be called neither fine nor too long."""
+        return (
+            self._compares
+            and not convergence.is_fine(shifts := _shifts(levels))
+            and not shifts["moving"].any()
+        )
+
+    def _is_going_back(self, levels: Levels) -> bool:
+        """Whether the resolution before is between two decisions."""
+        return self._compares and levels[-2].kept not in (PILOT_DRAWS[self.settings.method], *MILESTONES)
+
+
+def _next_milestone(kept: int) -> int:
+    return next((count for count in MILESTONES if count > kept), kept)
+
+
+def _shifts(levels: Levels) -> pd.DataFrame:
+    tables = (level.judged() for level in levels[-2:])
+    coarse, fine = (t.assign(mcse=t["mcse"] * (2 - (t["ess_bulk"] >= TRUSTED_ESS))) for t in tables)
+    return convergence.step_bias(coarse, fine)
