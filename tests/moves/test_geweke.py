@@ -14,7 +14,7 @@ from torchlsdem.paths.gaussian import Normal
 from torchlsdem.paths.population import Population
 from torchlsdem.paths.readings import Measurement
 from torchlsdem.sampling import plan
-from torchlsdem.transforms.last_layer import Chart
+from torchlsdem.transforms.last_layer import WhiteLayer
 from torchlsdem.transforms.means import Means
 from torchlsdem.transforms.shear import Shear, SlowDirection
 
@@ -212,7 +212,7 @@ FAULTS = {
     ),
     "the Jacobian of the effects": fault("effects", "whitened", Population, "_unwhiten", without_determinant),
     "the Jacobian of the means": fault("levels", "whitened", Means, "unwhiten", without_second),
-    "the Jacobian of a last layer": fault("network", "drift", Chart, "unwhiten", without_second),
+    "the Jacobian of a last layer": fault("network", "drift", WhiteLayer, "unwhiten", without_second),
     "the residual in a Student-t precision": fault(
         "student", "whole_path", Measurement, "mixing_law", without_residual
     ),

@@ -26,7 +26,7 @@ def run_in_a_triangle(update, step, device):
     metric = DenseMetric.first(start)._replace(root=root.expand(len(start), 2, 2))
     integrator = Integrator(metric, torch.full_like(start[:, 0], step), 3)
 
-    def density(x, is_end):
+    def density(x, is_end, held):
         return Point(-0.5 * x.square().sum(1), -1.2 * x)  # Any force will do, even a wrong one.
 
     for _ in range(5):

@@ -20,7 +20,7 @@ def learned_sds(first_guess, diverges_at=None):
     )
     for count in range(1, RUNS + 1):
         x, _, report = hamiltonian(
-            x, lambda x, _: Point(-0.5 * (x / SDS).square().sum(1), -x / SDS**2), tuning.integrator, rng
+            x, lambda x, *_: Point(-0.5 * (x / SDS).square().sum(1), -x / SDS**2), tuning.integrator, rng
         )
         if count == diverges_at:
             report.forces[0, -1, 1] = 1e9

@@ -114,7 +114,8 @@ def test_a_bend_makes_the_slowest_eigenvalue_linear_and_is_saved():
     def curvature(thetas):
         return torch.linalg.eigvals(thetas[:, rates].view(3, 2, 2)).real.amin(1).diff(n=2).abs()
 
-    assert curvature(Shear(space, bend)(line, theta[None])) < 0.05 * curvature(line)
+    straightened = Shear(space, bend).unwhiten(None, sampler.state._replace(theta=line))[0]
+    assert curvature(straightened) < 0.05 * curvature(line)
     sampler.begin(sampler.chains._replace(findings=Findings(slow_direction=bend)))
     assert (
         restored(

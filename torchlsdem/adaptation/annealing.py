@@ -111,10 +111,11 @@ def work(
     stride = torch.where(is_allowed[:, None], end - start.theta, 0) / steps
     total = log_det(own.whitening) - log_det(theirs.whitening)
     for _ in range(steps):
-        posterior = move.posterior(state := chains.state, chains.approximation)
-        before, (after, theta, effects, path) = posterior(state.theta)[0], posterior(state.theta + stride)
-        total = total + target.total(after - before)[0]
-        chains = chains._replace(state=state._replace(theta=theta, effects=effects, path=path))
+        coordinates = move.about(chains.state, chains.approximation)
+        before = coordinates.at(chains.state.theta)
+        after = coordinates.at(chains.state.theta + stride, before.held)
+        total = total + target.total(move.log_posterior(after) - move.log_posterior(before))[0]
+        chains = chains._replace(state=after.state)
         for name in at_fixed_theta:
             chains = chains.moved(sweep, name, rng)
     return torch.where(is_allowed & total.isfinite(), total, -torch.inf)

@@ -13,12 +13,12 @@ from torchlsdem.adaptation.chains import Chains, Moment
 from torchlsdem.engine import algebra
 from torchlsdem.engine.algebra import matmul, matvec
 from torchlsdem.moves.move import Approximation, Progress
-from torchlsdem.moves.whitened import Whitening
 from torchlsdem.paths.joint import effects_only_shift
 from torchlsdem.paths.population import EffectsLikelihood, Population
 from torchlsdem.paths.schemes import Scheme
 from torchlsdem.paths.surrogate import Reference
 from torchlsdem.paths.target import State, Target
+from torchlsdem.transforms.white_paths import white_subjects
 
 PROBES = 40  # about how many a warm-up makes
 NUDGE = 1.3  # in posterior SDs
@@ -72,20 +72,24 @@ def probe(target: Target, population: Population, state: State, known: Approxima
     nudges = NUDGE * matmul(root, population.posterior(theta, population.design, known.effects).spread).norm(
         dim=-1
     )
-    whitening = Whitening(target, population, state, known._replace(effects=EffectsLikelihood.flat(state)))
+    # Under a flat likelihood the white effects are the effects themselves.
+    white = white_subjects(target, state, known.reference, EffectsLikelihood.flat(state))
 
-    def forces(change: Tensor) -> tuple[Tensor, Tensor]:
-        """On θ, and of the likelihood alone on the own values."""
+    def forces(change: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor, Tensor | None]:
+        """On θ, and of the likelihood alone on the own values. Also the paths' noise."""
         moved = effects + matvec(inverse, change)
         with torch.enable_grad():  # type: ignore[no-untyped-call]
             leaves = state.theta.clone().requires_grad_(), moved[:, :, 0].clone().requires_grad_()
-            of_theta, of_effects = torch.autograd.grad(whitening(*leaves)[0].sum(), leaves)
-        return of_theta[:, None, None], matvec(inverse.mT, of_effects[:, :, None] + moved)
+            found = white.at(leaves[0], (leaves[1], noise))
+            of_theta, of_effects = torch.autograd.grad(Tensor.add(*found.by_subject).sum(), leaves)
+        return of_theta[:, None, None], matvec(inverse.mT, of_effects[:, :, None] + moved), found.held[1]
 
-    middle, score = forces(torch.zeros_like(nudges))
+    middle, score, noise = forces(torch.zeros_like(nudges), None)
     columns, growths, pulls = [], [], []
     for effect, unit in enumerate(algebra.identity(nudges)):
-        (above, score_above), (below, score_below) = forces(nudges * unit), forces(-nudges * unit)
+        (above, score_above, _), (below, score_below, _) = (
+            forces(n * unit, noise) for n in (nudges, -nudges)
+        )
         columns.append((score_below - score_above) / (2 * nudges[..., effect, None]))
         total = (columns[-1][..., effect, None] * nudges[..., effect, None].square()).sum(1, keepdim=True)
         growths.append((2 * middle - above - below) / total.clamp(min=1))

@@ -15,13 +15,15 @@ from torchlsdem.moves.theta import ThetaMove
 from torchlsdem.moves.tuning import HamiltonianTuning, TuningGoals
 from torchlsdem.paths.target import State, Target
 from torchlsdem.transforms.last_layer import LastLayer
+from torchlsdem.transforms.transform import Coordinates
 
 
 class CentredMove(ThetaMove):
     def __init__(
         self, target: Target, positions: Set[int], goals: TuningGoals, layer: LastLayer | None = None
     ) -> None:
-        super().__init__(target, positions, goals, layer)
+        super().__init__(target, positions, goals)
+        self.layer = layer
         # The readings drop out unless they have a parameter here, or a random effect that follows one.
         parts = {name: parameter.declaration.part for name, parameter in target.problem.parameters.items()}
         self.reads = positions & target.space.positions(
@@ -33,11 +35,14 @@ class CentredMove(ThetaMove):
     ) -> tuple[State, Trajectory]:
         log_density = self.target.given_paths(state, self.positions, bool(self.reads))
 
-        def log_likelihood(theta: Tensor, is_end: bool) -> tuple[Tensor]:
-            return (log_density(theta, state.effects, is_end).sum((1, 2)),)
+        def log_likelihood(theta: Tensor, is_end: bool) -> Tensor:
+            return log_density(theta, state.effects, is_end).sum((1, 2))
 
-        theta, _, report = self.move_theta(state, log_likelihood, tuning, approximation, rng)
-        return self.target.settled(state._replace(theta=theta)), report
+        transforms = (
+            [self.layer.transform(approximation.reference, approximation.theta)] if self.layer else []
+        )
+        state, report = self.trajectory(state, Coordinates(state, transforms), tuning, rng, log_likelihood)
+        return self.target.settled(state), report
 
 
 class ScalesMove(CentredMove):

@@ -11,11 +11,13 @@ from torch import Tensor
 
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.moves.hamiltonian import Trajectory, differentiated, hamiltonian
-from torchlsdem.moves.move import Approximation, choose
+from torchlsdem.moves.move import Approximation
 from torchlsdem.moves.theta import ThetaMove
 from torchlsdem.moves.tuning import HamiltonianMove, HamiltonianTuning, TuningGoals
 from torchlsdem.paths.population import Population
 from torchlsdem.paths.target import State, Target
+from torchlsdem.transforms.subject_effects import OwnValues
+from torchlsdem.transforms.transform import Coordinates
 
 
 class CentredEffectsMove(HamiltonianMove):
@@ -33,9 +35,9 @@ class CentredEffectsMove(HamiltonianMove):
         log_density = self.target.given_paths(state)
 
         @differentiated
-        def density(effects: Tensor, is_end: bool) -> tuple[Tensor]:
+        def density(effects: Tensor, is_end: bool, _: None) -> tuple[Tensor, tuple[()], None]:
             terms = log_density(state.theta, effects, is_end)
-            return (self.target.lanes.by_subject(terms) - 0.5 * effects.square().sum(2),)
+            return self.target.lanes.by_subject(terms) - 0.5 * effects.square().sum(2), (), None
 
         effects, _, report = hamiltonian(state.effects, density, tuning.integrator, rng)
         return self.target.settled(state._replace(effects=effects)), report
@@ -54,11 +56,4 @@ class PopulationMove(ThetaMove):
     def __call__(
         self, state: State, tuning: HamiltonianTuning, approximation: Approximation, rng: Randomness
     ) -> tuple[State, Trajectory]:
-        own = self.population.own(state.theta, state.effects)
-
-        def log_likelihood(theta: Tensor, _: bool) -> tuple[Tensor, Tensor]:
-            effects, terms = self.population.standardize(theta, own)
-            return terms.sum(1), effects
-
-        theta, (effects,), report = self.move_theta(state, log_likelihood, tuning, approximation, rng)
-        return state._replace(theta=theta, effects=choose(report.accepted, effects, state.effects)), report
+        return self.trajectory(state, Coordinates(state, [OwnValues(self.population)]), tuning, rng)

@@ -10,7 +10,7 @@ Most conditionals here are nearly that, so a few long steps do.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -27,6 +27,7 @@ class Point(NamedTuple):
     log_density: Tensor
     force: Tensor
     carried: tuple[Tensor, ...] = ()  # whatever else of the state moves with the position
+    held: Any = None  # what the density keeps fixed along the trajectory, as it found at the start
 
 
 class Integrator(NamedTuple):
@@ -45,7 +46,8 @@ class Trajectory(NamedTuple):
     forces: Tensor
 
 
-Density = Callable[[Tensor, bool], Point]  # The flag says whether more than the force is needed.
+# At a position, with whether more than the force is needed there, and what is held: None at the start.
+Density = Callable[[Tensor, bool, Any], Point]
 PositionUpdate = Callable[[Tensor, Tensor, Metric, Tensor], tuple[Tensor, Tensor]]
 
 
@@ -83,19 +85,19 @@ def hamiltonian(
     rng: Randomness,
     update: PositionUpdate = straight,
 ) -> tuple[Tensor, tuple[Tensor, ...], Trajectory]:
-    """The new position, what the proposals carry, and the report. `density` is first called at `position`."""
+    """The new position, what the proposals carry, and the report."""
     metric = integrator.metric
     jitter, short, uniform = rng.uniform(3, *position.shape[:-1])
     shortening = torch.where(short < SHORT_STEPS, 0.5 * 0.1 ** (short / SHORT_STEPS), 1.0)
     step = (integrator.step_size * (0.8 + 0.4 * jitter) * shortening)[..., None]
     kick, time = (step / 2).tan(), step.sin()
-    momentum, point = rng.normal(position), density(position, True)
+    momentum, point = rng.normal(position), density(position, True, None)
     start = point.log_density - 0.5 * momentum.square().sum(-1)
-    positions, forces = [position], [point.force]
+    positions, forces, held = [position], [point.force], point.held
     for index in range(integrator.leapfrog_steps):
         momentum = momentum + (2 * kick if index else kick) * _white(metric, point.force)
         moved, momentum = update(positions[-1], momentum, metric, time)
-        point = density(moved, index == integrator.leapfrog_steps - 1)
+        point = density(moved, index == integrator.leapfrog_steps - 1, held)
         positions.append(moved)
         forces.append(point.force)
     momentum = momentum + kick * _white(metric, point.force)
@@ -106,14 +108,16 @@ def hamiltonian(
     return choose(accepted, positions[-1], position), point.carried, report
 
 
-def differentiated(function: Callable[[Tensor, bool], tuple[Tensor, ...]]) -> Density:
-    """From a function that gives the log density, and then whatever moves with the position."""
+def differentiated(
+    function: Callable[[Tensor, bool, Any], tuple[Tensor, tuple[Tensor, ...], Any]],
+) -> Density:
+    """From a function that gives a `Point` but for its force."""
 
-    def density(position: Tensor, is_end: bool) -> Point:
+    def density(position: Tensor, is_end: bool, held: Any) -> Point:
         with torch.enable_grad():  # type: ignore[no-untyped-call]
             position = position.detach().requires_grad_()
-            log_density, *carried = function(position, is_end)
+            log_density, carried, held = function(position, is_end, held)
             (force,) = torch.autograd.grad(log_density.sum(), position)
-        return Point(log_density.detach(), force, tuple(part.detach() for part in carried))
+        return Point(log_density.detach(), force, tuple(part.detach() for part in carried), held)
 
     return density

@@ -22,6 +22,7 @@ from torchlsdem.moves.night_ratio import NightRatio
 from torchlsdem.moves.theta import ThetaMove
 from torchlsdem.moves.tuning import HamiltonianTuning, TuningGoals
 from torchlsdem.paths.target import State, Target
+from torchlsdem.transforms.transform import Coordinates
 
 POINTS = 48  # on a lattice, which spans one of the days into which the line is cut
 PITCH = 24 / POINTS
@@ -66,14 +67,14 @@ class NightsMove(ThetaMove):
         uniform = rng.uniform(4, *state.latent.shape[:-1])
         lattice, ratios = self._shift(state, uniform[:3])
 
-        def log_likelihood(theta: Tensor, _: bool) -> tuple[Tensor]:
-            return (self._log_weights(theta, lattice, ratios).logsumexp(-1).sum((1, 2)),)
+        def log_likelihood(theta: Tensor, _: bool) -> Tensor:
+            return self._log_weights(theta, lattice, ratios).logsumexp(-1).sum((1, 2))
 
-        theta, _, report = self.move_theta(state, log_likelihood, tuning, approximation, rng)
-        running = self._log_weights(theta, lattice, ratios).softmax(-1).cumsum(-1)
+        state, report = self.trajectory(state, Coordinates(state), tuning, rng, log_likelihood)
+        running = self._log_weights(state.theta, lattice, ratios).softmax(-1).cumsum(-1)
         index = (running[..., :-1] < uniform[3, ..., None]).sum(-1, keepdim=True)
         nights = state.latent.select_scatter(lattice.gather(-1, index)[..., 0], -1, self.side)
-        return state._replace(theta=theta, latent=nights), report
+        return state._replace(latent=nights), report
 
     def _shift(self, state: State, uniform: Tensor) -> tuple[Tensor, Tensor]:
         """The lattices after their Metropolis step, and their points' log-likelihood ratios."""

@@ -1,7 +1,10 @@
-"""What the Hamiltonian moves of θ share: a set of its coordinates, their constraints, and their tuning."""
+"""The Hamiltonian move of θ: any set of its coordinates, under any list of transforms.
+
+Its density is θ's prior, times the transforms' weights, times whatever likelihood they leave to the move.
+"""
 
 from collections.abc import Callable, Set
-from functools import partial
+from functools import partial, reduce
 
 from torch import Tensor
 
@@ -15,20 +18,20 @@ from torchlsdem.moves.hamiltonian import (
     reflecting,
     straight,
 )
-from torchlsdem.moves.move import Approximation, choose
+from torchlsdem.moves.move import choose
 from torchlsdem.moves.tuning import HamiltonianMove, HamiltonianTuning, TuningGoals
 from torchlsdem.paths.target import State, Target
-from torchlsdem.transforms.last_layer import LastLayer
+from torchlsdem.transforms.transform import Coordinates, Held, Unwhitened
+
+# Of this rank's subjects, [chain], at a θ. If the flag is false, only its gradient is needed.
+LogLikelihood = Callable[[Tensor, bool], Tensor]
 
 
 class ThetaMove(HamiltonianMove):
     """θ concerns all subjects, so its density is their `total`, and its trajectory is `common`."""
 
-    def __init__(
-        self, target: Target, positions: Set[int], goals: TuningGoals, layer: LastLayer | None = None
-    ) -> None:
+    def __init__(self, target: Target, positions: Set[int], goals: TuningGoals) -> None:
         self.target, self.goals, self.is_whole = target, goals, len(positions) == target.space.size
-        self.layer = layer
         self.positions = frozenset(positions)
         self.coordinates = target.space.index(positions)
         self.constraints = target.space.constraints_of(positions)
@@ -41,71 +44,56 @@ class ThetaMove(HamiltonianMove):
     def widths(self, state: State) -> Tensor:
         return self.target.space.guess()[1][self.coordinates].expand(len(state.theta), -1)
 
-    def move_theta(
-        self,
-        state: State,
-        log_likelihood: Callable[[Tensor, bool], tuple[Tensor, ...]],
-        tuning: HamiltonianTuning,
-        approximation: Approximation,
-        rng: Randomness,
-    ) -> tuple[Tensor, tuple[Tensor, ...], Trajectory]:
-        """One trajectory on prior × likelihood: the new θ, what the proposal carries, and the report.
-
-        The function gives the log likelihood of the target's subjects, and then what it carries: the parts of
-        the state that move with θ, for the caller to take where the proposal is accepted.
-        """
-
-        def log_posterior(theta: Tensor, is_end: bool) -> tuple[Tensor, ...]:
-            log_density, *carried = log_likelihood(theta, is_end)
-            return log_density + self.target.log_prior(theta), *carried
-
-        return self.trajectory(state, log_posterior, tuning, approximation, rng)
+    def log_posterior(self, found: Unwhitened, *likelihood: Tensor) -> Tensor:
+        """This rank's share, [chain]."""
+        of_subjects = [reduce(Tensor.add, found.by_subject).sum(1)] if found.by_subject else []
+        terms = *of_subjects, *likelihood, *found.shared, self.target.log_prior(found.state.theta)
+        return reduce(Tensor.add, terms)
 
     def trajectory(
         self,
         state: State,
-        log_posterior: Callable[[Tensor, bool], tuple[Tensor, ...]],
+        coordinates: Coordinates,
         tuning: HamiltonianTuning,
-        approximation: Approximation,
         rng: Randomness,
-    ) -> tuple[Tensor, tuple[Tensor, ...], Trajectory]:
-        """The same, for a function that has counted the prior."""
-        index, theta, target = self.coordinates, state.theta, self.target
+        log_likelihood: LogLikelihood | None = None,
+    ) -> tuple[State, Trajectory]:
+        """One from this state, about which the coordinates are."""
+        index, target = self.coordinates, self.target
+        parts = list(dict.fromkeys(["theta", *(transform.part for transform in coordinates.transforms)]))
 
-        def whole(position: Tensor) -> Tensor:
-            return position if self.is_whole else theta.index_copy(1, index, position)
+        @differentiated
+        def own_share(
+            position: Tensor, is_end: bool, held: Held | None
+        ) -> tuple[Tensor, tuple[Tensor, ...], Held]:
+            found = coordinates.at(
+                position if self.is_whole else state.theta.index_copy(1, index, position), held
+            )
+            likelihood = [log_likelihood(found.state.theta, is_end)] if log_likelihood else []
+            carried = tuple(getattr(found.state, part) for part in parts)
+            return self.log_posterior(found, *likelihood), carried, found.held
 
-        of_own_subjects = differentiated(lambda position, is_end: log_posterior(whole(position), is_end))
-
-        def density(position: Tensor, is_end: bool) -> Point:
-            point = of_own_subjects(target.common(position)[0], is_end)
+        def density(position: Tensor, is_end: bool, held: Held | None) -> Point:
+            point = own_share(target.common(position)[0], is_end, held)
             log_density, force = target.total(point.log_density, point.force)
-            return Point(log_density, force, point.carried)
+            return point._replace(log_density=log_density, force=force)
 
         update: PositionUpdate = straight
         if len(self.constraints.offset):
-            offsets = self.constraints.clearance(theta.index_fill(1, index, 0))
+            offsets = self.constraints.clearance(state.theta.index_fill(1, index, 0))
             update = partial(reflecting, self.normals, offsets)
-        integrator = tuning.integrator._replace(
-            leapfrog_steps=target.common_count(tuning.integrator.leapfrog_steps)
+        steps = target.common_count(tuning.integrator.leapfrog_steps)
+        integrator, start = (
+            tuning.integrator._replace(leapfrog_steps=steps),
+            state.theta.index_select(1, index),
         )
-        if self.layer is None:
-            start = theta.index_select(1, index)
-            position, carried, report = hamiltonian(start, density, integrator, rng, update)
-        else:
-            chart = self.layer.chart(approximation.reference, approximation.theta)
-
-            @differentiated
-            def charted(position: Tensor, is_end: bool) -> tuple[Tensor, ...]:
-                moved, log_jacobian = chart.unwhiten(whole(position))
-                moved = moved.index_select(1, index)
-                point = density(moved.detach(), is_end)
-                along = (point.force * (moved - moved.detach())).sum(1)  # 0, with the force as its gradient
-                return point.log_density + log_jacobian + along, moved, *point.carried
-
-            # The trajectory is in ξ, so the θ at its end is carried. A rejection keeps the old θ to the bit.
-            start = chart.whiten(theta).index_select(1, index)
-            _, found, report = hamiltonian(start, charted, integrator, rng, update)
-            position, carried = choose(report.accepted, found[0], theta.index_select(1, index)), found[1:]
-        position, *decided = target.common(position, *report)
-        return whole(position), carried, Trajectory(*decided)
+        _, (theta, *rest), report = hamiltonian(start, density, integrator, rng, update)
+        theta, *decided = target.common(theta, *report)
+        report = Trajectory(*decided)
+        for part, proposed in zip(parts, (theta, *rest), strict=True):
+            if part == "path":
+                taken = target.choose(report.accepted[:, None, None, None], proposed, state.path)
+            else:
+                taken = choose(report.accepted, proposed, getattr(state, part))
+            state = state._replace(**{part: taken})
+        return state, report

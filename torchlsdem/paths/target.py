@@ -59,11 +59,6 @@ class Target:
         self.lanes = Lanes(self, placement)
 
     @property
-    def all_steps(self) -> int:
-        """Of all subjects, roughly."""
-        return self.grid.steps * self.shard.ranks
-
-    @property
     def has_known_states(self) -> bool:
         return not np.isnan(self.known).all()
 

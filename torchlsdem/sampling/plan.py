@@ -88,7 +88,7 @@ class Request:
 
     @property
     def last_layer(self) -> frozenset[str]:
-        is_used = self.has_network and self.settings.method == "auto" and self.target.grid.steps
+        is_used = self.has_network and self.settings.method == "auto"
         return linear_weights(self.target.problem, self.in_drift) if is_used else frozenset()
 
     @property
@@ -145,9 +145,7 @@ def default_method(request: Request) -> Builders:
             WhitenedMove, target, population, whitened, tuned, kind, found.slow_direction
         )
     if target.problem.effects:
-        moves["effects"] = partial(
-            WhitenedEffectsMove, target, population, request.tuned(WHITE_EFFECTS), kind
-        )
+        moves["effects"] = partial(WhitenedEffectsMove, target, request.tuned(WHITE_EFFECTS), kind)
     return moves
 
 

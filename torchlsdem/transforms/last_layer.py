@@ -23,10 +23,12 @@ from torch import Tensor
 from torchlsdem.model.parameters.densities import quantiles
 from torchlsdem.model.probes import typical
 from torchlsdem.model.problem import Problem
+from torchlsdem.paths.joint import JointSurrogate
 from torchlsdem.paths.lanes import Placement
 from torchlsdem.paths.node_model import NodeInputs
 from torchlsdem.paths.surrogate import Reference
-from torchlsdem.paths.target import Lanes, Target
+from torchlsdem.paths.target import Lanes, State, Target
+from torchlsdem.transforms.transform import Transform
 
 POINTS = 128  # steps, evenly spread, that stand for all
 MOST_WEIGHTS = 128  # in a last layer: each takes an evaluation at every point
@@ -52,10 +54,11 @@ def linear_weights(problem: Problem, in_drift: frozenset[str]) -> frozenset[str]
 class LastLayer:
     def __init__(self, target: Target, names: frozenset[str]) -> None:
         space, steps = target.space, np.flatnonzero(~target.grid.first)
+        steps = steps if len(steps) else np.zeros(1, int)  # A rank that has none adds nothing to the sums.
         chosen = steps[np.linspace(0, len(steps) - 1, min(len(steps), POINTS)).astype(int)]
         self.target, self.coordinates = target, space.index(space.positions(names.__contains__))
         self.lanes = Lanes(target, Placement.of_runs(chosen, np.ones_like(chosen)), readings=False)
-        self.steps_each = target.all_steps / len(chosen)
+        self.steps_each = target.grid.steps / len(chosen)
         # ±1: the points lie one SD to either side of the reference, whose mean varies less than a path.
         self.sides = target.evaluator.by_node((-1.0) ** np.arange(len(self.lanes.subject))[None, :, None])
         sizes = [(_precision(w.prior), w.start.numel()) for w in target.problem.weights if w.name in names]
@@ -64,11 +67,11 @@ class LastLayer:
         basis[1:, sorted(space.positions(names.__contains__))] = np.eye(len(self.prior))
         self.basis = space.tensor(basis)
 
-    def chart(self, reference: Reference, theta: Tensor) -> "Chart":
+    def transform(self, reference: Reference, theta: Tensor) -> "WhiteLayer":
         target, (mean, variance) = self.target, (self.lanes.take(p)[:, :1] for p in reference)
         x = mean + target.domain.within_reach(target.domain.clean(mean), self.sides * variance.sqrt())
         drift, precision = target.engine.map(target.node_model.drift_evidence)(self.given(theta), x)
-        return Chart(
+        return WhiteLayer(
             self, x, drift.flatten(1).double(), (self.steps_each * precision).flatten(1).double().sqrt()
         )
 
@@ -77,37 +80,42 @@ class LastLayer:
 
 
 @dataclass(frozen=True)
-class Chart:
+class WhiteLayer(Transform[tuple[Tensor, Tensor]]):
+    """θ with ξ in place of v."""
+
+    part = "theta"
+
     layer: LastLayer
     x: Tensor  # [chain, 1, point, q]
     drift: Tensor  # f̂, [chain, point and state]
     root_precision: Tensor
 
-    def whiten(self, theta: Tensor) -> Tensor:
-        """θ with ξ in place of v."""
-        index, (white_mean, root) = self.layer.coordinates, self._regression(theta)
+    def whiten(self, law: tuple[Tensor, Tensor], state: State) -> Tensor:
+        index, (white_mean, root), theta = self.layer.coordinates, law, state.theta
         return theta.index_copy(
             1, index, (root.mT @ theta.index_select(1, index)[..., None] - white_mean)[..., 0]
         )
 
-    def unwhiten(self, position: Tensor) -> tuple[Tensor, Tensor]:
-        """θ, and the log Jacobian."""
-        index, (white_mean, root) = self.layer.coordinates, self._regression(position)
+    def unwhiten(self, law: tuple[Tensor, Tensor], state: State) -> tuple[Tensor, Tensor]:
+        index, (white_mean, root), position = self.layer.coordinates, law, state.theta
         noise = position.index_select(1, index)[..., None]
         layer = torch.linalg.solve_triangular(root.mT, white_mean + noise, upper=True)[..., 0]
-        return position.index_copy(1, index, layer), -root.diagonal(0, 1, 2).log().sum(1)
+        return position.index_copy(1, index, layer), -root.diagonal(0, 1, 2).log().sum(
+            1
+        ) / self.layer.target.shard.ranks
 
-    def _regression(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+    def law(self, state: State, joint: JointSurrogate | None) -> tuple[Tensor, Tensor]:
         """Lᵀ m and L."""
-        layer, target = self.layer, self.layer.target
+        layer, target, theta = self.layer, self.layer.target, state.theta
         trials = theta.index_fill(1, layer.coordinates, 0)[:, None] + layer.basis
         x = self.x[:, None].expand(-1, len(layer.basis), -1, -1, -1).flatten(0, 1)
         found = target.engine.map(target.node_model.drift)(layer.given(trials.flatten(0, 1)), x)
         found = found.reshape(*trials.shape[:2], -1).double()
         features = (found[:, 1:] - found[:, :1]) * self.root_precision[:, None]
         miss = (self.drift - found[:, 0]) * self.root_precision
-        root = torch.linalg.cholesky_ex(layer.prior + features @ features.mT).L
-        return torch.linalg.solve_triangular(root, features @ miss[..., None], upper=False), root
+        sums = target.differentiable_total(features @ torch.cat([features.mT, miss[..., None]], 2))
+        root = torch.linalg.cholesky_ex(layer.prior + sums[..., :-1]).L
+        return torch.linalg.solve_triangular(root, sums[..., -1:], upper=False), root
 
 
 def _precision(prior: torch.distributions.Distribution) -> float:

@@ -22,12 +22,16 @@ from torch import Tensor
 from torchlsdem.engine import algebra
 from torchlsdem.engine.algebra import matvec
 from torchlsdem.model.parameters.densities import quantiles
-from torchlsdem.paths.population import EffectsLikelihood, Population
-from torchlsdem.paths.target import Target
+from torchlsdem.paths.joint import JointSurrogate
+from torchlsdem.paths.population import Population
+from torchlsdem.paths.target import State, Target
+from torchlsdem.transforms.transform import Transform
 
 
-class Means:
+class Means(Transform[tuple[Tensor, Tensor]]):
     """A position is θ with ξ in place of β, in units of β's first width so that the first metric suits it."""
+
+    part, uses_joint = "theta", True
 
     def __init__(self, target: Target, population: Population, positions: Set[int]) -> None:
         space, chosen = target.space, sorted(positions)
@@ -41,23 +45,24 @@ class Means:
             2, space.tensor([population.order.index(k) for k in chosen])
         )
 
-    def law(self, position: Tensor, likelihood: EffectsLikelihood) -> tuple[Tensor, Tensor]:
+    def law(self, state: State, joint: JointSurrogate | None) -> tuple[Tensor, Tensor]:
         """Rᵀ (m − the prior's centre), and R."""
-        theta = position.index_copy(1, self.index, self.centre.expand(len(position), -1))
-        precision, score = self.population.marginal(theta, likelihood)
+        assert joint is not None
+        theta = state.theta.index_copy(1, self.index, self.centre.expand(len(state.theta), -1))
+        precision, score = self.population.marginal(theta, joint.likelihood)
         own = torch.cat([precision @ self.design, score[..., None]], 3).flatten(1, 2)
         sums = self.target.differentiable_total(self.design.flatten(0, 1).T @ own)
         root = torch.linalg.cholesky_ex(self.prior + sums[..., :-1]).L
         return torch.linalg.solve_triangular(root, sums[..., -1:], upper=False)[..., 0], root
 
-    def whiten(self, theta: Tensor, mean: Tensor, root: Tensor) -> Tensor:
+    def whiten(self, law: tuple[Tensor, Tensor], state: State) -> Tensor:
+        (mean, root), theta = law, state.theta
         noise = matvec(root.mT, theta.index_select(1, self.index) - self.centre) - mean
         return theta.index_copy(1, self.index, noise * self.widths)
 
-    def unwhiten(self, position: Tensor, mean: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
-        """θ, and this rank's share of the log Jacobian."""
+    def unwhiten(self, law: tuple[Tensor, Tensor], state: State) -> tuple[Tensor, Tensor]:
+        (mean, root), position = law, state.theta
         noise = position.index_select(1, self.index) / self.widths
         change = torch.linalg.solve_triangular(root.mT, (mean + noise)[..., None], upper=True)[..., 0]
-        return position.index_copy(1, self.index, self.centre + change), -algebra.log_det(
-            root
-        ) / self.target.shard.ranks
+        theta = position.index_copy(1, self.index, self.centre + change)
+        return theta, -algebra.log_det(root) / self.target.shard.ranks

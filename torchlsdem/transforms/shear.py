@@ -16,6 +16,9 @@ import torch
 from torch import Tensor
 
 from torchlsdem.model.space import ParameterSpace
+from torchlsdem.paths.joint import JointSurrogate
+from torchlsdem.paths.target import State
+from torchlsdem.transforms.transform import Transform
 
 SLOWER = 4.0  # by what factor than every other direction, for a shear to be worth having
 
@@ -52,17 +55,24 @@ class SlowDirection(NamedTuple):
         return cls(positions, centre.tolist(), (half + half.T).tolist())
 
 
-class Shear:
+class Shear(Transform[None]):
+    part = "theta"
+
     def __init__(self, space: ParameterSpace, slow: SlowDirection) -> None:
         self.index, self.centre = space.tensor(slow.positions), space.tensor(slow.centre)
         eye = np.eye(len(space.problem.factors)).ravel()
         across = np.eye(len(eye)) - np.outer(eye, eye) / eye.sum()  # Rounding must leave nothing along I.
         self.hessian, self.eye = space.tensor(across @ np.array(slow.hessian) @ across), space.tensor(eye)
 
-    def __call__(self, position: Tensor, start: Tensor) -> Tensor:
-        """θ, from p plus the constant that makes `start` its own position."""
-        shift = self._height(start) - self._height(position)
-        return position.index_add(1, self.index, shift * self.eye)
+    def law(self, state: State, joint: JointSurrogate | None) -> None:
+        return None
+
+    def whiten(self, law: None, state: State) -> Tensor:
+        return state.theta.index_add(1, self.index, self._height(state.theta) * self.eye)
+
+    def unwhiten(self, law: None, state: State) -> tuple[Tensor, Tensor]:
+        theta = state.theta.index_add(1, self.index, -self._height(state.theta) * self.eye)
+        return theta, theta.new_zeros(len(theta))
 
     def _height(self, theta: Tensor) -> Tensor:
         change = theta.index_select(1, self.index) - self.centre

@@ -1,0 +1,80 @@
+"""A change of coordinates of one part of the state, and a list of them about one state.
+
+A transform maps *white* values to its part, by a law that may depend on the parts before it in the list. A
+move of θ holds the white effects and paths still, so that the effects and paths themselves follow θ. Any law
+keeps the posterior, since the Jacobian is counted. A poor one costs mixing and nothing else.
+
+A new transform is one file here, and an entry in the list that its move gives to `Coordinates`.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import ClassVar, Generic, Literal, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchlsdem.paths.joint import JointSurrogate
+from torchlsdem.paths.target import State
+
+Law = TypeVar("Law")
+# For each transform, what stays fixed in a trajectory. None asks for it to be worked out, which is right only
+# where all before it is at the starting state.
+Held = tuple[Tensor | None, ...]
+
+
+class Transform(ABC, Generic[Law]):
+    part: ClassVar[Literal["theta", "effects", "path"]]
+    uses_joint: ClassVar[bool] = False  # whether its law reads the joint surrogate, where there is one
+
+    @abstractmethod
+    def law(self, state: State, joint: JointSurrogate | None) -> Law:
+        """All that the map needs. It must not depend on what the map itself changes."""
+
+    @abstractmethod
+    def whiten(self, law: Law, state: State) -> Tensor:
+        """The white values of the state's part."""
+
+    @abstractmethod
+    def unwhiten(self, law: Law, state: State) -> tuple[Tensor, Tensor]:
+        """From a state whose part is white: that part, and this rank's share of the log Jacobian.
+
+        For θ that is [chain]. For the effects and the paths it is [chain, subject or lane], and includes
+        their own log density, with which most of it cancels.
+        """
+
+
+class Unwhitened(NamedTuple):
+    state: State
+    by_subject: list[Tensor]  # the log weights of the transforms of effects and paths
+    shared: list[Tensor]  # the log Jacobians of those of θ
+    held: Held
+
+
+class Coordinates(NamedTuple):
+    """Transforms of θ are shifted so that the starting θ is its own position. So a trajectory can begin
+    without a pass to find out where it is."""
+
+    start: State
+    transforms: Sequence[Transform] = ()
+    joint: Callable[[Tensor], JointSurrogate] | None = None  # at a θ, but blind to the population's means
+
+    def at(self, position: Tensor, held: Held | None = None) -> Unwhitened:
+        """With nothing `held`, the position must be the start's θ."""
+        state, joint, kept = self.start._replace(theta=position), None, []
+        by_subject: list[Tensor] = []
+        shared: list[Tensor] = []
+        for transform, fixed in zip(self.transforms, held or [None] * len(self.transforms), strict=True):
+            if transform.uses_joint and self.joint and joint is None:
+                joint = self.joint(state.theta)
+            law, is_theta = transform.law(state, joint), transform.part == "theta"
+            if fixed is None:
+                with torch.no_grad():
+                    white = transform.whiten(law, self.start)
+                    fixed = white - self.start.theta if is_theta else white
+            white = state.theta + fixed if is_theta else fixed
+            value, log_weight = transform.unwhiten(law, state._replace(**{transform.part: white}))
+            state = state._replace(**{transform.part: value})
+            (shared if is_theta else by_subject).append(log_weight)
+            kept.append(fixed)
+        return Unwhitened(state, by_subject, shared, tuple(kept))
