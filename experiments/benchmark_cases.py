@@ -14,8 +14,9 @@ import simulators
 from importance import cached_posterior
 from kalman_likelihood import ou_likelihood
 from lattice import dual_ou_likelihood, logistic_likelihood
+from outside_data import OUTSIDE
 
-ANOMAUTH = Path(__file__).resolve().parents[2] / "shared" / "data" / "anomauth" / "anomauth.csv"
+ANOMAUTH = OUTSIDE / "data" / "anomauth" / "anomauth.csv"
 
 _DUAL_OU = 'dynamics = { name = "dual_ou", daytime = "wake" }\n'
 _FIXED = "fixed = { intercept = 0, initial_mean = 0, initial_var = 1 }\n"

@@ -9,9 +9,10 @@ import cohort
 import pandas as pd
 import simulators
 import suite_simulators as simulated
+from outside_data import OUTSIDE
 from suite_simulators import Truth
 
-WARWICK = Path(__file__).resolve().parents[2] / "shared" / "data" / "warwick"
+WARWICK = OUTSIDE / "data" / "warwick"
 FRIED = "fried/fried_ema.csv"  # beside that folder
 _LEVELS = ["day_level", "night_level"]
 _DUAL_OU = 'dynamics = { name = "dual_ou", daytime = "wake" }\n'

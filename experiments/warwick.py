@@ -15,6 +15,7 @@ from typing import Any
 import arviz as az
 import pandas as pd
 from common import argument_parser, convergence, log_hparams
+from outside_data import OUTSIDE
 
 import torchlsdem as lsdem
 
@@ -33,7 +34,7 @@ REFERENCE = {
     ("noise_var", "dbp"): (0.247, 0.021),
     ("noise_var", "hr"): (0.924, 0.040),
 }
-DATA = Path(__file__).parents[2] / "shared" / "data" / "warwick"
+DATA = OUTSIDE / "data" / "warwick"
 
 
 def read_workbook(folder: Path) -> Any:

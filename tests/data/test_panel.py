@@ -1,9 +1,8 @@
 """Subjects, covariates, and the rows that a model keeps."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
+from outside_data import OUTSIDE
 
 from torchlsdem.data import Panel, clock_hours, read
 from torchlsdem.errors import InputError, InputWarning
@@ -11,7 +10,7 @@ from torchlsdem.errors import InputError, InputWarning
 pytestmark = pytest.mark.filterwarnings("error::torchlsdem.errors.InputWarning")
 
 TWO = "id,time,y\nA,0,1\nA,1,2\nB,0,3\n"
-WARWICK = Path(__file__).parents[3] / "shared/data/warwick"
+WARWICK = OUTSIDE / "data/warwick"
 
 
 def test_ids_come_back_as_typed_in_natural_order(read_text):

@@ -2,15 +2,14 @@
 
 import re
 import tomllib
-from pathlib import Path
 
 import pytest
+from outside_data import OUTSIDE
 
 from torchlsdem.cli.app import main
 
-SHARED = Path(__file__).parents[3] / "shared"
 pytestmark = pytest.mark.skipif(
-    not (SHARED / "cases").exists(), reason="the sample files are not in ../shared"
+    not (OUTSIDE / "cases").exists(), reason="the sample files are not in ../shared"
 )
 
 GLUCOSE = ["Subjects: 1 ", "Readings kept: 20", r"\(mg/dL\) 18 0 249.778", "2 at or above 400"]
@@ -75,7 +74,7 @@ def test_a_sample_file_gives_its_right_result(name, tmp_path, capsys):
             main([str(argument) for argument in arguments])
         return stopped.value.code, *capsys.readouterr()
 
-    (keys, facts), study = CASES[name], SHARED / "cases/files" / name
+    (keys, facts), study = CASES[name], OUTSIDE / "cases/files" / name
     if study.suffix != ".toml":
         status, text, _ = run("init", study)
         assert status == 0 and "TO FIX" not in text
