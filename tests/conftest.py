@@ -1,9 +1,25 @@
 import pytest
 
+# What --quick leaves out: the long statistical tests, and those that start other processes.
+SLOW = """
+    docs/ exact/ releases/ test_hosts cli/test_commands data/formats/test_exports engine/test_dynamics
+    model/dynamics/test_own_code model/test_default_priors model/test_precision moves/test_batching
+    moves/test_cross_resolution moves/test_geweke posterior/test_marginal posterior/test_model_choice
+    posterior/test_new_subjects posterior/test_prediction posterior/test_readings_own_terms report/test_page
+    runs/test_format1_runs runs/test_format2_runs runs/test_reopened_equations runs/test_saved_
+    sampling/test_devices sampling/test_ranks sampling/test_search sampling/test_starts
+"""
+
 
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="where the statistical tests run: cpu, cuda or cuda:1")
+    parser.addoption("--quick", action="store_true", help="leave out the slow files")
     parser.addoption("--only-device-tests", action="store_true", help="leave out tests that ignore --device")
+
+
+def pytest_ignore_collect(collection_path, config):
+    prefixes = tuple((config.rootpath / "tests").as_posix() + f"/{name}" for name in SLOW.split())
+    return (config.getoption("--quick") and collection_path.as_posix().startswith(prefixes)) or None
 
 
 def pytest_collection_modifyitems(config, items):

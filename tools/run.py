@@ -1,7 +1,7 @@
 """Make the project's environment from its pinned versions, then run one job in it.
 
 python3 tools/run.py demo [ARGUMENTS]    simulate a small cohort and fit it
-python3 tools/run.py test [ARGUMENTS]    pytest, on every core
+python3 tools/run.py test [ARGUMENTS]    pytest, on every core. --quick leaves out the slow files
 python3 tools/run.py lint                ruff, mypy and import-linter
 python3 tools/run.py site                build the manual into site/, and check its links
 python3 tools/run.py examples --data DIR rewrite the worked examples' output and figures

@@ -37,7 +37,7 @@ MISTAKES = [
             "fixed": {"rate": {"Intercept": -0.1}},
             "priors": {"rate": {"awake": "Normal(1, 0.1)"}},
         },
-        "leave every parameter in its range",
+        "The prior of rate is 0 unless it stays within 0 to inf at every row",
     ),
     ({"log": ["rat"]}, "`log`.*Did you mean 'rate'"),
     ({"formulas": {"level": "dos"}}, "dos"),

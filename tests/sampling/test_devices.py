@@ -19,7 +19,7 @@ from torchlsdem.adaptation.approximating import follow_effects
 from torchlsdem.engine.devices import choose_device
 from torchlsdem.engine.ranks import Shard
 from torchlsdem.errors import InputError
-from torchlsdem.moves import tuning
+from torchlsdem.moves.metric import DenseMetric
 from torchlsdem.paths.population import EffectsLikelihood
 from torchlsdem.runs.checkpoint import read_checkpoint
 from torchlsdem.sampling.own_subjects import node_model_for
@@ -106,7 +106,7 @@ def test_no_more_matrices_are_decomposed_at_once_than_cuda_allows(monkeypatch):
     known = EffectsLikelihood(zero, zero, precision, zero, zero, zero)
     followed = follow_effects(known, known, SimpleNamespace(memory=2, runs=2))
     torch.testing.assert_close(followed.precision, precision)
-    root, _ = tuning._refit(eye, eye / sizes, eye * sizes, 1e12)
+    root = DenseMetric(eye, eye / sizes, eye * sizes).refitted(1e12)[0].root
     torch.testing.assert_close(root, eye / sizes.sqrt())
 
 

@@ -8,6 +8,7 @@ import torch
 
 from tests.support.problems import problem_of
 from tests.support.sampling import started
+from torchlsdem.adaptation.chains import Chains
 from torchlsdem.paths.target import State, Target
 from torchlsdem.sampling.own_subjects import node_model_for
 from torchlsdem.sampling.records import EVERY, DiscrepancyRecorder, EndingRecorder, PathRecorder
@@ -72,7 +73,9 @@ def test_shards_of_the_subjects_add_up_to_the_whole(sampler, kind):
         node_model = node_model_for(replace(sampler.scheme, problem=shard.problem), sampler.settings)
         shard.target = Target(node_model, node_model.scheme.gaps().grid(2))
         path = shard.target.from_nodes(nodes[:, np.isin(owner, subjects)])
-        shard.state = State(state.theta, state.effects[:, subjects], path, state.latent[:, subjects])
+        shard.chains = Chains(
+            State(state.theta, state.effects[:, subjects], path, state.latent[:, subjects]), None
+        )
         parts.append(feed(kind(), shard, range(3)).arrays())
     merged, whole = kind().merge(parts), feed(kind(), sampler, range(3)).arrays()
     for key, expected in whole.items():
