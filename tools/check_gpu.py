@@ -6,7 +6,7 @@ python tools/check_gpu.py -k papers_method    other arguments go to pytest
 
 It runs every test that takes a device: the Kalman comparisons, Geweke's test of each move, and resuming
 across devices. Most run compiled, and fail if a kernel falls back to plain torch. Then it times
-a few cases of experiments/scaling.py, on two GPUs too if there are as many.
+a few cases of experiments/benchmarks/scaling.py, on two GPUs too if there are as many.
 Run it from a clone, in an environment with a CUDA build of torch and `pip install -e '.[dev]'`.
 """
 
@@ -22,7 +22,8 @@ from torchlsdem.engine.devices import choose_device
 from torchlsdem.errors import InputError
 from torchlsdem.sampling.settings import Settings
 
-ON_ONE_GPU, ON_TWO_GPUS = ["base", "subjects_1790"], ["mix_ranks_2"]  # cases of experiments/scaling.py
+SCALING = "experiments.benchmarks.scaling"
+ON_ONE_GPU, ON_TWO_GPUS = ["base", "subjects_1790"], ["mix_ranks_2"]  # its cases
 
 
 def succeeds(*arguments: str) -> bool:
@@ -31,7 +32,7 @@ def succeeds(*arguments: str) -> bool:
 
 
 def benchmark(device: str, cases: list[str], folder: Path) -> bool:
-    return succeeds("experiments/scaling.py", "--device", device, "--out", str(folder), "--cases", *cases)
+    return succeeds("-m", SCALING, "--device", device, "--out", str(folder), "--cases", *cases)
 
 
 def main() -> int:

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from outside_data import OUTSIDE
 
+from experiments.shared.outside_data import OUTSIDE
 from torchlsdem.data import Panel, clock_hours, read
 from torchlsdem.errors import InputError, InputWarning
 

@@ -4,8 +4,8 @@ import re
 import tomllib
 
 import pytest
-from outside_data import OUTSIDE
 
+from experiments.shared.outside_data import OUTSIDE
 from torchlsdem.cli.app import main
 
 pytestmark = pytest.mark.skipif(

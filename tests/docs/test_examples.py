@@ -5,7 +5,6 @@ import tomllib
 from functools import partial
 from pathlib import Path
 
-import cohort
 import examples
 import numpy as np
 import pytest
@@ -13,6 +12,7 @@ import stand_ins
 from torch.distributions import constraints
 
 import torchlsdem as lsdem
+from experiments.shared import cohort
 
 ROOT = Path(__file__).parents[2]
 BRIEF = {"resolutions": 1, "warmup": 4, "draws": 8, "chains": 2, "progress": False, "compile": False}

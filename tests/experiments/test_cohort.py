@@ -1,6 +1,7 @@
-import cohort
 import numpy as np
 import pandas as pd
+
+from experiments.shared import cohort
 
 
 def test_the_linear_cohort_has_its_stationary_moments():

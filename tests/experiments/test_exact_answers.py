@@ -1,14 +1,12 @@
-import cohort
-import importance
-import known_priors
-import lattice
 import numpy as np
 import pandas as pd
 import pytest
-import simulators
-from kalman_likelihood import ou_likelihood
-from known_priors import Prior, Priors
 from scipy import stats
+
+from experiments.shared import cohort, simulators
+from experiments.validation import importance, known_priors, lattice
+from experiments.validation.kalman_likelihood import ou_likelihood
+from experiments.validation.known_priors import Prior, Priors
 
 
 def test_the_kalman_likelihood_is_the_joint_normal_density():

@@ -2,7 +2,8 @@ import json
 import os
 
 import pytest
-from isolation import ProcessFailed, run_python
+
+from experiments.shared.isolation import ProcessFailed, run_python
 
 pytestmark = pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="pinning needs Linux")
 

@@ -1,11 +1,11 @@
 """Checks, comparison and prior sensitivity."""
 
-import cohort
 import numpy as np
 import pytest
 from scipy import stats
 
 import torchlsdem as lsdem
+from experiments.shared import cohort
 from tests.support import problems
 from tests.support.fits import case_fit, quick_fit
 from torchlsdem import InputError, Model

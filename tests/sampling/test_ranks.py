@@ -54,7 +54,7 @@ compile = false
 
 
 def torchrun(*arguments):
-    command = [sys.executable, ROOT / "experiments/loopback.py", "--nproc-per-node=2", *arguments]
+    command = [sys.executable, "-m", "experiments.shared.loopback", "--nproc-per-node=2", *arguments]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, cwd=ROOT, env=os.environ | {"OMP_NUM_THREADS": "1"}, **pipes) as job:
         try:

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pyro.distributions as dist
 import pytest
-import random_models
 import torch
 
 import torchlsdem as lsdem
+from experiments.validation import random_models
 from tests.support.sampling import started
 from tests.support.small import small_fit, small_table
 

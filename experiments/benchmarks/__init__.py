@@ -1,0 +1,1 @@
+"""Speed: first fits, their peers, and how the cost grows."""

@@ -1,0 +1,1 @@
+"""Case studies, and a user's own class of dynamics."""

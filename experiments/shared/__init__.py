@@ -1,0 +1,1 @@
+"""What the experiments share: simulators, arguments, launchers and the folder of outside data."""

@@ -1,0 +1,1 @@
+"""Correctness: calibration, coverage, and exact answers that do not come from torchlsdem."""
