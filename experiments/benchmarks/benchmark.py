@@ -2,12 +2,13 @@
 
 python -m experiments.benchmarks.benchmark                        every case; needs the `bench` extra
 python -m experiments.benchmarks.benchmark --cases --cores        only the comparison of cores
-python -m experiments.benchmarks.benchmark --cases plain ou --f 80
+python -m experiments.benchmarks.benchmark --cases plain ou --peer-seconds 80
 python -m experiments.benchmarks.benchmark --cases plain --methods eager paper paper_no_cross nuts
-python -m experiments.benchmarks.benchmark --f 80 --set warmup=20 draws=20 resolutions=1
+python -m experiments.benchmarks.benchmark --peer-seconds 80 --set warmup=20 draws=20 resolutions=1
 
 A first fit is the whole `torchlsdem fit --no-report` process on default settings, one core and empty caches.
-F is the whole time that NUTS on an extended Kalman filter takes to reach an ESS of 400 on the plain cohort.
+It is measured against the whole time that NUTS on an extended Kalman filter takes to reach an ESS of 400 on
+the plain cohort. --peer-seconds gives that time, if it is known.
 
 Cases, all simulated but anomauth
 plain                 the dual OU on the paper's design, against a lattice in continuous time
@@ -22,10 +23,10 @@ eager                 the default method with compile = false, at resolution 1
 paper                 the paper's moves at resolution 2, where its cross-resolution move begins
 paper_no_cross        the same without that move
 nuts                  NUTS over the parameters and all paths, on Euler steps of 5 minutes
-filter                NUTS on the filter, on the same steps; it runs anyway unless --f is given
+filter                NUTS on the filter, on the same steps; it runs anyway unless --peer-seconds is given
 
 Columns
-in_f                  seconds / F
+times_nuts            seconds, over those of NUTS on the filter
 r_hat, ess            the largest R-hat and the smallest bulk ESS; an ESS under about 50 is rough
 error                 the largest error of a posterior mean, in posterior SDs, with any bias of the time step
 error_mcse            its Monte Carlo error, in the same unit
@@ -47,7 +48,7 @@ import pandas as pd
 
 from experiments.benchmarks import benchmark_cases as cases
 from experiments.benchmarks.first_fit import FirstFit, first_fit
-from experiments.benchmarks.peer_fit import F_ITERATIONS, peer_fit
+from experiments.benchmarks.peer_fit import FILTER_ITERATIONS, add_peer_seconds, describe_peer, peer_fit
 from experiments.shared import cohort
 from experiments.shared.common import argument_parser, log_hparams
 from experiments.shared.isolation import ProcessFailed
@@ -77,7 +78,7 @@ METHODS: dict[str, Row] = {
     "paper": PAPER,
     "paper_no_cross": PAPER | {"cross_probability": 0.0},
     "nuts": {"warmup": 50, "draws": 100},
-    "filter": F_ITERATIONS,
+    "filter": FILTER_ITERATIONS,
 }
 PEERS = {"nuts", "filter"}
 CORES: dict[str, Row] = {"one_core": {}, "two_cores": {"cores": 2}, "one_core_no_path": {"empty_path": True}}
@@ -89,7 +90,7 @@ class Benchmark:
     def __init__(self, given: argparse.Namespace, readings: pd.DataFrame) -> None:
         self.given, self.readings = given, readings
         self.plain = cases.plain(readings)
-        self.f: float | None = given.f
+        self.peer_seconds: float | None = given.peer_seconds
         self.first_fits: dict[str, Row] = {}
         self.rates: dict[str, Row] = {}
         self.cores: dict[str, Row] = {}
@@ -110,8 +111,8 @@ class Benchmark:
     def tables(self) -> dict[str, pd.DataFrame]:
         rows = {"first_fits": self.first_fits, "rates": self.rates, "cores": self.cores}
         tables = {name: pd.DataFrame.from_dict(rows[name], orient="index") for name in rows if rows[name]}
-        if self.first_fits and self.f:
-            tables["first_fits"].insert(1, "in_f", tables["first_fits"]["seconds"] / self.f)
+        if self.first_fits and self.peer_seconds:
+            tables["first_fits"].insert(1, "times_nuts", tables["first_fits"]["seconds"] / self.peer_seconds)
         if "filter" in self.rates:
             ratios = tables["rates"]["ess_per_s"] / self.rates["filter"]["ess_per_s"]
             tables["rates"].insert(1, "times_filter", ratios)
@@ -166,7 +167,7 @@ class Benchmark:
         }
 
     def _settings(self, method: str) -> Row:
-        """The filter's iterations are part of what F means, so `--length` leaves them alone."""
+        """The filter's iterations define `times_nuts`, so `--length` leaves them alone."""
         settings, length = METHODS[method], 1 if method == "filter" else self.given.length
         return settings | {key: max(10, round(length * settings[key])) for key in ("warmup", "draws")}
 
@@ -178,8 +179,8 @@ class Benchmark:
         fit = peer_fit(
             name, self.readings, self.given.out / name, seed=self.given.seed, **self._settings(name)
         )
-        if name == "filter" and self.f is None:
-            self.f = fit.seconds_to_ess_400
+        if name == "filter" and self.peer_seconds is None:
+            self.peer_seconds = fit.seconds_to_ess_400
         self.rates[name] = {
             "ess_per_s": fit.ess_per_second,
             "ess": fit.ess,
@@ -215,9 +216,9 @@ def report(benchmark: Benchmark) -> None:
     }
     if benchmark.first_fits or benchmark.rates:
         print(f"Plain cohort: {origin}.")
-    if benchmark.f:
-        metrics["f"] = benchmark.f
-        print(f"F = {benchmark.f:.1f} s, {'as given' if given.f else 'measured'}.")
+    if benchmark.peer_seconds:
+        metrics["peer_seconds"] = benchmark.peer_seconds
+        print(describe_peer(benchmark.peer_seconds, measured=given.peer_seconds is None))
     if given.set:
         print("Not on default settings:", *(f"{key}={value}" for key, value in given.set))
     for name, table in benchmark.tables().items():
@@ -242,7 +243,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--cases", nargs="*", choices=CASES, default=list(CASES), metavar="CASE", help="default: all")
     add("--methods", nargs="+", choices=METHODS, default=[], metavar="METHOD", help="default: none")
     add("--cores", action="store_true", help="ten times the subjects: one core, two, and an empty PATH")
-    add("--f", type=float, metavar="SECONDS", help="take F as given, and skip the filter")
+    add_peer_seconds(parser)
     add("--data", type=Path, help="a plain cohort's CSV, timed in whole minutes (default: simulate one)")
     add("--subjects", type=int, default=179, help="of the simulated cohort (default: %(default)s)")
     add("--anomauth", type=Path, default=cases.ANOMAUTH, metavar="FILE", help="a row per person and wave")
@@ -266,18 +267,16 @@ def plain_cohort(given: argparse.Namespace) -> pd.DataFrame:
 def main() -> None:
     parser = build_parser()
     given = parser.parse_args()
-    if given.f is None and (given.cases or given.methods) and "filter" not in given.methods:
+    if given.peer_seconds is None and (given.cases or given.methods) and "filter" not in given.methods:
         given.methods = ["filter", *given.methods]
     if not (given.cases or given.methods or given.cores):
         parser.error("there is nothing to run")
-    if given.f is not None and not given.f > 0:
-        parser.error("--f must be a positive number of seconds")
     if not hasattr(os, "sched_setaffinity"):
         parser.error("pinning a process to its cores needs Linux")
     if given.cores and len(os.sched_getaffinity(0)) < 2:
         parser.error("--cores needs two cores")
     if PEERS & set(given.methods) and not importlib.util.find_spec("numpyro"):
-        parser.error("F, nuts and filter need NumPyro: pip install -e '.[bench]', or give F with --f")
+        parser.error("nuts and filter need NumPyro: pip install -e '.[bench]', or give --peer-seconds")
     try:
         readings = plain_cohort(given)
     except (OSError, ValueError) as error:

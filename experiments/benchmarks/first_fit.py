@@ -3,13 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import torchlsdem as lsdem
 from experiments.shared.common import smallest_ess
-from experiments.shared.isolation import run_python
+from experiments.shared.isolation import Usage, run_python
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class FirstFit:
         return self.levels[self.levels["resolution"].astype(str) == str(resolution)]
 
 
-def first_fit(
+def run_first_fit(
     table: pd.DataFrame | Path,
     study: str,
     folder: Path,
@@ -48,11 +49,13 @@ def first_fit(
     overrides: Mapping[str, object] | None = None,
     cores: int = 1,
     empty_path: bool = False,
-) -> FirstFit:
+    checkout: Path | None = None,
+) -> Usage:
     """Fit `table` by the text of a study file, and leave study.toml, fit.log and the run in `folder`.
 
     `table` takes the place of the study's `file`: a DataFrame is written to readings.csv, and a file is read
-    where it is. `overrides` has keys of `[sampler]`, with values as on the command line.
+    where it is. `overrides` has keys of `[sampler]`, with values as on the command line. A `checkout`
+    is the folder of another torchlsdem to fit with.
     """
     folder.mkdir(parents=True, exist_ok=True)
     (folder / "study.toml").write_text(study)
@@ -60,7 +63,7 @@ def first_fit(
         table.to_csv(folder / "readings.csv", index=False)
         table = folder / "readings.csv"
     settings = {"seed": seed, **(overrides or {})}
-    usage = run_python(
+    return run_python(
         [
             *("-m", "torchlsdem", "fit", folder / "study.toml", "--data", table),
             *("--out", folder / "run", "--overwrite", "--no-report"),
@@ -69,7 +72,13 @@ def first_fit(
         folder / "fit.log",
         cores=cores,
         empty_path=empty_path,
+        checkout=checkout,
     )
+
+
+def first_fit(table: pd.DataFrame | Path, study: str, folder: Path, **options: Any) -> FirstFit:
+    """Call `run_first_fit`, and return its times with the run's estimates and diagnostics."""
+    usage = run_first_fit(table, study, folder, **options)
     fit = lsdem.load(folder / "run")
     summary = fit.summary()
     # A network's weights have draws, but are not identified and so not in the summary.

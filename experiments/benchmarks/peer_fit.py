@@ -1,5 +1,7 @@
-"""A peer's whole process on one core, and F: the time that NUTS on the filter takes to reach ESS 400."""
+"""A peer's whole process on one core, and the time that it takes to reach an ESS of 400."""
 
+import argparse
+import math
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,7 +13,7 @@ from experiments.shared.common import smallest_ess
 from experiments.shared.isolation import run_python
 from experiments.validation.known_priors import DUAL_OU
 
-F_ITERATIONS = {"warmup": 400, "draws": 1000}
+FILTER_ITERATIONS = {"warmup": 400, "draws": 1000}
 
 
 @dataclass(frozen=True)
@@ -28,8 +30,34 @@ class PeerFit:
 
     @property
     def seconds_to_ess_400(self) -> float:
-        """This is F, for the filter with `F_ITERATIONS`."""
+        """First fits are measured against this, for the filter with `FILTER_ITERATIONS`."""
         return self.seconds - self.sampling_seconds + 400 / self.ess_per_second
+
+
+def add_peer_seconds(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--peer-seconds",
+        "--f",
+        type=_seconds,
+        metavar="SECONDS",
+        help="take the time of NUTS on the filter as given. Measuring it needs the `bench` extra",
+    )
+
+
+def _seconds(text: str) -> float:
+    try:
+        if 0 < (seconds := float(text)) < math.inf:
+            return seconds
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"must be a positive number of seconds, not {text}")
+
+
+def describe_peer(seconds: float, *, measured: bool) -> str:
+    return (
+        f"NUTS on an extended Kalman filter takes {seconds:.1f} s to reach an ESS of 400 on the plain cohort "
+        f"({'measured' if measured else 'as given'}).\ntimes_nuts is a fit's seconds over those."
+    )
 
 
 def peer_fit(name: str, table: pd.DataFrame, folder: Path, *, warmup: int, draws: int, seed: int) -> PeerFit:

@@ -152,7 +152,7 @@ def dosing(seed: int) -> Study:
     return _study(simulated.dosing(seed), ["y"], 'dynamics = "ou"\nimpulses = ["dose"]\nrandom = ["impulse"]')
 
 
-# Each case's limit in F, and its study from the seed and the folder of the Warwick data.
+# Each case's limit on `times_nuts`, and its study from the seed and the folder of the Warwick data.
 CASES: dict[str, tuple[float, Callable[[int, Path], Study]]] = {
     "mixed_small_noise": (0.5, lambda seed, _: mixed_model(seed, 0.01, True)),
     "mixed_no_noise": (0.5, lambda seed, _: mixed_model(seed, 0.0, True)),

@@ -40,9 +40,17 @@ class ProcessFailed(RuntimeError):
 
 
 def run_python(
-    arguments: Sequence[str | Path], log: Path, *, cores: int = 1, empty_path: bool = False
+    arguments: Sequence[str | Path],
+    log: Path,
+    *,
+    cores: int = 1,
+    empty_path: bool = False,
+    checkout: Path | None = None,
 ) -> Usage:
-    """Run `python ARGUMENTS`, with its output in `log`. With `empty_path` it can find no compiler."""
+    """Run `python ARGUMENTS`, with its output in `log`. With `empty_path` it can find no compiler.
+
+    A `checkout` comes first on its import path, in place of the working directory.
+    """
     allowed = sorted(os.sched_getaffinity(0))
     if not 1 <= cores <= len(allowed):
         raise ValueError(f"cores must be from 1 to {len(allowed)}, not {cores}")
@@ -50,7 +58,7 @@ def run_python(
     with tempfile.TemporaryDirectory() as scratch, log.open("w") as output:
         launched = subprocess.run(
             [*launcher, *arguments],
-            env=_environment(Path(scratch), cores, empty_path),
+            env=_environment(Path(scratch), cores, empty_path, checkout),
             stdout=subprocess.PIPE,
             stderr=output,
         )
@@ -60,12 +68,16 @@ def run_python(
     return Usage(*json.loads(launched.stdout))
 
 
-def _environment(scratch: Path, cores: int, empty_path: bool) -> dict[str, str]:
+def _environment(scratch: Path, cores: int, empty_path: bool, checkout: Path | None) -> dict[str, str]:
     # Packages from `pip install --user` must still be found under another HOME.
     environment = os.environ | dict.fromkeys(_THREADS, str(cores)) | {"PYTHONUSERBASE": site.getuserbase()}
     for name in (*_CACHES, "PATH") if empty_path else _CACHES:
         (scratch / name).mkdir()
         environment[name] = str(scratch / name)
+    if checkout:
+        folders = filter(None, [str(checkout.resolve()), os.environ.get("PYTHONPATH")])
+        # Without PYTHONSAFEPATH, `python -m` would put the working directory ahead of these.
+        environment |= {"PYTHONPATH": os.pathsep.join(folders), "PYTHONSAFEPATH": "1"}
     unset = ["JAX_COMPILATION_CACHE_DIR", *(["CC", "CXX"] if empty_path else [])]
     return {name: value for name, value in environment.items() if name not in unset}
 
