@@ -13,7 +13,9 @@ from tests.support.linear import linear_problem
 from tests.support.sampling import started
 from torchlsdem.adaptation import annealing, search
 from torchlsdem.adaptation.chains import Findings, Interrupted
+from torchlsdem.adaptation.restarts import PATIENCE
 from torchlsdem.adaptation.search import SEARCHING_WARMUP
+from torchlsdem.engine.trees import mapped
 from torchlsdem.sampling.snapshots import restored, snapshot
 from torchlsdem.transforms.shear import Shear, SlowDirection
 
@@ -101,27 +103,27 @@ def test_solutions_of_like_probability_both_stay_and_are_named():
     assert not fit.converged and "2 different solutions" in fit.warnings[0]
 
 
-def test_a_bend_makes_the_slowest_eigenvalue_linear_and_is_saved():
+def test_a_shear_makes_the_slowest_eigenvalue_linear_and_is_saved():
     sampler = started(linear_problem("two_factors"))
     space, theta = sampler.target.space, sampler.state.theta[0].clone()
     rates = space.index(space.positions("rate".__eq__))
     theta[rates] = space.tensor([0.3, 0.0, 0.1, 0.2])
     assert SlowDirection.at(space, theta) is None
     theta[rates] = space.tensor([0.28, -0.07, 0.25, -0.06])
-    bend, line = SlowDirection.at(space, theta), theta.repeat(3, 1)
+    slow, line = SlowDirection.at(space, theta), theta.repeat(3, 1)
     line[:, rates] += torch.outer(space.tensor([-1.0, 0, 1]), space.tensor([0.01, -0.01, 0.02, 0.0]))
 
     def curvature(thetas):
         return torch.linalg.eigvals(thetas[:, rates].view(3, 2, 2)).real.amin(1).diff(n=2).abs()
 
-    straightened = Shear(space, bend).unwhiten(None, sampler.state._replace(theta=line))[0]
+    straightened = Shear(space, slow).unwhiten(None, sampler.state._replace(theta=line))[0]
     assert curvature(straightened) < 0.05 * curvature(line)
-    sampler.begin(sampler.chains._replace(findings=Findings(slow_direction=bend)))
+    sampler.begin(sampler.chains._replace(findings=Findings(slow_direction=slow)))
     assert (
         restored(
             sampler.target.node_model, sampler.settings, snapshot(sampler)
         ).chains.findings.slow_direction
-        == bend
+        == slow
     )
 
 
@@ -157,14 +159,15 @@ def test_the_work_gives_the_exact_odds_both_ways():
 
 def test_a_chain_whose_metric_has_collapsed_starts_again():
     sampler = searching("levels", search.SETTLED, chains=4)
-    for iteration in range(search.SETTLED, search.WEIGHINGS[0] + 1):
-        integrator = (tuning := sampler.chains.tunings["whitened"]).integrator
-        step_size = integrator.step_size * torch.tensor([1, 1, 1e-3, 1])
-        tuning = tuning._replace(integrator=integrator._replace(step_size=step_size))
-        sampler.begin(sampler.chains._replace(tunings=sampler.chains.tunings | {"whitened": tuning}))
+    space = sampler.target.space
+    sampler.state.theta[2, space.index(space.positions("noise_var".__eq__))] += 3
+    for iteration in range(search.SETTLED, search.SETTLED + PATIENCE):
+        tunings = mapped(torch.clone, sampler.chains.tunings)
+        tunings["whitened"].integrator.metric.root[2] *= 1e-3
+        sampler.begin(sampler.chains._replace(tunings=tunings))
         sampler.warm(iteration)
-    assert sampler.is_searching and torch.equal(sampler.state.theta[2], sampler.state.theta[0])
-    assert len(sampler.state.theta.unique(dim=0)) == 3
+    assert sampler.is_searching and len(sampler.state.theta.unique(dim=0)) == 3
+    assert len(sampler.state.theta[[0, 1, 3]].unique(dim=0)) == 3
 
 
 @pytest.mark.parametrize("stop", [search.RELEASE - 5, search.WEIGHINGS[0] - 5])

@@ -61,13 +61,11 @@ class Solutions(NamedTuple):
         return Solutions(self.coordinates, self.centres[chains], self.whitening[chains], follows_others)
 
 
-def outweighed(
-    chains: Chains, moment: Moment, solutions: Solutions, rivals: list[int]
-) -> tuple[Chains, dict[int, float], bool]:
+def outweighed(chains: Chains, moment: Moment, rivals: list[int]) -> tuple[Chains, dict[int, float], bool]:
     """The chains after the sweeps between drags, those whose rival's solution is decisively more probable
     with the log odds, and whether any pair is left in doubt. A chain is its rival's rival."""
     sweep = moment.sweep_for(chains.findings)
-    shard = sweep.target.shard
+    shard, solutions = sweep.target.shard, Solutions.of(chains, sweep)
     theirs, works = solutions.of_chains(rivals), []
     distances = matvec(solutions.whitening, theirs.centres - solutions.centres).square().sum(1)
     is_open = torch.maximum(distances, distances[rivals]) > WORTH_WEIGHING

@@ -71,6 +71,7 @@ class Chains(NamedTuple):
     reports: Mapping[str, Reports] = {}  # each move's last
     updates: Mapping[str, int] = {}  # how often each tuning, and each part of the approximation, has learned
     history: History = History()
+    stalled: Tensor | int = 0  # [chain]: the count toward a restart
     outweighed: tuple[Outweighed, ...] = ()
 
     def moved(self, sweep: Sweep, name: str, rng: Randomness) -> "Chains":

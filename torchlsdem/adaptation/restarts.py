@@ -1,9 +1,9 @@
-"""A chain that is left behind in warm-up starts again from another chain's state.
+"""A chain that has stalled far from any mode in warm-up starts again from another chain's state.
 
-Chains share a metric once they have had time to meet. Where one is still far out, that metric suits it so
-badly that it rejects everything, and never arrives. The force tells such a chain from one that has settled on
-another solution, which must stay where it is: in the metric's units, the squared force near any mode is about
-the number of coordinates.
+Out there the curvature is unlike that of the other chains. With their metric the chain rejects everything,
+and with one of its own it shrinks that until it only creeps. Either way it never arrives. The force tells
+such a chain from one that has settled on another solution, which must stay for the verdict to find: in the
+units of a sound metric, the squared force near a mode is about the number of coordinates.
 """
 
 import torch
@@ -12,51 +12,39 @@ from torch import Tensor
 from torchlsdem.adaptation.chains import Chains, Moment
 from torchlsdem.engine.trees import mapped
 from torchlsdem.moves.hamiltonian import Trajectory
-from torchlsdem.moves.sweep import Sweep
 from torchlsdem.moves.whitened import WhitenedMove
 
-FAR = 25.0  # the squared force for each coordinate
-STALLED = 0.01  # a chain's squared jumps over the liveliest's, in most coordinates
-REJECTED = 1e-3  # a probability of acceptance
+STALLED = 0.01  # a chain's expected squared jump over the chains' mean, in most coordinates
+FAR = 25.0  # the squared force for each coordinate, in the metric of the chain that moves most
+PATIENCE = 5  # how many more iterations it may stall in than it moves in, while it is that far
 
 
-def restart_far_chains(chains: Chains, moment: Moment) -> Chains:
-    """Judged from the last whitened move, once the chains share its metric."""
+def restart_stalled_chains(chains: Chains, moment: Moment) -> Chains:
+    """Judges by the whitened move, since others can move a chain's population while all else is stuck."""
     sweep = moment.sweep_for(chains.findings)
-    for name in sweep.of_kind(WhitenedMove, lambda move: move.goals.pooled):
-        if isinstance(report := chains.reports.get(name), Trajectory):
-            metric = chains.tunings[name].integrator.metric
-            has_arrived = metric.white_forces(report.forces[:, :1]).square().mean((1, 2)) < FAR
-            chains = _restarted_from(
-                chains, sweep, ~has_arrived & (report.probability < REJECTED), has_arrived
-            )
-    return chains
-
-
-def restart_stalled_chains(chains: Chains, sweep: Sweep) -> Chains:
-    """While each chain has a metric of its own, one that is far out shrinks it and so barely moves."""
-    jumps = torch.as_tensor(chains.history.jumps)
-    is_stalled = (jumps / jumps.amax(0)).nanquantile(0.5, 1) < STALLED
-    return _restarted_from(chains, sweep, is_stalled, ~is_stalled)
-
-
-def _restarted_from(chains: Chains, sweep: Sweep, is_behind: Tensor, is_source: Tensor) -> Chains:
-    """The very same `chains` if none is restarted."""
-    behind, sources = sweep.target.shard.agree(
-        [each.nonzero()[:, 0].tolist() for each in (is_behind, is_source)]
-    )
-    if not (behind and sources):
+    name = next(iter(sweep.of_kind(WhitenedMove)), None)
+    if name is None or sweep.target.problem.replicates is not None:  # Replicates differ in their posteriors.
         return chains
-    return restarted(chains, behind, [sources[k % len(sources)] for k in range(len(behind))])
+    assert isinstance(report := chains.reports[name], Trajectory)
+    jumps = (report.positions[:, -1] - report.positions[:, 0]).square().nan_to_num(0, 0)
+    jumps = jumps * report.probability[:, None]
+    pace = (jumps / jumps.mean(0)).nan_to_num(0).quantile(0.5, 1)
+    metric = mapped(lambda part: part[pace.argmax(0, True)], chains.tunings[name].integrator.metric)
+    has_arrived = metric.white_forces(report.forces[:, :1]).square().mean((1, 2)) < FAR
+    stalled = torch.where(has_arrived, 0, chains.stalled + torch.where(pace < STALLED, 1, -1)).clamp(min=0)
+    behind, sources = sweep.target.shard.agree(
+        [each.nonzero()[:, 0].tolist() for each in (stalled >= PATIENCE, has_arrived)]
+    )
+    chains = chains._replace(stalled=stalled)
+    return restarted(chains, behind, (sources * len(behind))[: len(behind)]) if behind and sources else chains
 
 
 def restarted(chains: Chains, behind: list[int], sources: list[int]) -> Chains:
-    """Each of those chains takes its source's state, and all that it has learned."""
+    """The chains, with each of those `behind` replaced by a copy of its source, state and tuning alike."""
 
     def copied(by_chain: Tensor) -> Tensor:
         by_chain = by_chain.clone(memory_format=torch.preserve_format)
         by_chain[behind] = by_chain[sources]
         return by_chain
 
-    state, approximation, tunings = mapped(copied, (chains.state, chains.approximation, chains.tunings))
-    return chains._replace(state=state, approximation=approximation, tunings=tunings)
+    return mapped(copied, chains._replace(reports={}))  # type: ignore[no-any-return]

@@ -13,9 +13,9 @@ starts again from its rival's state. Solutions of like probability all stay, for
 import torch
 from torch import Tensor
 
-from torchlsdem.adaptation.annealing import Solutions, outweighed
+from torchlsdem.adaptation.annealing import outweighed
 from torchlsdem.adaptation.chains import Chains, Moment, Outweighed
-from torchlsdem.adaptation.restarts import restart_stalled_chains, restarted
+from torchlsdem.adaptation.restarts import restarted
 from torchlsdem.moves.whitened import WhitenedMove
 from torchlsdem.paths.joint import effects_only_shift
 from torchlsdem.paths.population import Population
@@ -64,8 +64,7 @@ def weigh(chains: Chains, moment: Moment) -> Chains:
     if not chains.findings.searching:
         return chains
     sweep = moment.sweep_for(chains.findings)
-    revived = restart_stalled_chains(chains, sweep)
-    chains, is_in_doubt = _tournament(chains, moment) if revived is chains else (revived, True)
+    chains, is_in_doubt = _tournament(chains, moment)
     chains = chains._replace(history=chains.history.after(chains.state.theta, restart=True))
     if is_in_doubt and moment.iteration < WEIGHINGS[-1]:
         return chains
@@ -74,20 +73,15 @@ def weigh(chains: Chains, moment: Moment) -> Chains:
 
 
 def _tournament(chains: Chains, moment: Moment) -> tuple[Chains, bool]:
-    """Also whether doubt remains."""
-    solutions, numbers = (
-        Solutions.of(chains, moment.sweep_for(chains.findings)),
-        range(len(chains.state.theta)),
-    )
-    centres, is_in_doubt = chains.history.moments()[0].tolist(), False
+    """The chains after each has met the best solution, and whether any weighing was left in doubt."""
+    numbers, is_in_doubt = range(len(chains.state.theta)), False
     bits = list(range(numbers[-1].bit_length()))
     # A chain with no rival in some round hears of the best solution only on the way back.
     for bit in bits if len(numbers) == 2 ** len(bits) else bits + bits[-2::-1]:
         rivals = [rival if (rival := chain ^ 2**bit) in numbers else chain for chain in numbers]
-        chains, losers, is_open = outweighed(chains, moment, solutions, rivals)
+        chains, losers, is_open = outweighed(chains, moment, rivals)
+        centres = chains.history.moments()[0].tolist()
         left = tuple(Outweighed(centres[chain], log_odds) for chain, log_odds in losers.items())
         chains = restarted(chains, list(losers), [rivals[chain] for chain in losers])
         chains, is_in_doubt = chains._replace(outweighed=chains.outweighed + left), is_in_doubt or is_open
-        heirs = [rivals[chain] if chain in losers else chain for chain in numbers]
-        solutions, centres = solutions.of_chains(heirs), [centres[chain] for chain in heirs]
     return chains, is_in_doubt

@@ -4,7 +4,7 @@ A stage is a function from `Chains` to `Chains`. The paper's method has none. In
 iterations, counted from 0, or of 240 with a search, they come to this:
 
     all along           learn what the data say of each subject's effects, and where the paths lie
-    from 40, every 10   restart a chain that is far out, while there is time for it to part from its source
+    from 30             restart a chain that has stalled, while there is time for it to part from its source
     from 30% to 70%     watch how θ mixes, and then add the moves that it needs
     45                  the search lets go of the levels' SDs, which it has held at two extremes
     125, 155 and 185    it weighs the chains' solutions, as watched from 95 on, until none is in doubt
@@ -20,10 +20,9 @@ from torchlsdem.adaptation import search
 from torchlsdem.adaptation.approximating import PROBES, learn_effects, learn_paths
 from torchlsdem.adaptation.chains import Chains, Moment
 from torchlsdem.adaptation.optional_moves import add_needed_moves
-from torchlsdem.adaptation.restarts import restart_far_chains
+from torchlsdem.adaptation.restarts import restart_stalled_chains
 
 WATCHED = (0.3, 0.7)  # the part of warm-up whose mixing is judged. What is then added is tuned in the rest
-FIRST_LOOK, BETWEEN_LOOKS, LAST_LOOK = 40, 10, 0.7  # for chains to restart: iterations, and a share
 TO_PART = 45  # iterations, which are time enough for two chains from one state in a longer warm-up too
 
 
@@ -37,15 +36,10 @@ def watch(chains: Chains, moment: Moment) -> Chains:
     return chains._replace(history=chains.history.after(chains.state.theta, moment.iteration < opens))
 
 
-def _looks(length: int) -> list[int]:
-    every = range(FIRST_LOOK, length, BETWEEN_LOOKS)
-    return [k for k in every if (k + 1) / length < LAST_LOOK or length - k > TO_PART]
-
-
 STAGES = (
     Stage(learn_effects, lambda length: range(0, length, max(2, length // PROBES))),
     Stage(learn_paths, range),
-    Stage(restart_far_chains, _looks),
+    Stage(restart_stalled_chains, lambda length: range(30, length - TO_PART)),
     Stage(watch, range),
     Stage(add_needed_moves, lambda length: [int(WATCHED[1] * length)]),
     Stage(search.release, lambda _: [search.RELEASE]),

@@ -72,5 +72,6 @@ def _chains(target: Target, saved: dict[str, Any]) -> Chains:
         Findings(**saved["findings"])._replace(slow_direction=slow and SlowDirection(**slow)),
         updates=saved["updates"],
         history=History(**saved["history"]),
+        stalled=saved["stalled"],
         outweighed=tuple(Outweighed(**each) for each in saved["outweighed"]),
     )
