@@ -11,8 +11,8 @@ from scipy import optimize, signal, special, stats
 import torchlsdem as lsdem
 from tests.support.linear import linear_problem
 from tests.support.sampling import started
-from torchlsdem.adaptation import annealing, search
-from torchlsdem.adaptation.chains import Findings, Interrupted
+from torchlsdem.adaptation import annealing
+from torchlsdem.adaptation.chains import WINDOW, Findings, Interrupted
 from torchlsdem.adaptation.restarts import PATIENCE
 from torchlsdem.adaptation.search import SEARCHING_WARMUP
 from torchlsdem.engine.trees import mapped
@@ -29,6 +29,7 @@ MODEL = lsdem.Model(
     priors={name: f"LogNormal{arguments}" for name, arguments in PRIORS.items()},
 )
 TIME = np.arange(40)
+WEIGHING = 3 * WINDOW - 1  # the iteration, from 0, that ends with the first
 SLOW = 0.05  # a rate in the valley between the modes
 MEMORY = {"slow": 0.233, "even": 0.2464, "levels": 0.259}
 
@@ -137,7 +138,7 @@ def searching(case, iterations, **settings):
 
 @torch.no_grad()
 def test_the_work_gives_the_exact_odds_both_ways():
-    sampler = searching("levels", search.WEIGHINGS[0], chains=8)
+    sampler = searching("levels", WEIGHING, chains=8)
     assert is_slow(sampler.draw(), sampler.problem.labels).tolist() == [False, True] * 4
     own, works = annealing.Solutions.of(chains := sampler.chains, sweep := sampler.current_sweep), []
     for _ in range(150):
@@ -158,10 +159,10 @@ def test_the_work_gives_the_exact_odds_both_ways():
 
 
 def test_a_chain_whose_metric_has_collapsed_starts_again():
-    sampler = searching("levels", search.SETTLED, chains=4)
+    sampler = searching("levels", 2 * WINDOW, chains=4)
     space = sampler.target.space
     sampler.state.theta[2, space.index(space.positions("noise_var".__eq__))] += 3
-    for iteration in range(search.SETTLED, search.SETTLED + PATIENCE):
+    for iteration in range(2 * WINDOW, 2 * WINDOW + PATIENCE):
         tunings = mapped(torch.clone, sampler.chains.tunings)
         tunings["whitened"].integrator.metric.root[2] *= 1e-3
         sampler.begin(sampler.chains._replace(tunings=tunings))
@@ -170,7 +171,7 @@ def test_a_chain_whose_metric_has_collapsed_starts_again():
     assert len(sampler.state.theta[[0, 1, 3]].unique(dim=0)) == 3
 
 
-@pytest.mark.parametrize("stop", [search.RELEASE - 5, search.WEIGHINGS[0] - 5])
+@pytest.mark.parametrize("stop", [WINDOW - 5, WEIGHING - 5])
 def test_a_search_resumes_exactly(stop):
     whole = searching("slow", stop, chains=3)
     resumed = restored(whole.target.node_model, whole.settings, snapshot(whole))
@@ -181,10 +182,10 @@ def test_a_search_resumes_exactly(stop):
 
 
 def test_a_weighing_that_is_interrupted_leaves_no_trace():
-    whole, asked = searching("levels", search.WEIGHINGS[0], chains=2), []
+    whole, asked = searching("levels", WEIGHING, chains=2), []
     stopped = restored(whole.target.node_model, whole.settings, snapshot(whole))
     with pytest.raises(Interrupted):
-        stopped.warm(search.WEIGHINGS[0], lambda: asked.append(1) or len(asked) > 1)
+        stopped.warm(WEIGHING, lambda: asked.append(1) or len(asked) > 1)
     for sampler in (whole, stopped):
-        sampler.warm(search.WEIGHINGS[0])
+        sampler.warm(WEIGHING)
     assert torch.equal(whole.draw(), stopped.draw())

@@ -20,7 +20,6 @@ from torchlsdem.paths.surrogate import Reference
 from torchlsdem.paths.target import State, Target
 from torchlsdem.transforms.white_paths import white_subjects
 
-PROBES = 40  # about how many a warm-up makes
 NUDGE = 1.3  # in posterior SDs
 # A nudge into a steep wall of the drift can show a thousand times the usual precision, which would narrow
 # that chain's steps for good. So a probe may show at most so many times the posterior's precision so far.

@@ -12,6 +12,8 @@ from torchlsdem.moves.sweep import Sweep
 from torchlsdem.paths.target import State
 from torchlsdem.transforms.shear import SlowDirection
 
+WINDOW = 45  # iterations: enough to judge how chains mix, and for two from one state to part
+
 
 class Findings(NamedTuple):
     """What warm-up has seen that changes the sweep of the default method."""
@@ -39,8 +41,8 @@ class History(NamedTuple):
     squares: Tensor | float = 0.0
     jumps: Tensor | float = 0.0
 
-    def after(self, theta: Tensor, restart: bool) -> "History":
-        if self.last is None or restart:
+    def after(self, theta: Tensor) -> "History":
+        if self.last is None:
             return History(last=theta)
         jump = (theta - self.last).square()
         return History(
@@ -92,7 +94,7 @@ class Chains(NamedTuple):
 class Moment(NamedTuple):
     """An iteration of warm-up, and the means to act in it."""
 
-    iteration: int  # from 0
+    done: int  # iterations, this one included
     length: int  # of the warm-up
     sweep_for: Callable[[Findings], Sweep]
     rng: Randomness
@@ -101,7 +103,7 @@ class Moment(NamedTuple):
     @property
     def share(self) -> float:
         """Of warm-up that is done after it."""
-        return (self.iteration + 1) / self.length
+        return self.done / self.length
 
     def finding(self, chains: Chains, findings: Findings) -> Chains:
         """The chains with these findings, and ready for the sweep that follows from them."""

@@ -5,11 +5,10 @@ A warm-up asks once, and the draws at one resolution are asked before the next b
 
 import torch
 
-from torchlsdem.adaptation.chains import Chains, Findings, Moment
+from torchlsdem.adaptation.chains import WINDOW, Chains, Findings, Moment
 from torchlsdem.moves.path import BLOCK, PathMove
 from torchlsdem.moves.sweep import Sweep
 
-FEWEST_TO_JUDGE = 30  # iterations
 SHORT_STEP = 0.7  # a pCN step size under which a subject's path changes slowly
 SLOW_SHARE = 0.1  # of the subjects
 HELD_BACK = 0.45  # the autocorrelation of a parameter that counts as slow
@@ -24,7 +23,7 @@ def needed_moves(chains: Chains, sweep: Sweep) -> Findings:
     """The findings so far, with what the chains' history adds to them."""
     found, history, target = chains.findings, chains.history, sweep.target
     whole = sweep.of_kind(PathMove, lambda move: move.longest is None)
-    if not whole or history.seen < FEWEST_TO_JUDGE:
+    if not whole or history.seen < WINDOW / 2:
         return found
     traits, (name,) = target.node_model.scheme.traits, whole
     mean, square, jumps = (

@@ -3,8 +3,9 @@
 Each account can be a mode of the posterior, and chains that start alike all find the same one, be it the less
 probable. So a linear model with random levels begins its warm-up with a search.
 
-    held   The levels' SDs stay where they start: large in half of the chains, and tiny in the others.
-    free   They are let go, and each chain learns a metric of its own.
+    window 1   The levels' SDs stay where they start: large in half of the chains, and tiny in the others.
+    window 2   They are let go, and each chain settles, with a metric of its own.
+    window 3   The chains' means show where they have settled.
 
 Chains that have settled apart are then weighed in pairs, as in a tournament, and one that is outweighed
 starts again from its rival's state. Solutions of like probability all stay, for the verdict to find.
@@ -14,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchlsdem.adaptation.annealing import outweighed
-from torchlsdem.adaptation.chains import Chains, Moment, Outweighed
+from torchlsdem.adaptation.chains import WINDOW, Chains, Moment, Outweighed
 from torchlsdem.adaptation.restarts import restarted
 from torchlsdem.moves.whitened import WhitenedMove
 from torchlsdem.paths.joint import effects_only_shift
@@ -23,9 +24,6 @@ from torchlsdem.paths.target import Target
 from torchlsdem.transforms.shear import SlowDirection
 
 SEARCHING_WARMUP = 240  # iterations: the least that has room for the search
-RELEASE = 45  # the iteration
-WEIGHINGS = (125, 155, 185)  # The later ones are for chains that were left in doubt.
-SETTLED = 95  # the iteration from which a chain's mean counts toward the first
 LARGE, TINY = 3.0, 0.02  # times an SD's usual start
 
 
@@ -46,10 +44,15 @@ def with_extreme_sds(target: Target, theta: Tensor) -> Tensor:
     return torch.where(is_allowed[:, None], extreme, theta)
 
 
-def release(chains: Chains, moment: Moment) -> Chains:
+def search(chains: Chains, moment: Moment) -> Chains:
+    """The stage at the end of each window. It does nothing unless the chains began with a search."""
+    if chains.findings.holds_level_sds:
+        return _released(chains, moment)
+    return _weighed(chains, moment) if chains.findings.searching and moment.done > 2 * WINDOW else chains
+
+
+def _released(chains: Chains, moment: Moment) -> Chains:
     """The whitened move gains the SDs. It is tuned afresh, from the metric that it had for the rest."""
-    if not chains.findings.holds_level_sds:
-        return chains
     ((name, held),) = moment.sweep_for(chains.findings).of_kind(WhitenedMove).items()
     chains = moment.finding(chains, chains.findings._replace(holds_level_sds=False))
     free = moment.sweep_for(chains.findings).of_kind(WhitenedMove)[name]
@@ -59,14 +62,11 @@ def release(chains: Chains, moment: Moment) -> Chains:
     return chains._replace(tunings={**chains.tunings, name: tuning}, updates={**chains.updates, name: 0})
 
 
-def weigh(chains: Chains, moment: Moment) -> Chains:
+def _weighed(chains: Chains, moment: Moment) -> Chains:
     """Ends the search, unless doubt remains and a later weighing can settle it."""
-    if not chains.findings.searching:
-        return chains
     sweep = moment.sweep_for(chains.findings)
     chains, is_in_doubt = _tournament(chains, moment)
-    chains = chains._replace(history=chains.history.after(chains.state.theta, restart=True))
-    if is_in_doubt and moment.iteration < WEIGHINGS[-1]:
+    if is_in_doubt and moment.done + 2 * WINDOW <= moment.length:
         return chains
     slow = sweep.target.shard.agree(SlowDirection.at(sweep.target.space, chains.state.theta.mean(0)))
     return moment.finding(chains, chains.findings._replace(searching=False, slow_direction=slow))

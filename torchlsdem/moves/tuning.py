@@ -14,7 +14,8 @@ from torchlsdem.moves.move import SETTLING, Move, Progress
 from torchlsdem.paths.target import State
 
 LONGEST_STEP = 1.9  # radians; with its jitter a step must stay well short of π
-BEFORE_POOLING = 25  # runs of a move before the chains pool what they have learned
+EARLY = 25  # runs of a move in which a chain may still be far out, and tunes alone and boldly
+REFIT_EVERY = 3  # runs
 LEAST_ACCEPTANCE = 0.7  # where it has no more steps to add, so that shorter ones would shorten the trajectory
 SURPRISE = 10.0  # the factor by which a pair's curvature may differ from the metric's and still count in full
 
@@ -63,7 +64,7 @@ def adapted(
     change = min(progress.gain, 1.1 - share) * (probability - wanted)
     # A chain that is far out rejects everything until its step has fallen by orders of magnitude.
     limit = tuning.limit * torch.where((probability == 0) & (count < 20), 0.25, change.exp())
-    pools = goals.pooled and count > BEFORE_POOLING
+    pools = goals.pooled and count > EARLY
     if pools:
         # A chain that ends warm-up in a rough corner must not keep a tiny step for the rest of the run.
         limit = torch.maximum(limit, 0.6 * limit.log().mean(0).exp())

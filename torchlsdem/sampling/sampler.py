@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlsdem.adaptation.chains import Chains, Findings, Interrupted, Moment
+from torchlsdem.adaptation.chains import Chains, Findings, History, Interrupted, Moment
 from torchlsdem.adaptation.optional_moves import needed_moves
 from torchlsdem.adaptation.warmup import STAGES, warmed
 from torchlsdem.diagnostics.stiffness import step_advice, stiffness
@@ -103,14 +103,14 @@ class Sampler:
     @torch.no_grad()
     def warm(self, iteration: int, is_stopped: Callable[[], bool] = lambda: False) -> dict[str, Tensor]:
         """One iteration of warm-up, as `sweep`. If it raises `Interrupted`, all is as it was before."""
-        moment = Moment(iteration, self.warmup, self._sweep_for, self.rng, is_stopped)
+        moment = Moment(iteration + 1, self.warmup, self._sweep_for, self.rng, is_stopped)
         return self._cross_resolution(iteration) or self._warm(moment)
 
     @torch.no_grad()
     def tune(self, iterations: int) -> None:
         """A warm-up of its own, outside the run's count of iterations."""
         for iteration in range(iterations):
-            self._warm(Moment(iteration, iterations, self._sweep_for, self.rng))
+            self._warm(Moment(iteration + 1, iterations, self._sweep_for, self.rng))
 
     def _warm(self, moment: Moment) -> dict[str, Tensor]:
         before = self.rng.generator.get_state()
@@ -128,9 +128,8 @@ class Sampler:
             for name in (sweep := self.current_sweep).order:
                 self.chains = self.chains.moved(sweep, name, self.rng)
                 acceptance[name] = self.chains.reports[name].acceptance
-        self.chains = self.chains._replace(
-            history=self.chains.history.after(self.state.theta, restart=draw == 0)
-        )
+        history = self.chains.history if draw else History()
+        self.chains = self.chains._replace(history=history.after(self.state.theta))
         self.pool.offer(self.target, self.state, draw)
         return acceptance
 
