@@ -58,24 +58,26 @@ def first_tuning(widths: Tensor, goals: TuningGoals) -> HamiltonianTuning:
 def adapted(
     tuning: HamiltonianTuning, report: Trajectory, progress: Progress, goals: TuningGoals
 ) -> HamiltonianTuning:
-    (metric, _, steps), (count, share), probability = tuning.integrator, progress, report.probability
+    """The tuning after one more trajectory: first the limit on the step, then the metric, then the steps."""
+    (metric, _, steps), (runs, share), probability = tuning.integrator, progress, report.probability
+    is_early = runs <= EARLY
+    pools = goals.pooled and not is_early
     is_cut_short = tuning.limit * goals.most_steps < goals.length
     wanted = torch.where(is_cut_short, min(goals.acceptance, LEAST_ACCEPTANCE), goals.acceptance)
     change = min(progress.gain, 1.1 - share) * (probability - wanted)
     # A chain that is far out rejects everything until its step has fallen by orders of magnitude.
-    limit = tuning.limit * torch.where((probability == 0) & (count < 20), 0.25, change.exp())
-    pools = goals.pooled and count > EARLY
+    limit = tuning.limit * torch.where((probability == 0) & is_early, 0.25, change.exp())
     if pools:
         # A chain that ends warm-up in a rough corner must not keep a tiny step for the rest of the run.
         limit = torch.maximum(limit, 0.6 * limit.log().mean(0).exp())
     if goals.learns_metric and share < SETTLING:
         metric = metric.having_seen(*_differences(report, metric), 1 - 1 / progress.memory, pools)
-        if count % (3 if count <= 30 else 6) == 0:
+        if runs % REFIT_EVERY == 0:
             metric, stiffest = metric.refitted(progress.memory * steps * (len(limit) if pools else 1))
-            limit = limit * stiffest.sqrt().clamp(min=1) if count <= 30 else limit
+            limit = limit * stiffest.sqrt().clamp(min=1) if is_early else limit
     if share < SETTLING:
-        needed = max(math.ceil(goals.length / max(float(limit.median()), 1e-9) - 0.1), goals.fewest_steps)
-        steps = max(1 if count > 15 else 2, min(needed, goals.most_steps, 2 + count // 4))
+        needed = math.ceil(goals.length / max(float(limit.median()), 1e-9) - 0.1)
+        steps = min(max(needed, goals.fewest_steps), goals.most_steps, 2 + runs // 4)
     # The limit may pass the step size only as far as would save one step.
     limit = limit.clamp(max=min(LONGEST_STEP, 1.1 * goals.length / max(steps - 1, 1)))
     return HamiltonianTuning(Integrator(metric, limit.clamp(max=goals.length / steps), steps), limit)
