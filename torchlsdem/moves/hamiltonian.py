@@ -17,10 +17,9 @@ from torch import Tensor
 
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.moves.metric import Metric
-from torchlsdem.moves.move import choose, metropolis
+from torchlsdem.moves.move import choose, metropolis, shortening
 
 REFLECTIONS = 3  # in one leapfrog step; one that needs more is rejected, as its reverse would be
-SHORT_STEPS = 0.08  # the share of trajectories whose step is 2 to 20 times shorter, to leave tight corners
 
 
 class Point(NamedTuple):
@@ -88,8 +87,7 @@ def hamiltonian(
     """The new position, what the proposals carry, and the report."""
     metric = integrator.metric
     jitter, short, uniform = rng.uniform(3, *position.shape[:-1])
-    shortening = torch.where(short < SHORT_STEPS, 0.5 * 0.1 ** (short / SHORT_STEPS), 1.0)
-    step = (integrator.step_size * (0.8 + 0.4 * jitter) * shortening)[..., None]
+    step = (integrator.step_size * (0.8 + 0.4 * jitter) * shortening(short))[..., None]
     kick, time = (step / 2).tan(), step.sin()
     momentum, point = rng.normal(position), density(position, True, None)
     start = point.log_density - 0.5 * momentum.square().sum(-1)

@@ -12,6 +12,7 @@ from torchlsdem.paths.surrogate import Reference
 from torchlsdem.paths.target import State
 
 SETTLING = 0.85  # the share of warm-up after which only step sizes still change
+SHORT_STEPS = 0.08  # the share of proposals that take a shorter step
 
 
 class Approximation(NamedTuple):
@@ -76,6 +77,11 @@ def metropolis(log_ratio: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
     """Which proposals are accepted, and with what probability. NaN is rejected."""
     probability = torch.where(log_ratio.isnan(), 0, log_ratio.clamp(max=0).exp())
     return uniform < probability, probability
+
+
+def shortening(uniform: Tensor) -> Tensor:
+    """A factor for each step size: mostly 1, but now and then 1/2 to 1/20, to leave a tight corner."""
+    return torch.where(uniform < SHORT_STEPS, 0.5 * 0.1 ** (uniform / SHORT_STEPS), 1.0)
 
 
 def choose(accepted: Tensor, proposed: Tensor, current: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torchlsdem.engine.padding import lanes_adjacent
 from torchlsdem.engine.randomness import Randomness
-from torchlsdem.moves.move import Approximation, Move, Progress, metropolis
+from torchlsdem.moves.move import Approximation, Move, Progress, metropolis, shortening
 from torchlsdem.paths.lanes import Placement, cut, longest_lane
 from torchlsdem.paths.node_model import NodeInputs
 from torchlsdem.paths.surrogate import Surrogate
@@ -25,7 +25,6 @@ from torchlsdem.paths.target import Lanes, State, Target
 
 BLOCK = 12  # nodes at resolution 1, where subjects are too long to propose whole
 ACCEPTANCE = 0.4
-SHORT_STEPS = 0.05  # the share of proposals that take a quarter of their step, so that no block can freeze
 
 
 class PathTuning(NamedTuple):
@@ -60,7 +59,7 @@ class PathMove(Move[PathTuning, PathReport]):
                 given = _with_mixing(lanes, given, path, rng)
             surrogate = self.kind(lanes, given, approximation.reference.within(lanes, path))
             noise = surrogate.whiten(path)
-            step_size = torch.where(short < SHORT_STEPS, step_size / 4, step_size)
+            step_size = step_size * shortening(short).to(step_size.dtype)
             mixed = self._mix(noise, rng.normal_by_node(noise), step_size, lanes.pinned[:, 1:])
             proposed, log_weight = surrogate.unwhiten(mixed)
             accepted, probability = metropolis(log_weight - surrogate.unwhiten(noise)[1], uniform)
