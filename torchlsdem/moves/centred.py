@@ -43,12 +43,3 @@ class CentredMove(ThetaMove):
         )
         state, report = self.trajectory(state, Coordinates(state, transforms), tuning, rng, log_likelihood)
         return self.target.settled(state), report
-
-
-class ScalesMove(CentredMove):
-    """The same, for parameters that include the diffusion's."""
-
-    def refined(self, tuning: HamiltonianTuning) -> HamiltonianTuning:
-        """Twice the steps tell twice as much of the diffusion."""
-        integrator = tuning.integrator
-        return tuning._replace(integrator=integrator._replace(metric=integrator.metric.narrowed(2**0.5)))

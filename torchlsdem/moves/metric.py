@@ -42,9 +42,6 @@ class Metric(Protocol):
     def refitted(self, pairs: float) -> tuple[Self, Tensor]:
         """With R fitted to about so many noted pairs. Also the largest curvature in the old R's units."""
 
-    def narrowed(self, factor: float) -> Self:
-        """With R divided by it."""
-
     def with_block(self, index: Tensor, block: Self) -> Self:
         """With another's R for these coordinates."""
 
@@ -94,9 +91,6 @@ class DenseMetric(NamedTuple):
         values = values.clamp(1e-8, 100)
         root = root @ (vectors * values.sqrt()[..., None, :]) @ vectors.mT
         return self._replace(root=root), 1 / values[..., 0]
-
-    def narrowed(self, factor: float) -> "DenseMetric":
-        return self._replace(root=self.root / factor)
 
     def with_block(self, index: Tensor, block: "DenseMetric") -> "DenseMetric":
         root = self.root.clone()

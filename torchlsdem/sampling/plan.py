@@ -10,7 +10,7 @@ from importlib import import_module
 
 from torchlsdem.adaptation.approximating import learns_effects
 from torchlsdem.adaptation.chains import Findings
-from torchlsdem.moves.centred import CentredMove, ScalesMove
+from torchlsdem.moves.centred import CentredMove
 from torchlsdem.moves.effects import CentredEffectsMove, PopulationMove
 from torchlsdem.moves.move import Move
 from torchlsdem.moves.nights import NightsMove, TogetherMove, has_nights, is_tight
@@ -34,18 +34,13 @@ MOST_REPLAYED = 400_000  # numbers in a matrix for each node of each chain
 # with them.
 WHITENED = TuningGoals(2.05, acceptance=0.88, fewest_steps=3)
 WHITENED_FURTHER = TuningGoals(2.4, acceptance=0.9)  # for a posterior that is far from Gaussian
-SCALES = TuningGoals(1.8)
-DRIFT = TuningGoals(
-    1.8, fewest_steps=3
-)  # Two long steps pass often enough on average, but stick in the tails.
+# For the paper's method. Two long steps pass often enough on average, but stick in the tails.
+GIVEN_PATHS = TuningGoals(1.8, fewest_steps=3)
 OVERRELAXED = TuningGoals(2.6, fewest_steps=3)  # Nearly a half turn doubles the pace of a slow Gibbs sampler.
-NETWORK = TuningGoals(4.0, 24, fewest_steps=3)
-CENTRED_EFFECTS = TuningGoals(1.7, 3)
-WHITE_EFFECTS = TuningGoals(1.7, 2, learns_metric=False)
-POPULATION = TuningGoals(
-    2.2, 6, 0.92, pooled=False
-)  # Its steps are cheap, and its curvature follows the SDs.
-NIGHTS = TuningGoals(2.2, 4, 0.85)
+NETWORK = TuningGoals(4.0, most_steps=24, fewest_steps=3)
+WHITE_EFFECTS = TuningGoals(1.7, most_steps=2, learns_metric=False)
+# For the population of effects or of nights. Its steps are cheap, and its curvature follows each chain's SDs.
+POPULATION = TuningGoals(2.2, most_steps=6, acceptance=0.92, pooled=False)
 
 
 Builders = dict[str, Callable[[], Move]]
@@ -113,12 +108,12 @@ def paper_method(request: Request) -> Builders:
         "rbbs_block": partial(BlockMove, target, alpha),
     }
     if request.others:
-        moves["scales"] = partial(ScalesMove, target, request.others, request.tuned(SCALES))
+        moves["scales"] = partial(CentredMove, target, request.others, request.tuned(GIVEN_PATHS))
     if request.drift:
-        goals = request.tuned(NETWORK if request.has_network else DRIFT)
+        goals = request.tuned(NETWORK if request.has_network else GIVEN_PATHS)
         moves["drift"] = partial(CentredMove, target, request.drift, goals)
     if target.problem.effects:
-        moves["effects"] = partial(CentredEffectsMove, target, request.tuned(CENTRED_EFFECTS))
+        moves["effects"] = partial(CentredEffectsMove, target, request.tuned(GIVEN_PATHS))
     return moves
 
 
@@ -160,8 +155,7 @@ def estimated_nights(request: Request) -> Builders:
     if not has_nights(target):
         return {}
     moves: Builders = {
-        name: partial(NightsMove, target, side, request.tuned(NIGHTS), request.free)
-        for name, side in sides.items()
+        name: partial(NightsMove, target, side, POPULATION, request.free) for name, side in sides.items()
     }
     tight = {name: side for name, side in sides.items() if request.free and is_tight(target, side)}
     return moves | {f"{name}_together": partial(TogetherMove, target, side) for name, side in tight.items()}
