@@ -19,11 +19,15 @@ from tests.support.problems import CASES, problem_of
 from tests.support.sampling import run, started
 from tests.support.small import small_fit
 from torchlsdem import InputWarning
+from torchlsdem.adaptation.chains import Findings
 from torchlsdem.diagnostics.arviz_versions import IS_OLD, arviz
 from torchlsdem.engine.backends.cpu import routines
 from torchlsdem.engine.kernels import Engine
 from torchlsdem.engine.recurrence import Total
+from torchlsdem.engine.replay import Replayed
+from torchlsdem.paths.guided import GuidedSurrogate, can_be_guided
 from torchlsdem.runs import launch
+from torchlsdem.sampling.snapshots import restored, snapshot
 
 
 @pytest.fixture(autouse=True)
@@ -157,3 +161,27 @@ def test_a_system_that_really_refuses_executable_memory():
     if done.returncode == 77:
         pytest.skip("This kernel is older than 6.3.")
     assert done.stdout.split() == ["1.0", "torch"] and "executable memory" in done.stderr
+
+
+@pytest.mark.filterwarnings("ignore::torchlsdem.InputWarning")
+def test_another_kernels_falling_back_leaves_the_method_and_the_replay_as_they_are():
+    def draws(falls_back):
+        sampler = started(problem_of("student"), step=CASES["student"].step, compile=True)
+        if falls_back:
+            sampler.engine.map(lambda x: torch.from_numpy(x.numpy()))(torch.zeros(1, 1, 1))
+            assert sampler.engine.name == "torch"
+        assert can_be_guided(sampler.target.node_model)
+        sampler.begin(sampler.chains._replace(findings=Findings(True, 1, guided=True)))
+        assert sampler.current_sweep.moves["whitened"].kind is GuidedSurrogate
+        assert all(isinstance(call, Replayed) for call in sampler.current_sweep.calls.values())
+        return run(sampler, 4, 3)
+
+    np.testing.assert_array_equal(draws(True), draws(False))
+
+
+def test_a_guided_run_that_resumes_as_plain_torch_is_no_longer_guided():
+    looped, plain = (started(problem_of("student"), compile=compiles) for compiles in (True, False))
+    looped.begin(looped.chains._replace(findings=Findings(True, 1, guided=True)))
+    for sampler, is_guided in ((looped, True), (plain, False)):
+        resumed = restored(sampler.target.node_model, sampler.settings, snapshot(looped))
+        assert resumed.chains.findings.guided == is_guided

@@ -8,6 +8,7 @@ import torch
 from torchlsdem.adaptation.chains import WINDOW, Chains, Findings, Moment
 from torchlsdem.moves.path import BLOCK, PathMove
 from torchlsdem.moves.sweep import Sweep
+from torchlsdem.paths.guided import can_be_guided
 
 SHORT_STEP = 0.7  # a pCN step size under which a subject's path changes slowly
 SLOW_SHARE = 0.1  # of the subjects
@@ -38,5 +39,5 @@ def needed_moves(chains: Chains, sweep: Sweep) -> Findings:
     is_short = chains.tunings[name].step_sizes[0] < SHORT_STEP
     is_stuck = bool((is_long & is_short).sum() > SLOW_SHARE * len(is_short) * is_long.sum())
     short_blocks, rounds = found.short_blocks or is_stuck, min(found.drift_rounds + is_slow, MOST_ROUNDS)
-    guided = is_nonlinear and (short_blocks or rounds > 0)
+    guided = is_nonlinear and (short_blocks or rounds > 0) and can_be_guided(target.node_model)
     return target.shard.agree(found._replace(short_blocks=short_blocks, drift_rounds=rounds, guided=guided))

@@ -69,7 +69,8 @@ def torch_threads(engine: Engine, nodes: int) -> Iterator[None]:
     threads want the cores, that makes a fit many times slower than one thread would.
     """
     given = torch.get_num_threads()
-    useful = 1 if engine.has_loops or forks.has_lost_threads else max(nodes // NODES_PER_THREAD, 1)
+    is_all_loops = engine.backend.has_loops and not engine.lacks
+    useful = 1 if is_all_loops or forks.has_lost_threads else max(nodes // NODES_PER_THREAD, 1)
     _set_own_threads(min(engine.threads, useful))
     try:
         yield

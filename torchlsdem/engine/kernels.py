@@ -56,11 +56,6 @@ class Engine:
         """For run.json."""
         return {"engine": self.name, "compiled": self.name != Batched.name}
 
-    @property
-    def has_loops(self) -> bool:
-        """Whether every kernel so far is a loop, in which a scan without a `join` is as cheap as any."""
-        return self.backend.has_loops and not self.lacks
-
     def map(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """The same function always gives the same kernel, which is compiled once.
 
@@ -105,6 +100,7 @@ class Kernel:
     def __init__(self, engine: Engine, recurrence: Recurrence) -> None:
         self.engine, self.recurrence = engine, recurrence
         self._run = engine.backend.runner(recurrence, self._fall_back)
+        self.is_loop = engine.backend.has_loops  # If so, it visits the rows in turn at no extra cost.
 
     def __call__(self, start: Any, *arguments: Any, values: bool = True) -> Results:
         return self._run(start, arguments, values)
@@ -113,7 +109,7 @@ class Kernel:
         if is_out_of_memory(error):  # Plain torch needs more still.
             raise error
         results = self._plain(start, arguments, True)  # If the function itself is at fault, this says how.
-        self._run = self._plain
+        self._run, self.is_loop = self._plain, False
         self.engine.note_fallback(error)
         return results
 

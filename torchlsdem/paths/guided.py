@@ -4,7 +4,7 @@ With that evidence ψ, and the Gaussian stand-in g for a node's own readings, ea
 
     q(x' | x) ∝ p(x' | x) g(x') ψ(x')        x' = its mean + its root u,    u standard normal
 
-This is a guided proposal (Schauer, van der Meulen and van Zanten 2017). Between readings the path then bends
+This is a guided proposal (Schauer, van der Meulen and van Zanten 2017). Between readings the path then curves
 as the equation does, so its weight p(x, y) / ∏ q depends far less on the drift's shape, or on a diffusion
 that follows the state. But the nodes are visited in turn, which suits a CPU's loops and not batched torch.
 """
@@ -18,7 +18,7 @@ from torchlsdem.paths.bridge import arriving
 from torchlsdem.paths.gaussian import Information, Normal
 from torchlsdem.paths.node_model import Node, NodeInputs, NodeModel
 from torchlsdem.paths.schemes import Step
-from torchlsdem.paths.surrogate import Surrogate, log_jacobian
+from torchlsdem.paths.surrogate import Passes, Surrogate, log_jacobian
 
 Guide = tuple[NodeInputs, Tensor, Tensor, Information]  # of a node: its data, its base, what is pinned, and ψ
 
@@ -54,6 +54,11 @@ class GuidedPasses:
     def whiten(self, guide: Guide, before: Tensor, x: Tensor) -> Tensor:
         proposal = self.proposal(guide, before)[1]
         return algebra.matvec(proposal.root.mT, x - proposal.mean)
+
+
+def can_be_guided(node_model: NodeModel) -> bool:
+    """Whether the equation's steps run as loops, without which guiding costs far more than it gains."""
+    return all(node_model.kernels(passes).forward.is_loop for passes in (Passes, GuidedPasses))
 
 
 class GuidedSurrogate(Surrogate):

@@ -122,7 +122,7 @@ def default_method(request: Request) -> Builders:
     if request.settings.method != "auto":
         return {}
     moves: Builders = {}
-    kind = GuidedSurrogate if found.guided and target.engine.has_loops else Surrogate
+    kind = GuidedSurrogate if found.guided else Surrogate
     if found.short_blocks or request.rounds > 1:
         block = (BLOCK if found.short_blocks else BLOCK_IN_ROUNDS) * 2 ** (target.grid.resolution - 1)
         moves["short_path"] = partial(PathMove, target, block, kind)

@@ -11,6 +11,7 @@ from torchlsdem.adaptation.feasible import reference_at
 from torchlsdem.engine.ranks import ALONE, Shard
 from torchlsdem.engine.trees import mapped, plain, rebuilt
 from torchlsdem.moves.move import Approximation
+from torchlsdem.paths.guided import can_be_guided
 from torchlsdem.paths.node_model import NodeModel
 from torchlsdem.paths.population import EffectsLikelihood
 from torchlsdem.paths.surrogate import Reference
@@ -65,11 +66,15 @@ def _chains(target: Target, saved: dict[str, Any]) -> Chains:
     if (known := saved.get("approximation")) is None:
         return Chains(state, Approximation(reference_at(target, state.path), flat, state.theta))
     reference = Reference(**known["reference"]).from_nodes(target)
-    slow = saved["findings"]["slow_direction"]
+    findings = Findings(**saved["findings"])
+    findings = findings._replace(
+        slow_direction=findings.slow_direction and SlowDirection(**saved["findings"]["slow_direction"]),
+        guided=findings.guided and can_be_guided(target.node_model),  # It may resume on another device.
+    )
     return Chains(
         state,
         Approximation(reference, flat._replace(**known["effects"]), known["theta"]),
-        Findings(**saved["findings"])._replace(slow_direction=slow and SlowDirection(**slow)),
+        findings,
         updates=saved["updates"],
         history=History(**saved["history"]),
         stalled=saved["stalled"],
