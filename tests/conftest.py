@@ -7,7 +7,7 @@ SLOW = """
     moves/test_cross_resolution moves/test_geweke posterior/test_marginal posterior/test_model_choice
     posterior/test_new_subjects posterior/test_prediction posterior/test_readings_own_terms report/test_page
     runs/test_format1_runs runs/test_format2_runs runs/test_reopened_equations runs/test_saved_
-    sampling/test_devices sampling/test_ranks sampling/test_search sampling/test_starts
+    sampling/test_devices sampling/test_ranks adaptation/test_search adaptation/test_starts
 """
 
 

@@ -189,21 +189,21 @@ class Fit(Run):
 
     def plot_traces(self, parameters: Names = None) -> Figure:
         """Each chain's draws, of these parameters or else the eight scalars with the largest R-hat."""
-        from torchlsdem.report import chains
+        from torchlsdem.report import traces
 
-        return chains.traces(self, parameters)
+        return traces.traces(self, parameters)
 
     def plot_autocorrelation(self, parameters: Names = None, *, other: Fit | None = None) -> Figure:
         """At each resolution, or beside `other`: the same model without the cross-resolution move, say."""
-        from torchlsdem.report import chains
+        from torchlsdem.report import traces
 
-        return chains.autocorrelation(self, other, parameters)
+        return traces.autocorrelation(self, other, parameters)
 
     def plot_resolutions(self, parameters: Names = None) -> Figure:
         """Estimates against resolution, of these parameters or else the eight scalars that moved most."""
-        from torchlsdem.report import chains
+        from torchlsdem.report import traces
 
-        return chains.resolutions(self, parameters)
+        return traces.resolutions(self, parameters)
 
     def report(
         self,

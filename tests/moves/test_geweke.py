@@ -143,10 +143,10 @@ def test_a_bend_of_the_rates_keeps_it_only_as_a_shear(is_shear, device, monkeypa
     node_model = shared_node_model("partly_exact", "linearized", device)
     space = node_model.evaluator.space
     rates = space.index(space.positions("rate".__eq__))
-    bend = SlowDirection.at(space, space.guess()[0].index_copy(0, rates, space.tensor([0.3, 0.1, 0.2, 0.1])))
+    slow = SlowDirection.at(space, space.guess()[0].index_copy(0, rates, space.tensor([0.3, 0.1, 0.2, 0.1])))
     if not is_shear:
         monkeypatch.setattr(Shear, "_height", lambda shear, theta: (4 * theta[:, shear.index[:1]]).sin() / 5)
-    outcome = outcome_of(node_model, "whitened", bend=bend)
+    outcome = outcome_of(node_model, "whitened", slow=slow)
     assert outcome.moved > 0.5 and (outcome.errors < outcome.bound) == is_shear
 
 

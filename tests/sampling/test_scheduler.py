@@ -143,7 +143,7 @@ def run(sampler=None, monitors=(), checkpoints=None, state=None, **keys):
 
 
 def counts(scheduler):
-    return [(level.warmup, level.kept) for level in scheduler.levels]
+    return [(sample.warmup, sample.kept) for sample in scheduler.samples]
 
 
 def events(directory):
@@ -154,8 +154,8 @@ def test_given_counts_are_obeyed_exactly():
     scheduler = run(warmup=3, draws=[2, 31])
     first = [("plan", 3, 2), ("warm", 0), ("warm", 1), ("warm", 2), ("sweep", 0), ("sweep", 1)]
     assert scheduler.sampler.calls[:7] == [*first, ("plan", 3, 31)]
-    assert [level.draws.shape for level in scheduler.levels] == [(4, 2, 3), (4, 31, 3)]
-    assert scheduler.levels[-1].describe()["acceptance"] == {"often": 0.75, "seldom": 0.25}
+    assert [sample.draws.shape for sample in scheduler.samples] == [(4, 2, 3), (4, 31, 3)]
+    assert scheduler.samples[-1].describe()["acceptance"] == {"often": 0.75, "seldom": 0.25}
 
 
 @pytest.mark.parametrize(
@@ -172,8 +172,8 @@ def test_default_counts(method, expected):
 
 def test_draws_grow_until_the_targets_are_met():
     scheduler = run(Autoregression(memory=0.85), resolutions=1)
-    table = scheduler.levels[-1].statistics()
-    assert 1000 <= scheduler.levels[-1].kept < 5000  # ESS is about 0.08 of the draws
+    table = scheduler.samples[-1].statistics()
+    assert 1000 <= scheduler.samples[-1].kept < 5000  # ESS is about 0.08 of the draws
     assert table["ess_bulk"].min() >= 400 and table["r_hat"].max() <= 1.01
     assert list(table["parameter"]) == ["rate", "level"]
 
@@ -205,7 +205,7 @@ def test_random_effects_that_disagree_keep_a_fit_from_converging():
 
 
 def test_tails_that_mix_slowly_keep_a_fit_from_converging():
-    table = run(resolutions=1).levels[-1].statistics()
+    table = run(resolutions=1).samples[-1].statistics()
     assert unconverged(table).empty and len(unconverged(table.assign(ess_tail=[399, 400]))) == 1
 
 
@@ -229,7 +229,7 @@ def test_one_chain_can_converge():
 def test_auto_refines_until_the_mean_stops_moving(bias, resolutions):
     """The shifts are bias / 2, bias / 4, and so on. One of 0.25 may end the run, but then not as fine."""
     scheduler = run(Autoregression(bias=bias))
-    left, done = verdict(scheduler.outcome())["step_bias"], len(scheduler.levels)
+    left, done = verdict(scheduler.outcome())["step_bias"], len(scheduler.samples)
     assert done in (resolutions - 1, resolutions) and done > 1
     assert abs(abs(left["bias_in_sd"]) - bias / 2 ** (done - 1)) < 4 * left["mcse_in_sd"]
     assert (left["shift_bound"] < 0.3) == (len(verdict(scheduler.outcome())["warnings"]) == 1)
@@ -238,13 +238,13 @@ def test_auto_refines_until_the_mean_stops_moving(bias, resolutions):
 @pytest.mark.parametrize("seed", range(8))
 def test_noise_alone_never_refines(seed):
     scheduler = run(Autoregression(memory=0.8, seed=seed))
-    assert len(scheduler.levels) == 2 and verdict(scheduler.outcome())["step_bias"]["shift_bound"] < 0.3
+    assert len(scheduler.samples) == 2 and verdict(scheduler.outcome())["step_bias"]["shift_bound"] < 0.3
 
 
 @pytest.mark.parametrize("seed", range(8))
 def test_a_large_shift_never_passes_because_the_coarse_level_mixes_poorly(seed):
     scheduler = run(Autoregression(bias=1.2, memory=[0.98, 0, 0, 0, 0], seed=seed), max_resolutions=2)
-    assert scheduler.levels[0].kept > 100 or "still biases" in verdict(scheduler.outcome())["warnings"][0]
+    assert scheduler.samples[0].kept > 100 or "still biases" in verdict(scheduler.outcome())["warnings"][0]
     assert "time step" in verdict(scheduler.outcome())["warnings"][0]
 
 
@@ -253,13 +253,13 @@ def test_a_step_in_doubt_is_sampled_within_a_budget_and_its_bound_is_stated(caps
         Autoregression(memory=[0.9995, 0, 0, 0, 0], chains=16), [ProgressBar()], max_resolutions=2
     )
     said = verdict(scheduler.outcome())
-    assert 100 < scheduler.levels[0].kept <= 1000
+    assert 100 < scheduler.samples[0].kept <= 1000
     assert f"more than {said['step_bias']['shift_bound']:.2f} posterior SD" in said["warnings"][0]
     assert capsys.readouterr().err.count("Drawing more") == 1
 
 
 def test_a_step_that_is_long_against_the_drift_is_refined_though_nothing_shifts():
-    assert len(run(Autoregression(stiff=1.5)).levels) == 4
+    assert len(run(Autoregression(stiff=1.5)).samples) == 4
     assert (
         "takes to relax"
         in verdict(run(Autoregression(stiff=1.5), max_resolutions=3).outcome())["warnings"][0]
@@ -268,14 +268,14 @@ def test_a_step_that_is_long_against_the_drift_is_refined_though_nothing_shifts(
 
 def test_an_exact_scheme_has_one_resolution_unless_more_are_asked_for():
     assert counts(run(Autoregression(exact=True))) == [(150, 250)]
-    assert len(run(Autoregression(exact=True), resolutions=3).levels) == 3
+    assert len(run(Autoregression(exact=True), resolutions=3).samples) == 3
 
 
 def test_a_shift_that_the_pilot_missed_is_caught_after_the_full_draws(monkeypatch):
     sampler = Autoregression()
     late = At(2, 150, lambda: monkeypatch.setattr(Autoregression, "bias", property(lambda _: 3.0), False))
     scheduler = run(sampler, [late], max_resolutions=3)
-    assert scheduler.levels[1].kept > 100 and len(scheduler.levels) == 3
+    assert scheduler.samples[1].kept > 100 and len(scheduler.samples) == 3
 
 
 @pytest.mark.parametrize("calls", [3, 4, 5])
@@ -292,19 +292,19 @@ def test_a_run_that_stops_while_it_has_gone_back_resumes_to_the_same_draws(tmp_p
     with pytest.raises(KeyboardInterrupt):
         run(Autoregression(**keys), [Stopper()], Checkpoints(tmp_path, {}))
     resumed = run(Autoregression(**keys), state=read_checkpoint(tmp_path)["state"])
-    for ours, theirs in zip(resumed.levels, run(Autoregression(**keys)).levels, strict=True):
+    for ours, theirs in zip(resumed.samples, run(Autoregression(**keys)).samples, strict=True):
         np.testing.assert_array_equal(ours.draws, theirs.draws)
 
 
 def test_the_cap_on_resolutions_gives_a_warning():
     scheduler = run(Autoregression(bias=8.0), max_resolutions=3)
-    assert [level.kept for level in scheduler.levels] == [100, 100, 250]
+    assert [sample.kept for sample in scheduler.samples] == [100, 100, 250]
     assert "`max_resolutions`" in verdict(scheduler.outcome())["warnings"][0]
 
 
 def test_a_grid_too_large_ends_auto_with_full_draws_but_refuses_a_given_count():
     scheduler = run(Autoregression(bias=8.0, finest=2))
-    assert [level.kept for level in scheduler.levels] == [100, 250]
+    assert [sample.kept for sample in scheduler.samples] == [100, 250]
     assert any("too large" in message for message in verdict(scheduler.outcome())["warnings"])
     with pytest.raises(InputError, match="too large"):
         run(Autoregression(finest=1), resolutions=2, warmup=1, draws=1)
@@ -314,7 +314,7 @@ def test_the_clock_changes_no_draw(monkeypatch):
     usual = run(warmup=30, draws=60)
     monkeypatch.setattr(scheduling, "BATCH_SECONDS", 0.0)
     hurried = run(warmup=30, draws=60)
-    np.testing.assert_array_equal(hurried.levels[-1].draws, usual.levels[-1].draws)
+    np.testing.assert_array_equal(hurried.samples[-1].draws, usual.samples[-1].draws)
 
 
 def test_slow_warm_up_is_not_counted_as_sampling(monkeypatch):
@@ -322,8 +322,8 @@ def test_slow_warm_up_is_not_counted_as_sampling(monkeypatch):
     cost = {"plan": 0.0, "warm": 100.0, "sweep": 1.0}
     clock = SimpleNamespace(perf_counter=lambda: 1e-9 + sum(cost[call[0]] for call in sampler.calls))
     monkeypatch.setattr(scheduling, "time", clock)
-    for level in run(sampler, warmup=2, draws=7, resolutions=2).levels:
-        assert (level.warmup_seconds, level.sampling_seconds) == pytest.approx((200, 7))
+    for sample in run(sampler, warmup=2, draws=7, resolutions=2).samples:
+        assert (sample.warmup_seconds, sample.sampling_seconds) == pytest.approx((200, 7))
 
 
 def test_effects_are_thinned_evenly_within_their_limit(monkeypatch):
@@ -331,7 +331,7 @@ def test_effects_are_thinned_evenly_within_their_limit(monkeypatch):
     scheduler = run(resolutions=2, warmup=5, draws=130)
     record = scheduler.recorders[0].arrays()
     np.testing.assert_array_equal(record["draw"], np.arange(0, 130, 8))
-    np.testing.assert_array_equal(record["values"][..., 0, 0], scheduler.levels[-1].draws[:, ::8, 1])
+    np.testing.assert_array_equal(record["values"][..., 0, 0], scheduler.samples[-1].draws[:, ::8, 1])
 
 
 @pytest.mark.parametrize("place", [(1, 25), (1, 250), (2, 100), (3, 25), (3, 300)])
@@ -346,7 +346,7 @@ def test_a_signal_saves_and_resuming_takes_the_same_decisions(tmp_path, capsys, 
     assert (state["levels"][-1]["resolution"], state["levels"][-1]["iteration"]) == place
     resumed = run(Autoregression(bias=1.6, memory=0.5), state=state, max_resolutions=3)
     unbroken = run(Autoregression(bias=1.6, memory=0.5), max_resolutions=3)
-    for ours, theirs in zip(resumed.levels, unbroken.levels, strict=True):
+    for ours, theirs in zip(resumed.samples, unbroken.samples, strict=True):
         np.testing.assert_array_equal(ours.draws, theirs.draws)
     for key, array in unbroken.recorders[0].arrays().items():
         np.testing.assert_array_equal(resumed.recorders[0].arrays()[key], array)
@@ -367,17 +367,17 @@ def test_checkpoints_come_every_ten_seconds_unless_they_are_slow(tmp_path, monke
 
 
 def test_tensorboard_holds_what_was_sampled(tmp_path):
-    level = run(Autoregression(memory=0.5), [TensorBoard(tmp_path)], resolutions=2, draws=1000).levels[-1]
+    sample = run(Autoregression(memory=0.5), [TensorBoard(tmp_path)], resolutions=2, draws=1000).samples[-1]
     board = events(tmp_path / "resolution-2")
     assert board.Scalars("acceptance/often")[-1].value == 0.75
-    assert board.Scalars("ess/rate")[-1].value == pytest.approx(level.statistics()["ess_bulk"][0])
+    assert board.Scalars("ess/rate")[-1].value == pytest.approx(sample.statistics()["ess_bulk"][0])
     assert board.Scalars("autocorrelation/rate/lag_1")[-1].value == pytest.approx(0.5, abs=0.06)
     assert sum(board.Histograms("posterior/level[age]")[-1].histogram_value.bucket) == 4000
     assert board.Scalars("speed/iterations_per_second")[-1].value > 0
     chain = events(tmp_path / "resolution-2" / "chain-3")
     assert set(chain.Tags()["scalars"]) == {"trace/rate", "trace/level[age]", "log_density"}
     for point in chain.Scalars("trace/rate")[-30:]:
-        assert point.value == pytest.approx(level.draws[2, point.step - level.warmup - 1, 0], abs=1e-6)
+        assert point.value == pytest.approx(sample.draws[2, point.step - sample.warmup - 1, 0], abs=1e-6)
     assert [point.value for point in events(tmp_path / "warm-start").Scalars("warm_start/loss")] == [
         3,
         2,
@@ -446,8 +446,8 @@ def test_compiling_is_timed_as_warm_up(monkeypatch):
         with sampler.engine.building():
             jumps.append(1e6)
 
-    level = run(sampler, [At(1, 30, compile_now)], resolutions=1, warmup=5, draws=60).levels[-1]
-    assert level.warmup_seconds >= 1e6 > 1e3 * level.sampling_seconds > 0
+    sample = run(sampler, [At(1, 30, compile_now)], resolutions=1, warmup=5, draws=60).samples[-1]
+    assert sample.warmup_seconds >= 1e6 > 1e3 * sample.sampling_seconds > 0
 
 
 def test_a_small_fit_uses_one_thread_and_gives_the_others_back(monkeypatch):

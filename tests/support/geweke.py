@@ -57,9 +57,9 @@ def new_node_model(case, scheme, device, compile=True):
 shared_node_model = cache(new_node_model)
 
 
-def every_move(target, method=None, guided=False, bend=None):
+def every_move(target, method=None, guided=False, slow=None):
     """From the sweep's own plan, with every optional move switched on. The default method's prevail."""
-    findings, in_drift = Findings(True, 1, guided, slow_direction=bend), examine(target.problem)
+    findings, in_drift = Findings(True, 1, guided, slow_direction=slow), examine(target.problem)
     requests = (
         Request(target, Settings(method=each), in_drift, findings)
         for each in ([method] if method else ["paper", "auto"])
@@ -178,7 +178,7 @@ def share_moved(start, end):
 
 
 @torch.no_grad()
-def geweke(node_model, name, method=None, rounds=4, guided=False, bend=None, **tuning):
+def geweke(node_model, name, method=None, rounds=4, guided=False, slow=None, **tuning):
     target, rng = target_on(node_model), Randomness.seeded(3, node_model.evaluator.device)
     start, other = (draw_states(target, CHAINS, seed) for seed in (1, 2))
     state, approximation = start, approximation_from(other)
@@ -187,7 +187,7 @@ def geweke(node_model, name, method=None, rounds=4, guided=False, bend=None, **t
         target = target_on(node_model)
         if count == 0:
             before = statistics(target, state, other)
-        move = move_of(target, name, method, guided, bend)
+        move = move_of(target, name, method, guided, slow)
         state, _ = move(state, tuning_of(move, other, **tuning), approximation, rng)
     nodes, is_known = target.to_nodes(state.path), ~target.evaluator.tensor(target.known).isnan()
     assert torch.equal(nodes[:, is_known], target.to_nodes(start.path)[:, is_known])

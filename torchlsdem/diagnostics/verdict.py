@@ -29,7 +29,7 @@ class Outcome(NamedTuple):
     """All that a run is judged on."""
 
     problem: Problem
-    levels: Sequence[ResolutionDraws]
+    samples: Sequence[ResolutionDraws]
     order: int  # of the scheme
     exact: bool
     gave_up: bool  # whether it stopped because more draws would be wasted
@@ -43,14 +43,14 @@ class Outcome(NamedTuple):
 
 def verdict(outcome: Outcome) -> dict[str, Any]:
     """The entries of run.json that judge the run."""
-    levels = outcome.levels
-    table, converged, groups = levels[-1].judged(), levels[-1].converged, levels[-1].solutions()
-    stiffness = levels[-1].stiffness
+    samples = outcome.samples
+    table, converged, groups = samples[-1].judged(), samples[-1].converged, samples[-1].solutions()
+    stiffness = samples[-1].stiffness
     advice = None if converged else _convergence_warning(table, groups, outcome)
     messages, bias = [advice] if advice else [], None
     given_up = outcome.gave_up  # then the step is not what to mend
-    if len(levels) > 1 and not outcome.exact:
-        bias = convergence.step_bias(levels[-2].judged(), table, outcome.order)
+    if len(samples) > 1 and not outcome.exact:
+        bias = convergence.step_bias(samples[-2].judged(), table, outcome.order)
         if bias["moving"].any() and not given_up:
             caveat = (
                 "" if converged else " Chains that have not converged can also cause this: mend that first."
@@ -62,20 +62,20 @@ def verdict(outcome: Outcome) -> dict[str, Any]:
             )
     if stiffness > MAX_STIFFNESS and not given_up:
         messages.append(f"{stiffness_text(stiffness)} Shorten `step`, or raise `{outcome.limit}`.")
-    if converged and len(loose := convergence.unconverged(levels[-1].statistics())):
+    if converged and len(loose := convergence.unconverged(samples[-1].statistics())):
         messages.append(
             f"The total drift has converged, but not {', '.join(dict.fromkeys(loose['parameter']))}, for "
             "which the network can stand in. Read the drift itself, and not those estimates."
         )
-    left = left_solutions(outcome.problem, outcome.outweighed, levels[-1].statistics())
+    left = left_solutions(outcome.problem, outcome.outweighed, samples[-1].statistics())
     messages += map(left_solution_text, left)
     if outcome.refusal:
-        messages.append(f"Refining stopped at resolution {levels[-1].resolution}. {outcome.refusal}")
+        messages.append(f"Refining stopped at resolution {samples[-1].resolution}. {outcome.refusal}")
     return {
         "converged": converged,
         "solutions": len(groups),
         "left_solutions": left,
-        "confounded": levels[-1].confounded,
+        "confounded": samples[-1].confounded,
         "advice": advice,
         "step_bias": None if bias is None else _largest(bias, table),
         "warnings": [*messages, *outcome.advice],
@@ -98,12 +98,12 @@ def stiffness_text(stiffness: float) -> str:
 
 
 def _convergence_warning(table: pd.DataFrame, groups: list[np.ndarray], outcome: Outcome) -> str:
-    level, poor = outcome.levels[-1], convergence.unconverged(table)
+    sample, poor = outcome.samples[-1], convergence.unconverged(table)
     problem = outcome.problem
     if len(groups) > 1:
-        return several_solutions(problem, table, level.judged_draws, groups)
+        return several_solutions(problem, table, sample.judged_draws, groups)
     if len(poor) and poor["ess_bulk"].isna().all() and poor["mean"].notna().all():
-        return f"This fit has not converged: draws = {level.kept} is too few to compute ESS. Raise `draws`."
+        return f"This fit has not converged: draws = {sample.kept} is too few to compute ESS. Raise `draws`."
     distinct = poor[~repeats(problem, poor)]
     worst = distinct.sort_values("r_hat", ascending=False, na_position="first").head(NAMED)
     ess = poor[["ess_bulk", "ess_tail"]].min(axis=1)
@@ -115,22 +115,22 @@ def _convergence_warning(table: pd.DataFrame, groups: list[np.ndarray], outcome:
             f"{len(poor)} of {len(table)} estimates miss R-hat <= {MAX_R_HAT}, or bulk and tail ESS >= "
             f"{MIN_ESS}. Worst: {cases}. "
         )
-    if level.unsettled:
-        subject, effect, r_hat = max(level.unsettled, key=lambda each: each[2])
+    if sample.unsettled:
+        subject, effect, r_hat = max(sample.unsettled, key=lambda each: each[2])
         text += (
-            f"The chains disagree on {len(level.unsettled)} of the subjects' random effects, most on "
+            f"The chains disagree on {len(sample.unsettled)} of the subjects' random effects, most on "
             f"{problem.effects[effect].label} of subject {subject} (R-hat {r_hat:.2f}). "
         )
     if outcome.flat:
         return f"{text}More draws are unlikely to help. {outcome.flat}"
-    acceptance = level.describe()["acceptance"]
-    cause = likely_cause(problem, table, level.judged_draws, worst.index.tolist(), acceptance)
+    acceptance = sample.describe()["acceptance"]
+    cause = likely_cause(problem, table, sample.judged_draws, worst.index.tolist(), acceptance)
     if outcome.is_paper:
         cause = 'method = "auto" usually mixes much faster than the paper\'s sampler.'
     if outcome.gave_up:
         return f"{text}It mixes too slowly for more draws to help. {cause}"
     shortfall = min(max(2.0, MIN_ESS / ess.min()), 10.0)
-    draws = max(100 * math.ceil(shortfall * level.kept / 100), USUAL_FINAL_DRAWS)
+    draws = max(100 * math.ceil(shortfall * sample.kept / 100), USUAL_FINAL_DRAWS)
     text += f"Try draws = {draws}; --resume extends a saved run."
     if not (poor["r_hat"] <= _HOPELESS).all():
         return f"{text} The chains disagree widely, so that may not be enough. {cause}"
@@ -144,7 +144,7 @@ def _figures(r_hat: float, ess: float) -> str:
 
 
 def _bias_warning(moving: pd.DataFrame, outcome: Outcome) -> str:
-    resolution = outcome.levels[-1].resolution
+    resolution = outcome.samples[-1].resolution
     worst = moving.sort_values("bias_in_sd", key=abs, ascending=False).head(NAMED)
     sizes = zip(scalar_names(worst), worst["bias_in_sd"].abs(), strict=True)
     cases = ", ".join(f"{name} ({size:.2f} SD)" for name, size in sizes)

@@ -58,7 +58,7 @@ class GuidedPasses:
 
 def can_be_guided(node_model: NodeModel) -> bool:
     """Whether the equation's steps run as loops, without which guiding costs far more than it gains."""
-    return all(node_model.kernels(passes).forward.is_loop for passes in (Passes, GuidedPasses))
+    return node_model.kernels(Passes).forward.is_loop and node_model.kernels(GuidedPasses).forward.is_loop
 
 
 class GuidedSurrogate(Surrogate):

@@ -10,7 +10,7 @@ from torchlsdem.posterior.estimates import summary_of
 from torchlsdem.posterior.profiles import ALWAYS, AVERAGE, DAY, NIGHT, Cohort
 from torchlsdem.posterior.sensitivity import prior_influence
 from torchlsdem.posterior.windows import windows
-from torchlsdem.report import chains, drifts, lags, layouts, subjects, trust, words
+from torchlsdem.report import drifts, lags, layouts, subjects, traces, trust, words
 from torchlsdem.report.layouts import MOST_SUBJECTS
 from torchlsdem.report.page import CHECKS, COMPARISONS, DYNAMICS, ESTIMATES, SAMPLING, SUBJECTS, Page
 from torchlsdem.runs.finished import Run
@@ -265,15 +265,15 @@ def _sensitivity(page: Page, table: pd.DataFrame) -> None:
 def _sampling(page: Page, summary: pd.DataFrame, other: Run | None) -> None:
     fit = page.fit
     caption = "Up to eight parameters, with the largest R-hat. The chains should overlap and show no trend."
-    page.figure(SAMPLING, "Traces", caption, chains.traces, fit)
+    page.figure(SAMPLING, "Traces", caption, traces.traces, fit)
     caption = "For the parameters with the fewest effective draws. The sooner it falls to zero, the better."
-    page.figure(SAMPLING, "Autocorrelation", caption, chains.autocorrelation, fit, other)
+    page.figure(SAMPLING, "Autocorrelation", caption, traces.autocorrelation, fit, other)
     if fit.resolution > 1:
         caption = (
             "For the parameters that moved most. Each resolution halves the time step, and the limit is "
             "extrapolated to a step of zero. It should lie well inside the band."
         )
-        page.figure(SAMPLING, "Estimates against resolution", caption, chains.resolutions, fit)
+        page.figure(SAMPLING, "Estimates against resolution", caption, traces.resolutions, fit)
     page.table(SAMPLING, "All estimates", "On the model's own scale.", layouts.summary(summary))
     page.table(SAMPLING, "Sampling", "At each resolution.", layouts.sampling(fit))
     page.table(SAMPLING, "The model and its settings", "run.json has them all.", layouts.specification(fit))

@@ -24,7 +24,7 @@ def drive(
         if checkpoints:
             checkpoints.write(scheduler.state_dict())
         for batch in scheduler.batches(lambda: bool(interrupts.received)):
-            goes_back = not has_gone_back and batch.resolution < len(scheduler.levels)
+            goes_back = not has_gone_back and batch.resolution < len(scheduler.samples)
             has_gone_back |= goes_back
             for monitor in monitors:
                 if goes_back:

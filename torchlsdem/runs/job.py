@@ -123,27 +123,27 @@ class Job:
             warn(message)
 
     def _finished(self, kind: type[Finished], scheduler: Scheduler, identity: Mapping[str, Any]) -> Finished:
-        problem, levels = scheduler.problem, scheduler.levels
+        problem, samples = scheduler.problem, scheduler.samples
         manifest = {
             "format": FORMAT,
             "finished": True,
             **describe_origin(identity),
-            "seconds": sum(level.warmup_seconds + level.sampling_seconds for level in levels),
-            "levels": [level.describe() for level in levels],
+            "seconds": sum(sample.warmup_seconds + sample.sampling_seconds for sample in samples),
+            "levels": [sample.describe() for sample in samples],
             **verdict(scheduler.outcome()),
             "labels": problem.labels[[*convergence.KEYS, "role"]].to_dict("list"),
         }
         manifest["warnings"] = [*self._cautions, *manifest["warnings"]]
         if manifest["converged"]:
             manifest["warnings"] += conflict_warning(
-                power_scaling(scheduler.sampler.layout, levels[-1].draws)
+                power_scaling(scheduler.sampler.layout, samples[-1].draws)
             )
         records = scheduler.records()
-        if len(levels) > 1:
-            records[COARSER] = {str(level.resolution): level.draws for level in levels[:-1]}
+        if len(samples) > 1:
+            records[COARSER] = {str(sample.resolution): sample.draws for sample in samples[:-1]}
         if (own := own_part(problem.dynamics)) is not None:
             manifest["constructed_with"] = own._constructed_with
             records |= {EQUATION: record} if (record := record_of(problem)) else {}
         source = scheduler.sampler.scheme if self.shard.ranks == 1 else problem.model
-        statistics = [level.statistics() for level in levels]
-        return kind(manifest, self.panel, levels[-1].draws, records, self.folder, source, statistics)
+        statistics = [sample.statistics() for sample in samples]
+        return kind(manifest, self.panel, samples[-1].draws, records, self.folder, source, statistics)

@@ -20,7 +20,7 @@ from torchlsdem.runs.checkpoint import START_AGAIN, read_checkpoint
 from torchlsdem.runs.folder import CHECKPOINT, read_manifest, reporting_damage
 from torchlsdem.sampling.sampler import Sampler
 from torchlsdem.sampling.settings import Settings
-from torchlsdem.sampling.stopping import Schedule
+from torchlsdem.sampling.stopping import StoppingRule
 
 # These say how far to go and on what hardware. The others shaped the draws that are already made.
 ADJUSTABLE = ("draws", "resolutions", "max_resolutions", "device", "compile", "threads", "max_memory")
@@ -142,7 +142,7 @@ def _check_nothing_is_dropped(settings: Settings, level: dict[str, Any], folder:
             f"The run in {folder} has reached resolution {resolution}, so `{key}` cannot be "
             f"{settings.last_resolution}. {_NEW_RUN}"
         )
-    given = Schedule(settings, settings.last_resolution).given_draws(resolution)
+    given = StoppingRule(settings, settings.last_resolution).given_draws(resolution)
     if given is not None and given < kept:
         raise InputError(
             f"The run in {folder} already has {kept} draws a chain at resolution {resolution}, so `draws` "

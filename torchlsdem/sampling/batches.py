@@ -34,7 +34,7 @@ class Batch:
     acceptance: dict[str, float]  # by move, for those that ran
     log_density: np.ndarray  # [chain], after the last iteration
     seconds: float
-    _level: ResolutionDraws
+    _sample: ResolutionDraws
 
     @property
     def last(self) -> bool:
@@ -43,8 +43,8 @@ class Batch:
 
     def kept_draws(self) -> np.ndarray:
         """This resolution's draws so far, [chain, draw, label]. There are none in warm-up."""
-        return self._level.draws.copy() if self._level.kept else self.draws[:, :0]
+        return self._sample.draws.copy() if self._sample.kept else self.draws[:, :0]
 
     def statistics(self) -> pd.DataFrame:
         """Mean, sd, mcse, ess_bulk and r_hat of the kept draws. Too slow to call for every batch."""
-        return self._level.statistics().copy() if self._level.kept else pd.DataFrame()
+        return self._sample.statistics().copy() if self._sample.kept else pd.DataFrame()

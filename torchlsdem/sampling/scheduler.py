@@ -27,7 +27,7 @@ from torchlsdem.sampling.records import EffectsRecorder, recorders_for
 from torchlsdem.sampling.refinement import refined
 from torchlsdem.sampling.sampler import Sampler
 from torchlsdem.sampling.snapshots import snapshot
-from torchlsdem.sampling.stopping import Schedule
+from torchlsdem.sampling.stopping import StoppingRule
 
 BATCH_ITERATIONS = 25
 BATCH_SECONDS = 1.0
@@ -52,10 +52,10 @@ class Scheduler:
         self.problem = sampler.problem
         self.shard = sampler.shard
         settings = sampler.settings
-        self.schedule = Schedule(
+        self.stopping = StoppingRule(
             settings, settings.last_resolution, sampler.scheme.exact, coarser is not None
         )
-        self.levels: list[ResolutionDraws] = []
+        self.samples: list[ResolutionDraws] = []
         self.refusal: str | None = None  # why "auto" could not have the next resolution
         self._lap_began, self._compiling_charged = time.perf_counter() if began is None else began, 0.0
         self._resumed = state is not None
@@ -63,7 +63,7 @@ class Scheduler:
         if state is None:
             self._enter(sampler)
             return
-        self.levels = [ResolutionDraws.restore(self.problem.labels, level) for level in state["levels"]]
+        self.samples = [ResolutionDraws.restore(self.problem.labels, sample) for sample in state["levels"]]
         self.recorders = recorders_for(self.problem)
         for recorder in self.recorders:
             if recorder.name in state["recorders"]:  # An older run may lack one.
@@ -72,13 +72,13 @@ class Scheduler:
     def batches(self, is_stopped: Callable[[], bool] = lambda: False) -> Iterator[Batch]:
         """Samples until the run is done, or `is_stopped` on any rank. Between two, it can be saved whole."""
         self._is_stopped = is_stopped
-        self._charge(self.levels[-1], warming=True)
+        self._charge(self.samples[-1], warming=True)
         while not any(self.shard.poll(is_stopped())) and (sampler := self._next()):
             try:
                 batch = self._advance(sampler)
             except Interrupted:
                 return
-            self._charge(self.levels[batch.resolution - 1], batch.warming)
+            self._charge(self.samples[batch.resolution - 1], batch.warming)
             yield batch
 
     def records(self) -> dict[str, dict[str, np.ndarray]]:
@@ -91,13 +91,13 @@ class Scheduler:
 
     def outcome(self) -> Outcome:
         """Of a run that is done. All ranks must ask together."""
-        sampler, settings = self.sampler, self.schedule.settings
+        sampler, settings = self.sampler, self.stopping.settings
         return Outcome(
             self.problem,
-            self.levels,
+            self.samples,
             sampler.scheme.order,
             sampler.scheme.exact,
-            gave_up=self.schedule.gives_up(self.levels[-1]),
+            gave_up=self.stopping.gives_up(self.samples[-1]),
             is_paper=settings.method == "paper",
             limit="max_resolutions" if settings.resolutions == "auto" else "resolutions",
             refusal=self.refusal,
@@ -111,39 +111,39 @@ class Scheduler:
             "sampler": snapshot(self.sampler),
             "coarser": snapshot(self.coarser) if self.coarser else None,
             "log_density": self.sampler.log_density(),
-            "levels": [level.state_dict() for level in self.levels],
+            "levels": [sample.state_dict() for sample in self.samples],
             "recorders": {recorder.name: recorder.state_dict() for recorder in self.recorders},
         }
 
     def outset(self) -> Outset:
-        *earlier, level = self.levels
+        *earlier, sample = self.samples
         losses = () if self._resumed else tuple(self.sampler.warm_start_losses)
         done = tuple(each.iteration for each in earlier)
         return Outset(
-            self.schedule.settings, level.labels.copy(), level.resolution, level.iteration, losses, done
+            self.stopping.settings, sample.labels.copy(), sample.resolution, sample.iteration, losses, done
         )
 
     def _enter(self, sampler: Sampler) -> None:
         resolution, self.sampler = sampler.resolution, sampler
-        warmup = self.schedule.warmup(resolution, sampler.is_searching)
-        sampler.plan(warmup, self.schedule.expected_draws(resolution))
+        warmup = self.stopping.warmup(resolution, sampler.is_searching)
+        sampler.plan(warmup, self.stopping.expected_draws(resolution))
         steps = sum(self.shard.poll(int(sampler.steps)))
-        self.levels.append(
+        self.samples.append(
             ResolutionDraws(self.problem.labels, resolution, steps, warmup, confounded=sampler.confounded)
         )
         self.recorders = recorders_for(self.problem)
 
     def _planned(self, sampler: Sampler) -> int:
         """Its iterations up to the next decision."""
-        wanted = self.schedule.draws_wanted if sampler is self.sampler else self.schedule.coarser_draws_wanted
-        return self.levels[sampler.resolution - 1].warmup + self.shard.agree(wanted(self.levels))
+        wanted = self.stopping.draws_wanted if sampler is self.sampler else self.stopping.coarser_draws_wanted
+        return self.samples[sampler.resolution - 1].warmup + self.shard.agree(wanted(self.samples))
 
     def _next(self) -> Sampler | None:
         """The sampler whose turn it is, after refining if that is due."""
         for sampler in filter(None, (self.sampler, self.coarser)):
-            if self.levels[sampler.resolution - 1].iteration < self._planned(sampler):
+            if self.samples[sampler.resolution - 1].iteration < self._planned(sampler):
                 return sampler
-        if not self.shard.agree(self.schedule.should_refine(self.levels)):
+        if not self.shard.agree(self.stopping.should_refine(self.samples)):
             return None
         self._refine()
         return self._next()
@@ -154,35 +154,35 @@ class Scheduler:
             with self.shard.together():
                 finer = refined(self.sampler, findings)
         except InputError as error:
-            if self.schedule.settings.resolutions != "auto":
+            if self.stopping.settings.resolutions != "auto":
                 raise
             # A grid too large to hold is no reason to lose the run: this resolution becomes the last.
             self.refusal = str(error)
-            self.schedule = replace(self.schedule, last=self.levels[-1].resolution)
+            self.stopping = replace(self.stopping, last=self.samples[-1].resolution)
         else:
-            self.coarser, self.schedule = self.sampler, replace(self.schedule, can_go_back=True)
+            self.coarser, self.stopping = self.sampler, replace(self.stopping, can_go_back=True)
             self._enter(finer)
-            self._charge(self.levels[-1], warming=True)
+            self._charge(self.samples[-1], warming=True)
 
     def _advance(self, sampler: Sampler) -> Batch:
-        level, began = self.levels[sampler.resolution - 1], time.perf_counter()
-        warming = level.warming
-        goal = level.warmup if warming else self._planned(sampler)
-        with torch_threads(sampler.engine, sampler.steps * self.schedule.settings.chains):
-            count = min(goal - level.iteration, BATCH_ITERATIONS)
+        sample, began = self.samples[sampler.resolution - 1], time.perf_counter()
+        warming = sample.warming
+        goal = sample.warmup if warming else self._planned(sampler)
+        with torch_threads(sampler.engine, sampler.steps * self.stopping.settings.chains):
+            count = min(goal - sample.iteration, BATCH_ITERATIONS)
             draws, acceptance = self._iterate(sampler, count, deadline=began + BATCH_SECONDS)
             log_density = sampler.log_density().cpu().numpy()
         seconds = time.perf_counter() - began
-        level.add(draws, acceptance)
-        if level.iteration == goal and not warming:
-            level.notes, level.stiffness = level.notes | sampler.notes(), sampler.stiffness()
-            level.unsettled = self._unsettled() if sampler is self.sampler else level.unsettled
+        sample.add(draws, acceptance)
+        if sample.iteration == goal and not warming:
+            sample.notes, sample.stiffness = sample.notes | sampler.notes(), sampler.stiffness()
+            sample.unsettled = self._unsettled() if sampler is self.sampler else sample.unsettled
         shown = draws.view()
         shown.flags.writeable = False
         rates = {move: sum(values) / len(values) for move, values in acceptance.items()}
         planned = self._planned(sampler)
         return Batch(
-            level.resolution, warming, level.iteration, planned, shown, rates, log_density, seconds, level
+            sample.resolution, warming, sample.iteration, planned, shown, rates, log_density, seconds, sample
         )
 
     def _unsettled(self) -> list[tuple[str, int, float]]:
@@ -199,11 +199,11 @@ class Scheduler:
         self, sampler: Sampler, count: int, deadline: float
     ) -> tuple[np.ndarray, dict[str, list[float]]]:
         """Up to `count` iterations: their draws, [chain, iteration, label], and acceptance by move."""
-        level = self.levels[sampler.resolution - 1]
+        sample = self.samples[sampler.resolution - 1]
         draws: list[Tensor] = []
         rates: dict[str, list[Tensor]] = defaultdict(list)
-        for iteration in range(level.iteration, level.iteration + count):
-            if level.warming:
+        for iteration in range(sample.iteration, sample.iteration + count):
+            if sample.warming:
                 try:
                     accepted = sampler.warm(iteration, self._is_stopped)
                 except Interrupted:  # That iteration is undone, and those before it stand.
@@ -211,9 +211,9 @@ class Scheduler:
                         raise
                     break
             else:
-                accepted = sampler.sweep(iteration - level.warmup)
+                accepted = sampler.sweep(iteration - sample.warmup)
                 for recorder in self.recorders if sampler is self.sampler else ():
-                    recorder.record(sampler, iteration - level.warmup)
+                    recorder.record(sampler, iteration - sample.warmup)
             draws.append(sampler.draw())
             for move, rate in accepted.items():
                 rates[move].append(rate)
@@ -225,12 +225,12 @@ class Scheduler:
         }
         return torch.stack(draws, dim=1).detach().cpu().numpy(), acceptance
 
-    def _charge(self, level: ResolutionDraws, warming: bool) -> None:
+    def _charge(self, sample: ResolutionDraws, warming: bool) -> None:
         """Every second goes to one phase or the other, the caller's between batches too. Compiling is
         warm-up, whenever it happens."""
         now, compiling = time.perf_counter(), self.sampler.engine.seconds
         lap = now - self._lap_began
         warmup = lap if warming else compiling - self._compiling_charged
-        level.warmup_seconds += warmup
-        level.sampling_seconds += lap - warmup
+        sample.warmup_seconds += warmup
+        sample.sampling_seconds += lap - warmup
         self._lap_began, self._compiling_charged = now, compiling

@@ -47,11 +47,11 @@ PATIENCE, SLOWEST_PACE = 1000, 0.5 * convergence.MIN_ESS / MILESTONES[-1]
 AMPLE_DRAWS, AMPLE_ESS = 5000, 1000  # past either, no more is drawn just to bound the step's bias
 TRUSTED_ESS = 50  # under which a Monte Carlo error is itself a guess, and counts double
 
-Levels = Sequence[ResolutionDraws]
+Samples = Sequence[ResolutionDraws]  # one for each resolution so far, the coarsest first
 
 
 @dataclass(frozen=True)
-class Schedule:
+class StoppingRule:
     settings: Settings
     last: int  # the finest resolution allowed
     exact: bool = False  # whether the step has no bias
@@ -73,53 +73,57 @@ class Schedule:
         usual = PILOT_DRAWS[self.settings.method] if resolution < self.last else USUAL_FINAL_DRAWS
         return self.given_draws(resolution) or usual
 
-    def draws_wanted(self, levels: Levels) -> int:
+    def draws_wanted(self, samples: Samples) -> int:
         """The draws that the newest resolution needs before asking again. If it has them, it is done."""
-        level, pilot = levels[-1], PILOT_DRAWS[self.settings.method]
-        if given := self.given_draws(level.resolution):
+        sample, pilot = samples[-1], PILOT_DRAWS[self.settings.method]
+        if given := self.given_draws(sample.resolution):
             return given
-        if self._must_refine(level.resolution) or (self._may_refine(level.resolution) and level.kept < pilot):
-            return max(pilot, level.kept)
-        if level.kept in (pilot, *MILESTONES) and (self._is_going_back(levels) or self.should_refine(levels)):
-            return level.kept
-        if self.gives_up(level):
-            return level.kept
-        if self._has_converged(level):
-            has_budget = level.kept < AMPLE_DRAWS and level.judged()["ess_bulk"].min() < AMPLE_ESS
-            is_my_turn = has_budget and self._is_in_doubt(levels) and levels[-2].kept >= level.kept
-            return _next_milestone(level.kept) if is_my_turn else level.kept
-        return _next_milestone(level.kept)
+        if self._must_refine(sample.resolution) or (
+            self._may_refine(sample.resolution) and sample.kept < pilot
+        ):
+            return max(pilot, sample.kept)
+        if sample.kept in (pilot, *MILESTONES) and (
+            self._is_going_back(samples) or self.should_refine(samples)
+        ):
+            return sample.kept
+        if self.gives_up(sample):
+            return sample.kept
+        if self._has_converged(sample):
+            has_budget = sample.kept < AMPLE_DRAWS and sample.judged()["ess_bulk"].min() < AMPLE_ESS
+            is_my_turn = has_budget and self._is_in_doubt(samples) and samples[-2].kept >= sample.kept
+            return _next_milestone(sample.kept) if is_my_turn else sample.kept
+        return _next_milestone(sample.kept)
 
-    def gives_up(self, level: ResolutionDraws) -> bool:
+    def gives_up(self, sample: ResolutionDraws) -> bool:
         """Whether more draws would be wasted: the chains have settled apart, or mix far too slowly."""
-        is_pilot = self._may_refine(level.resolution) and level.kept == PILOT_DRAWS[self.settings.method]
-        if not (is_pilot or level.kept in MILESTONES):
+        is_pilot = self._may_refine(sample.resolution) and sample.kept == PILOT_DRAWS[self.settings.method]
+        if not (is_pilot or sample.kept in MILESTONES):
             return False
-        is_slow = level.kept >= PATIENCE and not is_pilot
-        is_slow = is_slow and not level.judged()["ess_bulk"].min() >= SLOWEST_PACE * level.kept
-        return is_slow or len(level.solutions()) > 1
+        is_slow = sample.kept >= PATIENCE and not is_pilot
+        is_slow = is_slow and not sample.judged()["ess_bulk"].min() >= SLOWEST_PACE * sample.kept
+        return is_slow or len(sample.solutions()) > 1
 
-    def coarser_draws_wanted(self, levels: Levels) -> int:
+    def coarser_draws_wanted(self, samples: Samples) -> int:
         """The same for the resolution before, once the newest is done. More draws sharpen their shift."""
-        coarse, fine = levels[-2:]
-        is_my_turn = self._is_going_back(levels) or (
+        coarse, fine = samples[-2:]
+        is_my_turn = self._is_going_back(samples) or (
             coarse.kept < fine.kept
             and self._has_converged(fine)
-            and self._is_in_doubt(levels)
-            and not self.should_refine(levels)
+            and self._is_in_doubt(samples)
+            and not self.should_refine(samples)
         )
         return _next_milestone(coarse.kept) if is_my_turn else coarse.kept
 
-    def should_refine(self, levels: Levels) -> bool:
+    def should_refine(self, samples: Samples) -> bool:
         """Whether another resolution follows the newest, which has all its draws."""
-        level, settings = levels[-1], self.settings
-        if settings.resolutions == "auto" and settings.draws is None and self.gives_up(level):
+        sample, settings = samples[-1], self.settings
+        if settings.resolutions == "auto" and settings.draws is None and self.gives_up(sample):
             return False
-        if self._must_refine(level.resolution):
+        if self._must_refine(sample.resolution):
             return True
-        if not self._may_refine(level.resolution):
+        if not self._may_refine(sample.resolution):
             return False
-        return level.stiffness > convergence.MAX_STIFFNESS or bool(_shifts(levels)["moving"].any())
+        return sample.stiffness > convergence.MAX_STIFFNESS or bool(_shifts(samples)["moving"].any())
 
     def _may_refine(self, resolution: int) -> bool:
         return resolution < self.last and not (self.exact and self.settings.resolutions == "auto")
@@ -128,31 +132,31 @@ class Schedule:
         """Under "auto" only the first resolution is sure of a successor: it has nothing to compare with."""
         return self._may_refine(resolution) and (self.settings.resolutions != "auto" or resolution == 1)
 
-    def _has_converged(self, level: ResolutionDraws) -> bool:
-        return level.kept in MILESTONES and level.converged
+    def _has_converged(self, sample: ResolutionDraws) -> bool:
+        return sample.kept in MILESTONES and sample.converged
 
     @property
     def _compares(self) -> bool:
         return self.can_go_back and not self.exact and self.settings.draws is None
 
-    def _is_in_doubt(self, levels: Levels) -> bool:
+    def _is_in_doubt(self, samples: Samples) -> bool:
         """Whether the step can be called neither fine nor too long."""
         return (
             self._compares
-            and not convergence.is_fine(shifts := _shifts(levels))
+            and not convergence.is_fine(shifts := _shifts(samples))
             and not shifts["moving"].any()
         )
 
-    def _is_going_back(self, levels: Levels) -> bool:
+    def _is_going_back(self, samples: Samples) -> bool:
         """Whether the resolution before is between two decisions."""
-        return self._compares and levels[-2].kept not in (PILOT_DRAWS[self.settings.method], *MILESTONES)
+        return self._compares and samples[-2].kept not in (PILOT_DRAWS[self.settings.method], *MILESTONES)
 
 
 def _next_milestone(kept: int) -> int:
     return next((count for count in MILESTONES if count > kept), kept)
 
 
-def _shifts(levels: Levels) -> pd.DataFrame:
-    tables = (level.judged() for level in levels[-2:])
+def _shifts(samples: Samples) -> pd.DataFrame:
+    tables = (sample.judged() for sample in samples[-2:])
     coarse, fine = (t.assign(mcse=t["mcse"] * (2 - (t["ess_bulk"] >= TRUSTED_ESS))) for t in tables)
     return convergence.step_bias(coarse, fine)
