@@ -82,7 +82,7 @@ def tuning_of(move, other, step=0.3, path_step=1.0, alpha=0.3):
         case HamiltonianTuning():
             widths = torch.ones_like(other.effects)
             if hasattr(move, "coordinates"):
-                widths = other.theta.std(0)[move.coordinates].expand(len(other.theta), -1)
+                widths = other.theta.std(0)[move.index].expand(len(other.theta), -1)
             root = torch.diag_embed(widths)
             # A root that is not symmetric shows a transpose in the wrong place.
             root = root + 0.3 * root.roll(1, -1).triu(1)

@@ -30,7 +30,8 @@ WORTH_WEIGHING = 100.0  # the squared distance between two centres, in the metri
 # The distance between two chains' means, over the sum of their SDs: in any parameter of the readings, and in
 # the matrix that says which indicators a factor follows.
 DISAGREE, FOLLOW_OTHERS = 1.5, 3.0
-DRAGS, STEPS = 6, 32  # Fewer drags do where the lower bound is overwhelming.
+DRAGS = 6  # Fewer do where the lower bound is overwhelming.
+ANNEALING_STEPS = 32  # in one drag
 
 
 class Solutions(NamedTuple):
@@ -61,7 +62,7 @@ class Solutions(NamedTuple):
         return Solutions(self.coordinates, self.centres[chains], self.whitening[chains], follows_others)
 
 
-def outweighed(chains: Chains, moment: Moment, rivals: list[int]) -> tuple[Chains, dict[int, float], bool]:
+def weigh_pairs(chains: Chains, moment: Moment, rivals: list[int]) -> tuple[Chains, dict[int, float], bool]:
     """The chains after the sweeps between drags, those whose rival's solution is decisively more probable
     with the log odds, and whether any pair is left in doubt. A chain is its rival's rival."""
     sweep = moment.sweep_for(chains.findings)
@@ -92,7 +93,12 @@ def outweighed(chains: Chains, moment: Moment, rivals: list[int]) -> tuple[Chain
 
 
 def work(
-    chains: Chains, sweep: Sweep, rng: Randomness, own: Solutions, theirs: Solutions, steps: int = STEPS
+    chains: Chains,
+    sweep: Sweep,
+    rng: Randomness,
+    own: Solutions,
+    theirs: Solutions,
+    steps: int = ANNEALING_STEPS,
 ) -> Tensor:
     """[chain]: W for one drag."""
     start, target, index, (move,) = (

@@ -3,9 +3,10 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from torch import Tensor
+from torch import Size, Tensor
 
 from torchlsdem.engine.randomness import Randomness
+from torchlsdem.engine.trees import leaves
 from torchlsdem.model.problem import Problem
 from torchlsdem.moves.move import Approximation, Progress, Reports
 from torchlsdem.moves.sweep import Sweep
@@ -15,13 +16,18 @@ from torchlsdem.transforms.shear import SlowDirection
 WINDOW = 45  # iterations: enough to judge how chains mix, and for two from one state to part
 
 
+def last_decision(length: int) -> int:
+    """The iteration of a warm-up after which no chain restarts and no move is added, so that both settle."""
+    return min(3 * length // 4, length - WINDOW)
+
+
 class Findings(NamedTuple):
     """What warm-up has seen that changes the sweep of the default method."""
 
     short_blocks: bool = False  # the surrogate is too poor to propose whole subjects from
     # Where the whitened paths hold the drift back: how often it and the paths move, each given the other.
     drift_rounds: int = 0
-    guided: bool = False  # either, if the equation is not linear: the surrogate then keeps the true steps
+    guided: bool = False  # whether proposals keep the true steps, as a nonlinear equation with either needs
     searching: bool = False  # whether chains may be at different solutions, and so must tune apart
     holds_level_sds: bool = False  # as the search does at first
     slow_direction: SlowDirection | None = None  # of the rates, if the search has ended at one
@@ -81,14 +87,20 @@ class Chains(NamedTuple):
         return self._replace(state=state, reports={**self.reports, name: report})
 
     def ready_for(self, sweep: Sweep) -> "Chains":
-        """With a first tuning for each move that has none."""
+        """The chains with a first tuning for each move that has none, or that has changed its size."""
         first = {name: move.start(self.state) for name, move in sweep.moves.items()}
-        return self._replace(tunings=first | dict(self.tunings))
+        fresh = {name: new for name, new in first.items() if _shapes(new) != _shapes(self.tunings.get(name))}
+        updates = {name: count for name, count in self.updates.items() if name not in fresh}
+        return self._replace(tunings=first | dict(self.tunings) | fresh, updates=updates)
 
     def counting(self, name: str, moment: "Moment") -> tuple["Chains", Progress]:
-        """With one more update of what has that name."""
+        """The chains with one more update counted under that name, and how far it has come."""
         count = self.updates.get(name, 0) + 1
         return self._replace(updates={**self.updates, name: count}), Progress(count, moment.share)
+
+
+def _shapes(tuning: Any) -> list[Size]:
+    return [tensor.shape for tensor in leaves(tuning)]
 
 
 class Moment(NamedTuple):
@@ -102,10 +114,10 @@ class Moment(NamedTuple):
 
     @property
     def share(self) -> float:
-        """Of warm-up that is done after it."""
+        """The share of warm-up that is done after this iteration."""
         return self.done / self.length
 
-    def finding(self, chains: Chains, findings: Findings) -> Chains:
+    def with_findings(self, chains: Chains, findings: Findings) -> Chains:
         """The chains with these findings, and ready for the sweep that follows from them."""
         return chains._replace(findings=findings).ready_for(self.sweep_for(findings))
 

@@ -2,7 +2,7 @@
 
 A prior can have walls that no bound on one coefficient describes: a stationary first state needs a stable
 matrix of rates, for every subject. So an *anchor* with a finite density is looked for first, and a chain
-whose random start has none is drawn toward it. The search takes nothing from the run's seed, which therefore
+whose random start has none is drawn toward it. Finding it takes nothing from the run's seed, which therefore
 never decides whether a fit runs.
 """
 
@@ -21,9 +21,9 @@ from torchlsdem.paths.surrogate import Reference, Surrogate
 from torchlsdem.paths.target import State, Target
 
 FIRST_SPREAD = 0.1  # of a state's SD in the data
-REACHES = (0.25, 1, 4, 16, 64, 256)  # how far the search goes from the guess, in its widths
+REACHES = (0.25, 1, 4, 16, 64, 256)  # how far candidates lie from the guess, in its widths
 LOG_REACH = 4  # the most for a positive parameter: an absurd one can make a density finite by rounding
-CANDIDATES, MOST_NODES = 64, 2_000_000  # in one batch of the search
+CANDIDATES, MOST_NODES = 64, 2_000_000  # in one batch
 # What a chain keeps of its distance from the anchor: in the dynamics and the effects, and in all else.
 RETREAT = [(0.5**k, min(0.5 ** (k - 4), 1.0)) for k in range(1, 10)]
 

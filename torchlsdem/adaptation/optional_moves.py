@@ -10,14 +10,14 @@ from torchlsdem.moves.path import BLOCK, PathMove
 from torchlsdem.moves.sweep import Sweep
 from torchlsdem.paths.guided import can_be_guided
 
-SHORT_STEP = 0.7  # a pCN step size under which a subject's path changes slowly
-SLOW_SHARE = 0.1  # of the subjects
+SLOW_PCN_STEP = 0.7  # a pCN step size under which a subject's path changes slowly
+SLOW_SHARE = 0.1  # of the long subjects: if more have such a step size, paths move in short blocks too
 HELD_BACK = 0.45  # the autocorrelation of a parameter that counts as slow
 MOST_ROUNDS = 2  # which cost about as much as the rest of an iteration
 
 
 def add_needed_moves(chains: Chains, moment: Moment) -> Chains:
-    return moment.finding(chains, needed_moves(chains, moment.sweep_for(chains.findings)))
+    return moment.with_findings(chains, needed_moves(chains, moment.sweep_for(chains.findings)))
 
 
 def needed_moves(chains: Chains, sweep: Sweep) -> Findings:
@@ -35,9 +35,10 @@ def needed_moves(chains: Chains, sweep: Sweep) -> Findings:
     # For a linear equation the whitened move is on the marginal posterior already.
     is_nonlinear = not (traits.linear_drift and traits.steady_noise)
     is_slow = is_nonlinear and bool((autocorrelation > HELD_BACK).any())
-    is_long = target.lanes.data.real.sum(1, keepdim=True) > 2 * BLOCK * 2 ** (target.grid.resolution - 1)
-    is_short = chains.tunings[name].step_sizes[0] < SHORT_STEP
-    is_stuck = bool((is_long & is_short).sum() > SLOW_SHARE * len(is_short) * is_long.sum())
+    is_long_lane = target.lanes.data.real.sum(1, True) > 2 * BLOCK * 2 ** (target.grid.resolution - 1)
+    has_small_step = chains.tunings[name].step_sizes[0] < SLOW_PCN_STEP
+    excess = ((has_small_step.double() - SLOW_SHARE) * is_long_lane).sum()
+    is_stuck = sum(target.shard.poll(float(excess))) > 0
     short_blocks, rounds = found.short_blocks or is_stuck, min(found.drift_rounds + is_slow, MOST_ROUNDS)
     guided = is_nonlinear and (short_blocks or rounds > 0) and can_be_guided(target.node_model)
     return target.shard.agree(found._replace(short_blocks=short_blocks, drift_rounds=rounds, guided=guided))

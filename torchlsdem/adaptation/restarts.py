@@ -23,7 +23,8 @@ def restart_stalled_chains(chains: Chains, moment: Moment) -> Chains:
     """Judges by the whitened move, since others can move a chain's population while all else is stuck."""
     sweep = moment.sweep_for(chains.findings)
     name = next(iter(sweep.of_kind(WhitenedMove)), None)
-    if name is None or sweep.target.problem.replicates is not None:  # Replicates differ in their posteriors.
+    have_one_target = sweep.target.problem.replicates is None and not chains.findings.holds_level_sds
+    if name is None or not have_one_target:
         return chains
     assert isinstance(report := chains.reports[name], Trajectory)
     jumps = (report.positions[:, -1] - report.positions[:, 0]).square().nan_to_num(0, 0)

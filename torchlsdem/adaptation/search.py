@@ -1,6 +1,6 @@
-"""The search for both accounts of subjects who differ: levels of their own, or a very slow process.
+"""The search for both explanations of why subjects differ: levels of their own, or a very slow process.
 
-Each account can be a mode of the posterior, and chains that start alike all find the same one, be it the less
+Each can be a mode of the posterior, and chains that start alike all find the same one, be it the less
 probable. So a linear model with random levels begins its warm-up with a search.
 
     window 1   The levels' SDs stay where they start: large in half of the chains, and tiny in the others.
@@ -14,8 +14,8 @@ starts again from its rival's state. Solutions of like probability all stay, for
 import torch
 from torch import Tensor
 
-from torchlsdem.adaptation.annealing import outweighed
-from torchlsdem.adaptation.chains import WINDOW, Chains, Moment, Outweighed
+from torchlsdem.adaptation.annealing import weigh_pairs
+from torchlsdem.adaptation.chains import WINDOW, Chains, Moment, Outweighed, last_decision
 from torchlsdem.adaptation.restarts import restarted
 from torchlsdem.moves.whitened import WhitenedMove
 from torchlsdem.paths.joint import effects_only_shift
@@ -23,11 +23,11 @@ from torchlsdem.paths.population import Population
 from torchlsdem.paths.target import Target
 from torchlsdem.transforms.shear import SlowDirection
 
-SEARCHING_WARMUP = 240  # iterations: the least that has room for the search
+SEARCHING_WARMUP = 240  # the least that has room for two weighings. A shorter warm-up has no search
 LARGE, TINY = 3.0, 0.02  # times an SD's usual start
 
 
-def has_two_accounts(target: Target, in_drift: frozenset[str]) -> bool:
+def needs_search(target: Target, in_drift: frozenset[str]) -> bool:
     population = target.node_model.kernels(Population)
     has_rates = target.space.positions(in_drift.__contains__) - population.positions
     is_linear = effects_only_shift(target.node_model.scheme) and not target.problem.weights
@@ -54,22 +54,23 @@ def search(chains: Chains, moment: Moment) -> Chains:
 def _released(chains: Chains, moment: Moment) -> Chains:
     """The whitened move gains the SDs. It is tuned afresh, from the metric that it had for the rest."""
     ((name, held),) = moment.sweep_for(chains.findings).of_kind(WhitenedMove).items()
-    chains = moment.finding(chains, chains.findings._replace(holds_level_sds=False))
+    learned = chains.tunings[name].integrator.metric
+    chains = moment.with_findings(chains, chains.findings._replace(holds_level_sds=False))
     free = moment.sweep_for(chains.findings).of_kind(WhitenedMove)[name]
-    tuning, learned = free.start(chains.state), chains.tunings[name].integrator.metric
+    tuning = chains.tunings[name]
     metric = tuning.integrator.metric.with_block(free.places_of(held.positions), learned)
     tuning = tuning._replace(integrator=tuning.integrator._replace(metric=metric))
-    return chains._replace(tunings={**chains.tunings, name: tuning}, updates={**chains.updates, name: 0})
+    return chains._replace(tunings={**chains.tunings, name: tuning})
 
 
 def _weighed(chains: Chains, moment: Moment) -> Chains:
     """Ends the search, unless doubt remains and a later weighing can settle it."""
     sweep = moment.sweep_for(chains.findings)
     chains, is_in_doubt = _tournament(chains, moment)
-    if is_in_doubt and moment.done + 2 * WINDOW <= moment.length:
+    if is_in_doubt and moment.done + WINDOW <= last_decision(moment.length):
         return chains
     slow = sweep.target.shard.agree(SlowDirection.at(sweep.target.space, chains.state.theta.mean(0)))
-    return moment.finding(chains, chains.findings._replace(searching=False, slow_direction=slow))
+    return moment.with_findings(chains, chains.findings._replace(searching=False, slow_direction=slow))
 
 
 def _tournament(chains: Chains, moment: Moment) -> tuple[Chains, bool]:
@@ -79,7 +80,7 @@ def _tournament(chains: Chains, moment: Moment) -> tuple[Chains, bool]:
     # A chain with no rival in some round hears of the best solution only on the way back.
     for bit in bits if len(numbers) == 2 ** len(bits) else bits + bits[-2::-1]:
         rivals = [rival if (rival := chain ^ 2**bit) in numbers else chain for chain in numbers]
-        chains, losers, is_open = outweighed(chains, moment, rivals)
+        chains, losers, is_open = weigh_pairs(chains, moment, rivals)
         centres = chains.history.moments()[0].tolist()
         left = tuple(Outweighed(centres[chain], log_odds) for chain, log_odds in losers.items())
         chains = restarted(chains, list(losers), [rivals[chain] for chain in losers])

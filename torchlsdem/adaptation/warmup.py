@@ -1,18 +1,19 @@
 """Warm-up: in each iteration every move runs and is tuned, and then the stages that are due, in order.
 
 A stage is a function from `Chains` to `Chains`. The paper's method has none. Decisions are taken at the end
-of each *window* of 45 iterations, from what the chains did in it, for as long as a whole window is left in
-which to recover. In the usual 150 iterations, or 240 with a search, `STAGES` comes to this:
+of each *window* of 45 iterations, from what the chains did in it, up to `last_decision`. In the usual 150
+iterations, or in the 240 of a warm-up with a search, `STAGES` and the moves' tuning come to this:
 
-    all along               learn where the paths lie, and what the data say of each subject's effects
-    from 26                 the chains share their metrics (`moves/tuning.py`), unless they are searching
-    26 to 105, or to 195    restart any chain that has stalled far from a mode
-    45                      the search lets go of the levels' SDs, which it has held at two extremes
-    135, and 180 if in doubt  the search weighs the chains' solutions, keeps the most probable, and ends
-    90, or 180              add the moves that the chains' mixing shows them to need
-    in the last 15%         metrics are fixed, and only step sizes still change (`moves/move.py`)
+    usual      search
+    all along  all along  learn where the paths lie, and what the data say of each subject's effects
+               45         let go of the levels' SDs, which have been held at two extremes
+    26 to 105  46 to 180  restart any chain that has stalled far from a mode
+               135, 180   weigh the chains' solutions and keep the most probable; again if in doubt
+    from 26    after it   the chains share their metrics (`moves/tuning.py`)
+    90         180        add the moves that the chains' mixing shows them to need
+    from 128   from 204   metrics and numbers of leapfrog steps are fixed (`SETTLING` in `moves/move.py`)
 
-Each later resolution has a short warm-up, in which only the moves' tuning and the first line run.
+`sampling/stopping.py` gives the lengths. The usual 50 of a later resolution have no room for a decision.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,7 +22,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchlsdem.adaptation.approximating import learn_effects, learn_paths
-from torchlsdem.adaptation.chains import WINDOW, Chains, History, Moment
+from torchlsdem.adaptation.chains import WINDOW, Chains, History, Moment, last_decision
 from torchlsdem.adaptation.optional_moves import add_needed_moves
 from torchlsdem.adaptation.restarts import restart_stalled_chains
 from torchlsdem.adaptation.search import search
@@ -38,7 +39,7 @@ def _every(iterations: int) -> Callable[[int], range]:
 
 
 def _window_ends(length: int) -> range:
-    return range(WINDOW, length - WINDOW + 1, WINDOW)
+    return range(WINDOW, last_decision(length) + 1, WINDOW)
 
 
 def _add_to_history(chains: Chains, _: Moment) -> Chains:
@@ -52,7 +53,7 @@ def _clear_history(chains: Chains, _: Moment) -> Chains:
 STAGES = (
     Stage(learn_effects, _every(REFIT_EVERY)),
     Stage(learn_paths, _every(1)),
-    Stage(restart_stalled_chains, lambda length: range(EARLY + 1, length - WINDOW + 1)),
+    Stage(restart_stalled_chains, lambda length: range(EARLY + 1, last_decision(length) + 1)),
     Stage(_add_to_history, _every(1)),
     Stage(search, _window_ends),
     Stage(add_needed_moves, lambda length: _window_ends(length)[-1:]),

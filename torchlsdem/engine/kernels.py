@@ -73,7 +73,7 @@ class Engine:
 
     def replayed(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """The function, without its Python after the first calls, where the back end allows that."""
-        return Replayed(function) if self.backend.has_loops else function
+        return Replayed(function) if self.backend.is_replayable else function
 
     @contextmanager
     def building(self) -> Iterator[None]:

@@ -13,6 +13,7 @@ from torchlsdem.moves.hamiltonian import Trajectory
 from torchlsdem.moves.move import Approximation
 from torchlsdem.moves.theta import ThetaMove
 from torchlsdem.moves.tuning import HamiltonianTuning, TuningGoals
+from torchlsdem.paths.node_model import DENSITY_TERMS
 from torchlsdem.paths.target import State, Target
 from torchlsdem.transforms.last_layer import LastLayer
 from torchlsdem.transforms.transform import Coordinates
@@ -24,16 +25,14 @@ class CentredMove(ThetaMove):
     ) -> None:
         super().__init__(target, positions, goals)
         self.layer = layer
-        # The readings drop out unless they have a parameter here, or a random effect that follows one.
-        parts = {name: parameter.declaration.part for name, parameter in target.problem.parameters.items()}
-        self.reads = positions & target.space.positions(
-            lambda name: parts.get(name) in ("measurement", "population")
-        )
+        parts = {part for term in DENSITY_TERMS for part in term.parts}
+        read = {name for name, each in target.problem.parameters.items() if each.declaration.part in parts}
+        self.reads = bool(positions & target.space.positions(read.__contains__))  # Else the terms drop out.
 
     def __call__(
         self, state: State, tuning: HamiltonianTuning, approximation: Approximation, rng: Randomness
     ) -> tuple[State, Trajectory]:
-        log_density = self.target.given_paths(state, self.positions, bool(self.reads))
+        log_density = self.target.given_paths(state, self.positions, self.reads)
 
         def log_likelihood(theta: Tensor, is_end: bool) -> Tensor:
             return log_density(theta, state.effects, is_end).sum((1, 2))

@@ -11,8 +11,8 @@ from torchlsdem.paths.population import EffectsLikelihood
 from torchlsdem.paths.surrogate import Reference
 from torchlsdem.paths.target import State
 
-SETTLING = 0.85  # the share of warm-up after which only step sizes still change
-SHORT_STEPS = 0.08  # the share of proposals that take a shorter step
+SETTLING = 0.85  # the share of warm-up after which a move's tuning changes only in its step size
+SHORTENED_SHARE = 0.08  # the share of proposals that take a shorter step
 
 
 class Approximation(NamedTuple):
@@ -20,7 +20,7 @@ class Approximation(NamedTuple):
 
     reference: Reference
     effects: EffectsLikelihood
-    theta: Tensor  # a draw
+    theta: Tensor  # warm-up's latest, at which a network's last layer is regressed
 
 
 class Progress(NamedTuple):
@@ -81,7 +81,7 @@ def metropolis(log_ratio: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
 
 def shortening(uniform: Tensor) -> Tensor:
     """A factor for each step size: mostly 1, but now and then 1/2 to 1/20, to leave a tight corner."""
-    return torch.where(uniform < SHORT_STEPS, 0.5 * 0.1 ** (uniform / SHORT_STEPS), 1.0)
+    return torch.where(uniform < SHORTENED_SHARE, 0.5 * 0.1 ** (uniform / SHORTENED_SHARE), 1.0)
 
 
 def choose(accepted: Tensor, proposed: Tensor, current: Tensor) -> Tensor:

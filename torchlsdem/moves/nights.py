@@ -59,7 +59,7 @@ class NightsMove(ThetaMove):
         self.usual, self.offsets = self.nights.usual[side], space.tensor(PITCH * np.arange(POINTS))
 
     def adapt(self, tuning: HamiltonianTuning, report: Trajectory, progress: Progress) -> HamiltonianTuning:
-        return super().adapt(tuning, report, progress) if len(self.coordinates) else tuning
+        return super().adapt(tuning, report, progress) if self.positions else tuning
 
     def __call__(
         self, state: State, tuning: HamiltonianTuning, approximation: Approximation, rng: Randomness

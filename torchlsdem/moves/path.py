@@ -45,7 +45,7 @@ class PathMove(Move[PathTuning, PathReport]):
         self.cuts = [Lanes(target, Placement.of_runs(*runs[0])) if longest else target.lanes]
         if len(runs[0][0]) > target.subjects:
             self.cuts.append(Lanes(target, Placement.of_runs(*runs[1])))
-        self.blocks = [len(start) for start, _ in runs]
+        self.blocks = len(runs[0][0])  # in the first set of cuts, before its padding
         self._mix = target.engine.map(_mixed)
 
     def __call__(
@@ -67,7 +67,7 @@ class PathMove(Move[PathTuning, PathReport]):
                 path=lanes.put(state.path, lanes.target.choose(accepted[..., None], proposed, path))
             )
             probabilities.append(probability)
-        return state, PathReport(probabilities[0][..., : self.blocks[0]].mean(), tuple(probabilities))
+        return state, PathReport(probabilities[0][..., : self.blocks].mean(), tuple(probabilities))
 
     def start(self, state: State) -> PathTuning:
         return PathTuning(

@@ -28,21 +28,24 @@ LogLikelihood = Callable[[Tensor, bool], Tensor]
 
 
 class ThetaMove(HamiltonianMove):
-    """θ concerns all subjects, so its density is their `total`, and its trajectory is `common`."""
+    """Moves the entries of θ whose places in it are `positions`. `index` has the same, as a tensor.
+
+    θ concerns the subjects of all ranks, so its density is their `total`, and its trajectory is `common`.
+    """
 
     def __init__(self, target: Target, positions: Set[int], goals: TuningGoals) -> None:
         self.target, self.goals, self.is_whole = target, goals, len(positions) == target.space.size
         self.positions = frozenset(positions)
-        self.coordinates = target.space.index(positions)
+        self.index = target.space.index(positions)
         self.constraints = target.space.constraints_of(positions)
-        self.normals = self.constraints.normal[:, self.coordinates]
+        self.normals = self.constraints.normal[:, self.index]
 
     def places_of(self, positions: Set[int]) -> Tensor:
         """Where these coordinates of θ are among the move's own."""
         return self.target.space.index({sorted(self.positions).index(k) for k in positions})
 
     def widths(self, state: State) -> Tensor:
-        return self.target.space.guess()[1][self.coordinates].expand(len(state.theta), -1)
+        return self.target.space.guess()[1][self.index].expand(len(state.theta), -1)
 
     def log_posterior(self, found: Unwhitened, *likelihood: Tensor) -> Tensor:
         """This rank's share, [chain]."""
@@ -58,23 +61,21 @@ class ThetaMove(HamiltonianMove):
         rng: Randomness,
         log_likelihood: LogLikelihood | None = None,
     ) -> tuple[State, Trajectory]:
-        """One from this state, about which the coordinates are."""
-        index, target = self.coordinates, self.target
+        """Runs one trajectory, and accepts or rejects it. `coordinates.start` must be `state`."""
+        index, target = self.index, self.target
         parts = list(dict.fromkeys(["theta", *(transform.part for transform in coordinates.transforms)]))
 
         @differentiated
         def own_share(
-            position: Tensor, is_end: bool, held: Held | None
+            white: Tensor, is_end: bool, held: Held | None
         ) -> tuple[Tensor, tuple[Tensor, ...], Held]:
-            found = coordinates.at(
-                position if self.is_whole else state.theta.index_copy(1, index, position), held
-            )
+            found = coordinates.at(white if self.is_whole else state.theta.index_copy(1, index, white), held)
             likelihood = [log_likelihood(found.state.theta, is_end)] if log_likelihood else []
             carried = tuple(getattr(found.state, part) for part in parts)
             return self.log_posterior(found, *likelihood), carried, found.held
 
-        def density(position: Tensor, is_end: bool, held: Held | None) -> Point:
-            point = own_share(target.common(position)[0], is_end, held)
+        def density(white: Tensor, is_end: bool, held: Held | None) -> Point:
+            point = own_share(target.common(white)[0], is_end, held)
             log_density, force = target.total(point.log_density, point.force)
             return point._replace(log_density=log_density, force=force)
 

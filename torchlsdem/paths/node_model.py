@@ -213,26 +213,28 @@ class Node:
 
     def log_evidence(self, x: Tensor) -> Tensor:
         """Of all that is observed at the node, given its state."""
-        return reduce(Tensor.add, (term.log_density(self, x) for term in TERMS))
+        return reduce(Tensor.add, (term.log_density(self, x) for term in DENSITY_TERMS))
 
     def evidence_about(self, base: Tensor) -> Information:
         """The same, as a Gaussian in the state less `base`."""
-        return reduce(Information.plus, (term.stand_in(self, base) for term in TERMS))
+        return reduce(Information.plus, (term.stand_in(self, base) for term in DENSITY_TERMS))
 
     def masked(self, log_density: Tensor) -> Tensor:
         return torch.where(self.data.real, log_density, 0)
 
 
 class DensityTerm(NamedTuple):
-    """Something that is observed at the data's rows. Every move and filter takes the sum of `TERMS`."""
+    """Something observed at the data's rows. The moves and the particle filter sum `DENSITY_TERMS`."""
 
     log_density: Callable[[Node, Tensor], Tensor]  # [chain, row, lane], and 0 where nothing is observed
     stand_in: Callable[[Node, Tensor], Information]
+    parts: tuple[str, ...]  # of the model, whose parameters it reads. A move of no such parameter skips it
 
 
-TERMS = [
+DENSITY_TERMS = [
     DensityTerm(
         lambda node, x: node.measurement.log_density(node.readings, x),
         lambda node, base: node.measurement.stand_in(node.readings, base),
+        ("measurement", "population"),  # The latter scales the random effects, which a reading may have.
     )
 ]

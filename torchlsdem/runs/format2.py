@@ -32,7 +32,7 @@ def _sampler(old: dict[str, Any]) -> dict[str, Any]:
         }
     source, pool = (each | {"states": [_named(STATE, s) for s in each["states"]]} for each in old["pools"])
     return {key: old[key] for key in ("resolution", "in_drift", "warmup")} | {
-        "chains": chains | {"stalled": 0, "outweighed": ()},
+        "chains": chains | {"outweighed": ()},
         "source": source,
         "pool": pool,
         "generator": _named(("device", "state"), old["generator"]),

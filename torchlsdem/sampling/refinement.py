@@ -24,10 +24,8 @@ def refined(coarse: Sampler, findings: Findings | None = None) -> Sampler:
     )
     approximation = old.approximation._replace(reference=reference.from_nodes(fine.target))
 
-    carried = {name: move.refined(old.tunings[name]) for name, move in coarse.current_sweep.moves.items()}
-    tunings = {name: tuning for name, tuning in carried.items() if tuning is not None}
-    afresh = carried.keys() - tunings.keys()
-    updates = {name: min(count, KEPT_EXPERIENCE) for name, count in old.updates.items() if name not in afresh}
+    tunings = {name: move.refined(old.tunings[name]) for name, move in coarse.current_sweep.moves.items()}
+    updates = {name: min(count, KEPT_EXPERIENCE) for name, count in old.updates.items()}
     chains = Chains(
         state, approximation, findings or old.findings, tunings, updates=updates, outweighed=old.outweighed
     )

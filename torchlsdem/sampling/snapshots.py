@@ -51,7 +51,8 @@ def restored(
     )
     sampler.begin(_chains(sampler.target, moved["chains"]), source)
     if tunings := moved["chains"].get("tunings"):  # The first ones give them their types.
-        sampler.begin(sampler.chains._replace(tunings=rebuilt(sampler.chains.tunings, tunings)))
+        tunings = rebuilt(sampler.chains.tunings, tunings)
+        sampler.begin(sampler.chains._replace(tunings=tunings, updates=moved["chains"]["updates"]))
     sampler.resume(saved["warmup"], pool, (saved["generator"]["device"], saved["generator"]["state"]))
     return sampler
 
@@ -71,12 +72,12 @@ def _chains(target: Target, saved: dict[str, Any]) -> Chains:
         slow_direction=findings.slow_direction and SlowDirection(**saved["findings"]["slow_direction"]),
         guided=findings.guided and can_be_guided(target.node_model),  # It may resume on another device.
     )
-    return Chains(
-        state,
-        Approximation(reference, flat._replace(**known["effects"]), known["theta"]),
-        findings,
-        updates=saved["updates"],
-        history=History(**saved["history"]),
-        stalled=saved["stalled"],
-        outweighed=tuple(Outweighed(**each) for each in saved["outweighed"]),
-    )
+    typed: dict[str, Any] = {
+        "state": state,
+        "approximation": Approximation(reference, flat._replace(**known["effects"]), known["theta"]),
+        "findings": findings,
+        "tunings": {},  # Their types come from the moves.
+        "history": History(**saved["history"]),
+        "outweighed": tuple(Outweighed(**each) for each in saved["outweighed"]),
+    }
+    return Chains(**saved | typed)

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchlsdem.adaptation.chains import Chains, Findings
 from torchlsdem.adaptation.clusters import following_clusters
 from torchlsdem.adaptation.feasible import anchor, made_finite, with_paths
-from torchlsdem.adaptation.search import SEARCHING_WARMUP, has_two_accounts, with_extreme_sds
+from torchlsdem.adaptation.search import SEARCHING_WARMUP, needs_search, with_extreme_sds
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.engine.ranks import ALONE, Shard
 from torchlsdem.errors import InputError
@@ -40,7 +40,7 @@ def first_sampler(scheme: Scheme, settings: Settings, shard: Shard = ALONE) -> S
     theta = dispersed_theta(target, settings.chains, sampler.rng)
     can_search = settings.method == "auto" and settings.chains > 1 and problem.replicates is None
     has_time = settings.warmup is None or settings.warmup >= SEARCHING_WARMUP
-    if can_search and has_time and has_two_accounts(target, in_drift):
+    if can_search and has_time and needs_search(target, in_drift):
         theta, findings = (
             with_extreme_sds(target, theta),
             findings._replace(searching=True, holds_level_sds=True),

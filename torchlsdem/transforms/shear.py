@@ -41,7 +41,7 @@ class SlowDirection(NamedTuple):
             and parameter.declaration.shape == (q, q)
             and not (cell.term or parameter.log or np.isfinite([cell.lower, cell.upper]).any())
         ]
-        if q == 1 or len(positions) != q * q:
+        if q == 1 or len(positions) != q * q or len(space.constraints_of(set(positions)).offset):
             return None
         centre = theta[positions].cpu().numpy()
         values, right = np.linalg.eig(centre.reshape(q, q))

@@ -4,6 +4,9 @@ A transform maps *white* values to its part, by a law that may depend on the par
 move of θ holds the white effects and paths still, so that the effects and paths themselves follow θ. Any law
 keeps the posterior, since the Jacobian is counted. A poor one costs mixing and nothing else.
 
+A transform of θ must leave alone the coordinates that have linear constraints, since trajectories reflect in
+white coordinates. It must neither read nor change those that a later one in the list changes.
+
 A new transform is one file here, and an entry in the list that its move gives to `Coordinates`.
 """
 

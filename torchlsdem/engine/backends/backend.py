@@ -1,4 +1,4 @@
-"""What the engine asks of a back end."""
+"""What the engine asks of a back end. A new one is a subclass here, and an entry in `kernels.BACKENDS`."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -20,6 +20,8 @@ class Backend(ABC):
     name: ClassVar[str]  # as run.json gives it
     # Whether a kernel is one loop of its own. Visiting rows in turn is then cheap, and torch's threads idle.
     has_loops: ClassVar[bool] = False
+    # Whether its runners give each launch to `replay.record_loop`. A replay would miss any that they do not.
+    is_replayable: ClassVar[bool] = False
 
     threads: int
     building: Callable[[], AbstractContextManager[None]]  # times what it holds as compiling
@@ -30,4 +32,4 @@ class Backend(ABC):
 
     @abstractmethod
     def runner(self, recurrence: Recurrence, fall_back: FallBack) -> Runner:
-        """Nothing is compiled until the runner is called."""
+        """A function whose results torch can differentiate. Nothing is compiled until it is called."""

@@ -17,7 +17,7 @@ from torchlsdem.engine.trees import filled, leaves, mapped
 
 
 class Vector(Backend):
-    name, has_loops = "vector", True
+    name, has_loops, is_replayable = "vector", True, True
 
     def obstacle(self) -> str | None:
         return routines.obstacle()
