@@ -164,7 +164,7 @@ def test_a_bad_setting_is_named(read_text, key, value):
         read_text(TWO, **{key: value})
 
 
-@pytest.mark.skipif(not WARWICK.exists(), reason="the Warwick data are not in ../shared")
+@pytest.mark.skipif(not WARWICK.exists(), reason="the Warwick data are not in TORCHLSDEM_OUTSIDE_DATA")
 def test_the_warwick_workbook_matches_its_cleaned_copy():
     raw = read(
         WARWICK / "Blood_Pressure_Sleep_Info.xlsx",

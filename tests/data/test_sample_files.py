@@ -9,7 +9,7 @@ from experiments.shared.outside_data import OUTSIDE
 from torchlsdem.cli.app import main
 
 pytestmark = pytest.mark.skipif(
-    not (OUTSIDE / "cases").exists(), reason="the sample files are not in ../shared"
+    not (OUTSIDE / "cases").exists(), reason="the sample files are not in TORCHLSDEM_OUTSIDE_DATA"
 )
 
 GLUCOSE = ["Subjects: 1 ", "Readings kept: 20", r"\(mg/dL\) 18 0 249.778", "2 at or above 400"]

@@ -139,7 +139,7 @@ def test_cut_subjects_whose_levels_are_integrated_out(device, monkeypatch):
 
 
 @pytest.mark.parametrize("is_shear", [True, False])
-def test_a_bend_of_the_rates_keeps_it_only_as_a_shear(is_shear, device, monkeypatch):
+def test_straightening_the_rates_keeps_it_only_as_a_shear(is_shear, device, monkeypatch):
     node_model = shared_node_model("partly_exact", "linearized", device)
     space = node_model.evaluator.space
     rates = space.index(space.positions("rate".__eq__))

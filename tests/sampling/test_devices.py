@@ -112,5 +112,5 @@ def test_no_more_matrices_are_decomposed_at_once_than_cuda_allows(monkeypatch):
 
 def test_the_gpu_check_names_cases_that_exist(monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "tools")
-    check, cases = import_module("check_gpu"), import_module("scaling").CASES
+    check, cases = import_module("check_gpu"), import_module(import_module("check_gpu").SCALING).CASES
     assert {*check.ON_ONE_GPU, *check.ON_TWO_GPUS} <= set(cases)

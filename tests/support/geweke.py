@@ -21,6 +21,7 @@ from torchlsdem.moves.metric import DenseMetric
 from torchlsdem.moves.move import Approximation
 from torchlsdem.moves.paper.alpha import AlphaTuning
 from torchlsdem.moves.path import PathTuning
+from torchlsdem.moves.theta import ThetaMove
 from torchlsdem.moves.tuning import HamiltonianTuning
 from torchlsdem.paths.lanes import Placement
 from torchlsdem.paths.population import EffectsLikelihood
@@ -81,7 +82,7 @@ def tuning_of(move, other, step=0.3, path_step=1.0, alpha=0.3):
             return PathTuning(tuple(size * path_step * (1 - shrink) for size in sizes))
         case HamiltonianTuning():
             widths = torch.ones_like(other.effects)
-            if hasattr(move, "coordinates"):
+            if isinstance(move, ThetaMove):
                 widths = other.theta.std(0)[move.index].expand(len(other.theta), -1)
             root = torch.diag_embed(widths)
             # A root that is not symmetric shows a transpose in the wrong place.

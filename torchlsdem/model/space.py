@@ -97,7 +97,10 @@ class ParameterSpace:
             positions = torch.arange(stop - weight.start.numel(), stop, device=device)
             self._priors.append((merge([weight.prior], device)[0][0], positions))
         self._tied = self._tied_loadings()
-        self._constraint_rows = self._all_constraints()
+        parameters = self.problem.parameters.values()
+        blocks = [(each, self._constraints_on(each)) for each in parameters if each.linear or each.relative]
+        self.constrained = [parameter for parameter, rows in blocks for _ in rows]  # by each constraint
+        self._constraint_rows = np.concatenate([np.zeros((0, self.size + 1)), *(rows for _, rows in blocks)])
         self.constraints = self._as_constraints(self._constraint_rows)
 
     def tensor(self, array: np.ndarray | list[float] | list[int] | list[bool]) -> Tensor:
@@ -226,29 +229,20 @@ class ParameterSpace:
                 tied[coefficient.entry // len(problem.factors), position] = True
         return self.tensor(tied) if tied.any() else None
 
-    def _all_constraints(self) -> np.ndarray:
+    def _constraints_on(self, parameter: BoundParameter) -> np.ndarray:
         """[constraint, coordinate + 1]: each one's normal, and then its offset."""
         rows = [np.zeros((0, self.size + 1))]
-        for parameter in [
-            parameter
-            for parameter in self.problem.parameters.values()
-            if parameter.linear or parameter.relative
-        ]:
-            cells = [
-                (k, coefficient) for k, (owner, coefficient) in enumerate(self.cells) if owner is parameter
-            ]
-            for position, coefficient in cells if parameter.linear else ():
-                rows += _between(np.eye(1, self.size + 1, position), coefficient)
-            if not parameter.constrained:
-                continue
+        cells = [(k, coefficient) for k, (owner, coefficient) in enumerate(self.cells) if owner is parameter]
+        for position, coefficient in cells if parameter.linear else ():
+            rows += _between(np.eye(1, self.size + 1, position), coefficient)
+        for entry in sorted({coefficient.entry for _, coefficient in cells}) if parameter.constrained else ():
             design = self.problem.distinct_designs[parameter.name]
-            for entry in sorted({coefficient.entry for _, coefficient in cells}):
-                value = np.zeros((len(design), self.size + 1))
-                value[:, -1] = 1 if parameter.relative else design @ np.nan_to_num(parameter.constants[entry])
-                for position, coefficient in cells:
-                    if coefficient.entry == entry and (coefficient.term or not parameter.relative):
-                        value[:, position] = design[:, coefficient.term]
-                rows += [value] if parameter.relative else _between(value, parameter)
+            value = np.zeros((len(design), self.size + 1))
+            value[:, -1] = 1 if parameter.relative else design @ np.nan_to_num(parameter.constants[entry])
+            for position, coefficient in cells:
+                if coefficient.entry == entry and (coefficient.term or not parameter.relative):
+                    value[:, position] = design[:, coefficient.term]
+            rows += [value] if parameter.relative else _between(value, parameter)
         return np.concatenate(rows)
 
 

@@ -22,8 +22,8 @@ def non_finite_term(target: Target, state: State) -> str:
 
 def _priors(target: Target, state: State) -> Iterator[str]:
     space, constraints = target.space, target.space.constraints
-    for normal in constraints.normal[~(constraints.clearance(state.theta)[0] > 0)]:
-        parameter = space.cells[int(normal.nonzero()[0])][0]
+    for broken in (~(constraints.clearance(state.theta)[0] > 0)).nonzero()[:, 0].tolist():
+        parameter = space.constrained[broken]
         yield (
             f"The prior of {parameter.name} is 0 unless it stays within {parameter.lower:g} to "
             f"{parameter.upper:g} at every row, which its formula, fixed values and priors do not allow."
