@@ -223,3 +223,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         if not sys.warnoptions:
             warnings.simplefilter("ignore", FutureWarning)  # libraries' notices to programmers
         sys.exit(ending.status_of(lambda: app(arguments, prog_name="torchlsdem")))
+
+
+# CPython keeps frames in blocks of 16 KiB, and asks the system for a block at every call that crosses into a
+# new one. A hot loop that happens to lie on such an edge, as matplotlib's first look at the fonts can, takes
+# five times as long. So large a frame gets a block of 1 MiB, whose other half holds all the calls below it.
+main.__code__ = main.__code__.replace(co_stacksize=2**16)
