@@ -4,8 +4,9 @@ import math
 
 import pytest
 
-from tests.adaptation.test_search import MODEL, panel
+from tests.support.problems import problem_of
 from tests.support.sampling import started
+from torchlsdem.adaptation.chains import Findings
 from torchlsdem.adaptation.optional_moves import add_needed_moves
 from torchlsdem.adaptation.search import search
 from torchlsdem.adaptation.warmup import STAGES
@@ -19,12 +20,14 @@ def test_a_move_that_is_added_or_changed_has_time_to_learn_its_metric(update):
         assert math.ceil(SETTLING * length) - stage.due(length)[-1] >= max(length // 10, 18)
 
 
-def test_a_move_that_changes_its_size_is_tuned_afresh_and_the_others_are_not():
-    sampler = started((MODEL, panel("levels")), warmup=None)
+def test_a_move_whose_blocks_change_is_tuned_afresh_and_the_others_are_not():
+    sampler = started(problem_of("student"), step=0.02)
+    sampler.begin(sampler.chains._replace(findings=Findings(drift_rounds=2)))
     sampler.tune(2)
-    held = sampler.chains
-    sampler.begin(held._replace(findings=held.findings._replace(holds_level_sds=False)))
+    before = sampler.chains
+    sampler.begin(before._replace(findings=Findings(short_blocks=True, drift_rounds=2)))
+    old, new = (chains.tunings["short_path"].step_sizes[0] for chains in (before, sampler.chains))
+    assert old.shape != new.shape and "short_path" not in sampler.chains.updates
+    assert sampler.chains.tunings["whitened"] is before.tunings["whitened"]
     sampler.tune(1)
-    sizes = [each.tunings["whitened"].integrator.metric.root.shape[1] for each in (held, sampler.chains)]
-    assert sizes == [3, 4]
-    assert (sampler.chains.updates["whitened"], sampler.chains.updates["whole_path"]) == (1, 3)
+    assert (sampler.chains.updates["short_path"], sampler.chains.updates["whitened"]) == (2, 3)

@@ -171,7 +171,7 @@ def test_another_kernels_falling_back_leaves_the_method_and_the_replay_as_they_a
             sampler.engine.map(lambda x: torch.from_numpy(x.numpy()))(torch.zeros(1, 1, 1))
             assert sampler.engine.name == "torch"
         assert can_be_guided(sampler.target.node_model)
-        sampler.begin(sampler.chains._replace(findings=Findings(True, True, guided=True)))
+        sampler.begin(sampler.chains._replace(findings=Findings(True, 1, guided=True)))
         assert sampler.current_sweep.moves["whitened"].kind is GuidedSurrogate
         assert all(isinstance(call, Replayed) for call in sampler.current_sweep.calls.values())
         return run(sampler, 4, 3)
@@ -181,7 +181,7 @@ def test_another_kernels_falling_back_leaves_the_method_and_the_replay_as_they_a
 
 def test_a_guided_run_that_resumes_as_plain_torch_is_no_longer_guided():
     looped, plain = (started(problem_of("student"), compile=compiles) for compiles in (True, False))
-    looped.begin(looped.chains._replace(findings=Findings(True, True, guided=True)))
+    looped.begin(looped.chains._replace(findings=Findings(True, 1, guided=True)))
     for sampler, is_guided in ((looped, True), (plain, False)):
         resumed = restored(sampler.target.node_model, sampler.settings, snapshot(looped))
         assert resumed.chains.findings.guided == is_guided

@@ -38,7 +38,7 @@ class OneDevice(TorchDispatchMode):
 
 def two_resolutions(sampler):
     """Yields sweeps that between them run every move."""
-    sampler.begin(sampler.chains._replace(findings=Findings(short_blocks=True, centred_drift=True)))
+    sampler.begin(sampler.chains._replace(findings=Findings(short_blocks=True, drift_rounds=1)))
     sampler.plan(0, 1)
     yield lambda: sampler.sweep(0) | sampler.sweep(1)
     finer = refined(sampler)

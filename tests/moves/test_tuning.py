@@ -15,7 +15,7 @@ CHAINS, RUNS = 4, 60
 def learned_sds(first_guess, diverges_at=None):
     rng = Randomness.seeded(0, SDS.device)
     tuning, x = (
-        first_tuning(first_guess.expand(CHAINS, -1), TuningGoals(1.5)),
+        first_tuning(first_guess.expand(CHAINS, -1), TuningGoals()),
         SDS * rng.normal(SDS.expand(CHAINS, -1)),
     )
     for count in range(1, RUNS + 1):
@@ -24,7 +24,7 @@ def learned_sds(first_guess, diverges_at=None):
         )
         if count == diverges_at:
             report.forces[0, -1, 1] = 1e9
-        tuning = adapted(tuning, report, Progress(count, count / RUNS), TuningGoals(1.5))
+        tuning = adapted(tuning, report, Progress(count, count / RUNS), TuningGoals())
     return tuning.integrator.metric.root.norm(dim=2)
 
 

@@ -25,7 +25,8 @@ class Findings(NamedTuple):
     """What warm-up has seen that changes the sweep of the default method."""
 
     short_blocks: bool = False  # the surrogate is too poor to propose whole subjects from
-    centred_drift: bool = False  # the whitened paths hold the drift back, so it moves given the paths too
+    # Where the whitened paths hold the drift back: how often it and the paths move, each given the other.
+    drift_rounds: int = 0
     guided: bool = False  # whether proposals keep the true steps, as a nonlinear equation with either needs
     searching: bool = False  # whether chains may be at different solutions, and so must tune apart
     holds_level_sds: bool = False  # as the search does at first

@@ -13,6 +13,9 @@ from torchlsdem.paths.guided import can_be_guided
 SLOW_PCN_STEP = 0.7  # a pCN step size under which a subject's path changes slowly
 SLOW_SHARE = 0.1  # of the long subjects: if more have such a step size, paths move in short blocks too
 HELD_BACK = 0.45  # the autocorrelation of a parameter that counts as slow
+# The second round adds little on average. It shortens the rare long stays at a large power, which set the
+# time to a verdict.
+MOST_ROUNDS = 2
 
 
 def add_needed_moves(chains: Chains, moment: Moment) -> Chains:
@@ -38,7 +41,6 @@ def needed_moves(chains: Chains, sweep: Sweep) -> Findings:
     has_small_step = chains.tunings[name].step_sizes[0] < SLOW_PCN_STEP
     excess = ((has_small_step.double() - SLOW_SHARE) * is_long_lane).sum()
     is_stuck = sum(target.shard.poll(float(excess))) > 0
-    short_blocks, centred_drift = found.short_blocks or is_stuck, found.centred_drift or is_slow
-    guided = is_nonlinear and (short_blocks or centred_drift) and can_be_guided(target.node_model)
-    found = found._replace(short_blocks=short_blocks, centred_drift=centred_drift, guided=guided)
-    return target.shard.agree(found)
+    short_blocks, rounds = found.short_blocks or is_stuck, min(found.drift_rounds + is_slow, MOST_ROUNDS)
+    guided = is_nonlinear and (short_blocks or rounds > 0) and can_be_guided(target.node_model)
+    return target.shard.agree(found._replace(short_blocks=short_blocks, drift_rounds=rounds, guided=guided))

@@ -64,9 +64,9 @@ STAGES = (
 def warmed(chains: Chains, moment: Moment, stages: Sequence[Stage]) -> tuple[Chains, dict[str, Tensor]]:
     """The chains after one more iteration of warm-up, and the acceptance of each move in it."""
     sweep, acceptance = moment.sweep_for(chains.findings), {}
-    for name, move in sweep.moves.items():
+    for name in sweep.order:
         chains, progress = chains.moved(sweep, name, moment.rng).counting(name, moment)
-        tuning = move.adapt(chains.tunings[name], chains.reports[name], progress)
+        tuning = sweep.moves[name].adapt(chains.tunings[name], chains.reports[name], progress)
         chains = chains._replace(tunings={**chains.tunings, name: tuning})
         acceptance[name] = chains.reports[name].acceptance
     for stage in stages:

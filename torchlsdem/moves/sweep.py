@@ -15,7 +15,8 @@ class Sweep:
     """A move's name is its label in saved runs, and the key of its tuning."""
 
     target: Target
-    moves: Mapping[str, Move]  # in the order in which they run
+    moves: Mapping[str, Move]
+    order: tuple[str, ...]  # in which a move may come more than once
     calls: Mapping[str, Callable[..., tuple[State, Reports]]]  # each move, or a replay of it
     drift: frozenset[int]  # the coordinates of θ that enter the drift alone, and have no random effect
 

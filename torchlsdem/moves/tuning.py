@@ -22,7 +22,7 @@ SURPRISE = 10.0  # the factor by which a pair's curvature may differ from the me
 
 @dataclass(frozen=True)
 class TuningGoals:
-    length: float  # of a trajectory, in radians: π / 2 gives a Gaussian an independent draw
+    length: float = 1.5  # of a trajectory, in radians: π / 2 gives a Gaussian an independent draw
     most_steps: int = 8
     acceptance: float = 0.78
     fewest_steps: int = 1

@@ -44,7 +44,7 @@ def _findings(
 ) -> dict[str, Any]:
     return {
         "short_blocks": short_blocks,
-        "centred_drift": drift_rounds > 0,
+        "drift_rounds": drift_rounds,
         "guided": guided,
         "searching": bool(search),
         "holds_level_sds": search == "held",

@@ -27,6 +27,7 @@ from torchlsdem.paths.target import Target
 from torchlsdem.sampling.settings import Settings
 from torchlsdem.transforms.last_layer import LastLayer, linear_weights
 
+BLOCK_IN_ROUNDS = 4  # Only the path between readings holds a drift back, and that needs no long blocks.
 MOST_REPLAYED = 400_000  # numbers in a matrix for each node of each chain
 
 # Past a quarter turn successive draws are anticorrelated. Much further, their squares mix slowly, and R-hat
@@ -85,6 +86,10 @@ class Request:
         is_used = self.has_network and self.settings.method == "auto"
         return linear_weights(self.target.problem, self.in_drift) if is_used else frozenset()
 
+    @property
+    def rounds(self) -> int:
+        return 1 if self.has_network else max(self.findings.drift_rounds, 1)
+
     def tuned(self, goals: TuningGoals) -> TuningGoals:
         """Chains tune together, unless they differ in their data, solution or a network's unit order."""
         problem = self.target.problem
@@ -118,9 +123,10 @@ def default_method(request: Request) -> Builders:
         return {}
     moves: Builders = {}
     kind = GuidedSurrogate if found.guided else Surrogate
-    if found.short_blocks:
-        moves["short_path"] = partial(PathMove, target, BLOCK * 2 ** (target.grid.resolution - 1), kind)
-    if request.drift and (request.has_network or found.centred_drift):
+    if found.short_blocks or request.rounds > 1:
+        block = (BLOCK if found.short_blocks else BLOCK_IN_ROUNDS) * 2 ** (target.grid.resolution - 1)
+        moves["short_path"] = partial(PathMove, target, block, kind)
+    if request.drift and (request.has_network or found.drift_rounds):
         goals, last = request.tuned(NETWORK if request.has_network else OVERRELAXED), request.last_layer
         moves["drift"] = lambda: CentredMove(
             target, request.drift, goals, LastLayer(target, last) if last else None
@@ -168,11 +174,16 @@ def planned_moves(request: Request) -> Builders:
 
 def planned_sweep(request: Request, chains: int) -> Sweep:
     target, moves = request.target, {name: build() for name, build in planned_moves(request).items()}
+    in_rounds = [
+        name
+        for name, move in moves.items()
+        if isinstance(move, CentredMove) or (isinstance(move, PathMove) and move.longest)
+    ]
     # What ranks say to each other cannot be replayed, and on large data it would only take memory.
     size = chains * target.layout.node.size * len(target.problem.factors) ** 2
     replays = size < MOST_REPLAYED and target.shard.ranks == 1
     calls = {name: target.engine.replayed(move) if replays else move for name, move in moves.items()}
-    return Sweep(target, moves, calls, request.drift)
+    return Sweep(target, moves, (*in_rounds * (request.rounds - 1), *moves), calls, request.drift)
 
 
 PARTS = [paper_method, default_method, population_given_subjects, estimated_nights]

@@ -125,7 +125,7 @@ class Sampler:
     def sweep(self, draw: int) -> dict[str, Tensor]:
         """One iteration after warm-up. Gives the acceptance of each move that ran."""
         if not (acceptance := self._cross_resolution(self.warmup + draw)):
-            for name in (sweep := self.current_sweep).moves:
+            for name in (sweep := self.current_sweep).order:
                 self.chains = self.chains.moved(sweep, name, self.rng)
                 acceptance[name] = self.chains.reports[name].acceptance
         history = self.chains.history if draw else History()
