@@ -27,7 +27,8 @@ class Findings(NamedTuple):
     short_blocks: bool = False  # the surrogate is too poor to propose whole subjects from
     # Where the whitened paths hold the drift back: how often it and the paths move, each given the other.
     drift_rounds: int = 0
-    guided: bool = False  # whether proposals keep the true steps, as a nonlinear equation with either needs
+    # Whether proposals keep the true steps. A nonlinear equation with short blocks or drift rounds needs it.
+    guided: bool = False
     searching: bool = False  # whether chains may be at different solutions, and so must tune apart
     holds_level_sds: bool = False  # as the search does at first
     slow_direction: SlowDirection | None = None  # of the rates, if the search has ended at one
