@@ -1,3 +1,7 @@
+import os
+import shutil
+import tempfile
+
 import pytest
 
 # What --quick leaves out: the long statistical tests, and those that start other processes.
@@ -8,6 +12,7 @@ SLOW = """
     posterior/test_new_subjects posterior/test_prediction posterior/test_readings_own_terms report/test_page
     runs/test_format1_runs runs/test_format2_runs runs/test_reopened_equations runs/test_saved_
     sampling/test_devices sampling/test_ranks adaptation/test_search adaptation/test_starts
+    posterior/test_own_dynamics
 """
 
 
@@ -15,6 +20,13 @@ def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="where the statistical tests run: cpu, cuda or cuda:1")
     parser.addoption("--quick", action="store_true", help="leave out the slow files")
     parser.addoption("--only-device-tests", action="store_true", help="leave out tests that ignore --device")
+
+
+def pytest_configure(config):
+    """All of the tests' processes share a cache of compiled loops, which is not the user's."""
+    if not hasattr(config, "workerinput"):
+        folder = os.environ["TORCHLSDEM_CACHE"] = tempfile.mkdtemp(prefix="torchlsdem-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 
 
 def pytest_ignore_collect(collection_path, config):

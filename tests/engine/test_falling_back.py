@@ -21,7 +21,7 @@ from tests.support.small import small_fit
 from torchlsdem import InputWarning
 from torchlsdem.adaptation.chains import Findings
 from torchlsdem.diagnostics.arviz_versions import IS_OLD, arviz
-from torchlsdem.engine.backends.cpu import routines
+from torchlsdem.engine.backends.cpu import disk, routines
 from torchlsdem.engine.kernels import Engine
 from torchlsdem.engine.recurrence import Total
 from torchlsdem.engine.replay import Replayed
@@ -33,6 +33,7 @@ from torchlsdem.sampling.snapshots import restored, snapshot
 @pytest.fixture(autouse=True)
 def nothing_compiled(monkeypatch):
     monkeypatch.setattr(routines, "_compiled", OrderedDict())
+    monkeypatch.setenv(disk.VARIABLE, "off")
 
 
 def break_llvm(monkeypatch, after=0):

@@ -198,7 +198,7 @@ class Doubling(torch.autograd.Function):
         (lambda x: x.sort(-1).values, "sort"),
         (lambda x: x * 2 if bool(x.sum() > 0) else x, "reading a tensor's value"),
         (Doubling.apply, "custom autograd function"),
-        (lambda x: x @ x.new_ones(3, 200) @ normal(200, 200), "so many operations"),
+        (lambda x: x @ x.new_ones(3, 2100) @ normal(2100, 2100), "so many operations"),
     ],
 )
 def test_what_the_loops_lack_runs_as_torch_and_is_named_once(function, named):

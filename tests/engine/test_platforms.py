@@ -19,7 +19,7 @@ from torchlsdem.engine.backends.cpu.linking import Processor, object_code
 from torchlsdem.engine.backends.cpu.object_files import undefined_symbols
 from torchlsdem.engine.backends.cpu.proof_loops import sample_loops
 
-MODELS = ["nights", "student", "discrete"]
+MODELS = ["nights", "student", "discrete", "own_dynamics"]
 PROCESSORS = {
     "Windows": Processor("x86_64-pc-windows-msvc", "skylake"),
     "Windows without SSE4.1": Processor("x86_64-pc-windows-msvc", "x86-64"),
@@ -98,7 +98,7 @@ def test_symbols_are_not_shared_with_other_users_of_llvm(monkeypatch):
     monkeypatch.delattr(llvm, "add_symbol")
     x = ctypes.c_double(0.5)
     code = linking.compiled(CALLING.replace("NAME", "sinh"))
-    code.run(ctypes.addressof(x))
+    code.run(ctypes.addressof(x), None)
     assert x.value == pytest.approx(math.sinh(0.5))
 
 
@@ -110,13 +110,13 @@ def test_mach_o_code_is_linked_to_the_supplied_address(monkeypatch):
     monkeypatch.setattr(linking, "_address", lambda *_: address)
     x = ctypes.c_double(0.5)
     code = linking.compiled(CALLING.replace("NAME", "sinh"))
-    code.run(ctypes.addressof(x))
+    code.run(ctypes.addressof(x), None)
     assert x.value == pytest.approx(math.cos(0.5))
 
 
 def test_the_older_dialect_has_no_newer_words_and_means_the_same():
     """Today's LLVM reads both. tools/check_versions.py runs the engine's tests on the older one itself."""
-    for text in loops_of("student"):
+    for text in loops_of("student") | loops_of("own_dynamics"):
         assert not re.search(r"\b(ptr|splat)\b", for_older_llvm(text))
     for sample in sample_loops()[::2]:
         assert sample.is_right(proof_child._run(sample.job._replace(text=for_older_llvm(sample.job.text))))

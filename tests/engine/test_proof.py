@@ -80,7 +80,7 @@ def test_a_child_that_fails_leaves_this_process_to_plain_torch(old, new, said, c
 
 
 def test_a_child_that_never_ends_is_stopped(children, monkeypatch):
-    use_one_loop(monkeypatch, "ret void", "br label %done")
+    use_one_loop(monkeypatch, "done:\nret void", "done:\nbr label %done")
     monkeypatch.setattr(proof, "SECONDS", 0.5)
     with pytest.warns(InputWarning, match="had not ended"):
         assert name_after_use() == "torch"

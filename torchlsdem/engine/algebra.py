@@ -1,9 +1,8 @@
 """Linear algebra for very many very small matrices.
 
 A latent state has a handful of components, while a batch has up to millions of states. LAPACK and BLAS
-pay a call per matrix, cannot go into a vector loop, and raise or wait for the device on failure. These
-functions unroll the small dimension into elementwise operations instead. A failure gives NaN in that
-matrix alone, which the accept step rejects.
+pay a call per matrix, so for up to three rows these functions use elementwise operations instead. Either way
+nothing raises or waits for the device. A failure gives NaN in that matrix alone, which is then rejected.
 
 Matrices are [..., q, q] and vectors [..., q]. A "root" is a lower triangular L with covariance L Lᵀ.
 """
@@ -12,8 +11,10 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+MOST_UNROLLED = 3  # rows
 EIGH_BATCH = 2**14  # On CUDA, cuSOLVER is reported to fail on more than about 32,000 matrices at once.
 
 
@@ -25,12 +26,17 @@ def total(x: Tensor) -> Tensor:
 def matvec(a: Tensor, x: Tensor) -> Tensor:
     if a.shape[-1] == 1:
         return a.squeeze(-1) * x
+    if a.shape[-1] > MOST_UNROLLED:
+        return matmul(a, x.unsqueeze(-1)).squeeze(-1)
     return (a * x.unsqueeze(-2)).sum(-1)
 
 
 def matmul(a: Tensor, b: Tensor) -> Tensor:
     if a.shape[-1] == 1:
         return a * b
+    if a.shape[-1] > MOST_UNROLLED:
+        dtype = torch.promote_types(a.dtype, b.dtype)
+        return a.to(dtype) @ b.to(dtype)
     return (a.unsqueeze(-1) * b.unsqueeze(-3)).sum(-2)
 
 
@@ -51,6 +57,30 @@ def identity(like: Tensor) -> Tensor:
     return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
 
 
+def packed(a: Tensor) -> Tensor:
+    """The lower triangle, row by row."""
+    rows, columns = torch.tril_indices(*a.shape[-2:], device=a.device)
+    return a.flatten(-2).index_select(-1, rows * a.shape[-1] + columns)
+
+
+def unpacked(triangle: Tensor) -> Tensor:
+    """The symmetric matrix with this `packed` triangle."""
+    index = torch.arange(size := math.isqrt(2 * triangle.shape[-1]), device=triangle.device)
+    row, column = torch.maximum(index[:, None], index), torch.minimum(index[:, None], index)
+    return triangle.index_select(-1, (row * (row + 1) // 2 + column).flatten()).unflatten(-1, (size, size))
+
+
+def side_by_side(*matrices: Tensor) -> Tensor:
+    """The columns of each in turn. The leading axes broadcast."""
+    shape = torch.broadcast_shapes(*(matrix.shape[:-1] for matrix in matrices))
+    return torch.cat([matrix.expand(*shape, -1) for matrix in matrices], -1)
+
+
+def _from_columns(columns: list[Tensor]) -> Tensor:
+    """A lower triangular matrix. Each column starts on the diagonal."""
+    return torch.stack([pad(column, (k, 0)) for k, column in enumerate(columns)], -1)
+
+
 def _lower(rows: list[list[Tensor]]) -> Tensor:
     zero = torch.zeros_like(rows[0][0])
     return torch.stack([torch.stack(row + [zero] * (len(rows) - len(row)), -1) for row in rows], -2)
@@ -66,6 +96,11 @@ def cholesky(a: Tensor, singular: bool = False) -> Tensor:
     sqrt = sqrt_or_zero if singular else torch.sqrt
     if a.shape[-1] == 1:
         return sqrt(a)
+    if a.shape[-1] > MOST_UNROLLED:
+        if singular:
+            return _singular_cholesky(a)
+        root, failure = torch.linalg.cholesky_ex(a)
+        return torch.where(failure[..., None, None] == 0, root, torch.nan)
     rows: list[list[Tensor]] = []
     for i in range(a.shape[-1]):
         rows.append([])
@@ -82,9 +117,31 @@ def cholesky(a: Tensor, singular: bool = False) -> Tensor:
     return _lower(rows)
 
 
+def _singular_cholesky(rest: Tensor) -> Tensor:
+    columns = []
+    for _ in range(rest.shape[-1]):
+        pivot = sqrt_or_zero(rest[..., :1, 0])
+        columns.append(column := rest[..., 0] / torch.where(pivot == 0, torch.inf, pivot))
+        rest = (
+            rest[..., 1:, 1:] - column[..., 1:, None] * column[..., None, 1:]
+            if column.shape[-1] > 1
+            else rest
+        )
+    return _from_columns(columns)
+
+
+def solve_root(root: Tensor, b: Tensor, transposed: bool = False) -> Tensor:
+    """L⁻¹ b for a matrix b, or else L⁻ᵀ b."""
+    if root.shape[-1] > MOST_UNROLLED:
+        return torch.linalg.solve_triangular(root.mT if transposed else root, b, upper=transposed)  # type: ignore[no-any-return]
+    return matmul(invert_root(root).mT if transposed else invert_root(root), b)
+
+
 def invert_root(root: Tensor) -> Tensor:
     if root.shape[-1] == 1:
         return root.reciprocal()
+    if root.shape[-1] > MOST_UNROLLED:
+        return solve_root(root, identity(root))
     rows: list[list[Tensor]] = []
     for i in range(root.shape[-1]):
         pivot = root[..., i, i].reciprocal()
@@ -110,21 +167,19 @@ def log_det(root: Tensor) -> Tensor:
 
 
 def normal_log_density(deviation: Tensor, root: Tensor) -> Tensor:
-    white = matvec(invert_root(root), deviation)
+    white = matvec(invert_root(root), deviation)  # One root often serves many deviations.
     return -0.5 * total(white * white) - (log_det(root) + deviation.shape[-1] * LOG_SQRT_2PI)
 
 
 def root_from_partials(partials: Tensor, size: int) -> Tensor:
     """The root of the correlation matrix with these canonical partial correlations, listed row by row."""
-    rows, entries = [], iter(partials.unbind(-1))
-    for i in range(size):
-        row, left = [], partials.new_ones(partials.shape[:-1])
-        for _ in range(i):
-            partial = next(entries)
-            row.append(partial * left)
-            left = left * (1 - partial * partial).sqrt()
-        rows.append([*row, left])
-    return _lower(rows)
+    columns, left = [], partials.new_ones(*partials.shape[:-1], size)
+    for j in range(size - 1):
+        rows = torch.arange(j + 1, size, device=partials.device)
+        below = partials.index_select(-1, rows * (rows - 1) // 2 + j)
+        columns.append(torch.cat([left[..., :1], below * left[..., 1:]], -1))
+        left = left[..., 1:] * (1 - below * below).sqrt()
+    return _from_columns([*columns, left])
 
 
 def partials_of(correlation: Tensor) -> Tensor:

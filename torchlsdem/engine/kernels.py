@@ -34,6 +34,7 @@ class Engine:
         self.backend = (BACKENDS.get(device.type, Batched) if compile else Batched)(threads, self.building)
         self.threads, self.quiet = threads, quiet
         self.seconds = 0.0  # spent on compiling
+        self._watchers: list[Callable[[], None]] = []
         self.lacks: list[str] = []  # what has sent a function to plain torch
         self._kernels: dict[Any, Kernel] = {}
         self._compiler_failure: str | None = None  # the first
@@ -76,7 +77,19 @@ class Engine:
         return Replayed(function) if self.backend.is_replayable else function
 
     @contextmanager
+    def watched(self, watcher: Callable[[], None]) -> Iterator[None]:
+        """Calls this before each function is traced, and each loop compiled. What it raises ends the wait,
+        and must not be an `Exception`, which would be taken for the function's own."""
+        self._watchers.append(watcher)
+        try:
+            yield
+        finally:
+            self._watchers.remove(watcher)
+
+    @contextmanager
     def building(self) -> Iterator[None]:
+        for watcher in self._watchers:
+            watcher()
         began = time.perf_counter()
         try:
             yield

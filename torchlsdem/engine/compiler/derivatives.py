@@ -2,6 +2,10 @@
 
 from collections.abc import Iterable, Iterator
 
+import numpy as np
+
+from torchlsdem.engine.compiler import arrays
+from torchlsdem.engine.compiler.arrays import ENTRY, Piece, numbers_of
 from torchlsdem.engine.compiler.elementary import sign
 from torchlsdem.engine.compiler.graph import FLAG, Graph, Phase, Scalar, where
 
@@ -24,30 +28,81 @@ def pull_back(
     It returns those that arrive at unknowns and at nodes of an earlier phase. What does not change along a
     lane is so differentiated once, after the loop, and what is the same in all lanes once for all of them.
     """
-    adjoints: dict[Scalar, list[Scalar]] = {}
+    adjoints: dict[Scalar, list[Scalar | Piece]] = {}
     for node, adjoint in seeds:
         adjoints.setdefault(node, []).append(adjoint)
     arrived = {}
     for node in reversed(nodes):
         if node not in adjoints or node.number not in active:
             continue
-        parts = adjoints.pop(node)
+        parts = _whole_parts(node, adjoints.pop(node))
         if not node.wide and phase == Phase.BEFORE and (wide := [part for part in parts if part.wide]):
             parts = [part for part in parts if not part.wide] + [_sum(wide).apply("across")]
         if node.op == "unknown" or node.phase < phase:
             arrived[node] = _sum(parts)
         else:
-            for arg, adjoint in _rule(node, _sum(parts)):
-                adjoints.setdefault(arg, []).append(adjoint)
+            rule = _array_rule if node.size or node.op == "entry" else _rule
+            for arg, part in rule(node, _sum(parts), active):
+                adjoints.setdefault(arg, []).append(part)
     return arrived
+
+
+def _whole_parts(node: Scalar, parts: list[Scalar | Piece]) -> list[Scalar]:
+    """With the pieces put together: those that are for all lanes apart from the others."""
+    whole = [part for part in parts if isinstance(part, Scalar)]
+    for wide in (False, True) if len(whole) < len(parts) else ():
+        if pieces := [part for part in parts if isinstance(part, Piece) and part.wide == wide]:
+            whole.append(arrays.scattered(node.graph, pieces, node.size, node.kind))
+    return whole
 
 
 def _sum(parts: list[Scalar]) -> Scalar:
     return sum(parts[1:], parts[0])
 
 
-def _rule(node: Scalar, adjoint: Scalar) -> Iterator[tuple[Scalar, Scalar]]:
+def _array_rule(node: Scalar, adjoint: Scalar, active: set[int]) -> Iterator[tuple[Scalar, Scalar | Piece]]:
+    graph, kind, numbers = node.graph, node.kind, numbers_of(adjoint)
+    wanted = [(k, arg) for k, arg in enumerate(node.args) if arg.number in active]
+    if node.op == "entry":
+        yield node.args[0], Piece(numbers, np.array([node.detail]), adjoint.wide)
+    elif node.op == "stack":
+        yield from ((arg, arrays.entry(graph, int(numbers[k]))) for k, arg in wanted)
+    elif node.op == "gather":
+        places, owners = np.divmod(np.frombuffer(node.detail, np.int64), ENTRY)
+        for _, arg in wanted:
+            yield arg, Piece(numbers[owners == arg.number], places[owners == arg.number] - 1, adjoint.wide)
+    elif node.op in arrays.WHOLE:
+        yield from ((arg, arrays.gathered(graph, _matrix_rule(node, numbers, k), kind)) for k, arg in wanted)
+    else:
+        for arg, part in _rule(node, adjoint, active):
+            if arg.number in active and arg.size:
+                yield arg, arrays.sized(part, arg.size)
+            elif arg.number in active:
+                total = arrays.summed(graph, numbers_of(part, node.size)[None], arg.kind)
+                yield arg, arrays.entry(graph, int(total[0]))
+
+
+def _matrix_rule(node: Scalar, adjoint: np.ndarray, operand: int) -> np.ndarray:
+    """The numbers of one operand's adjoint, from those of the result's."""
+    graph, kind = node.graph, node.kind
+    a, *rest = (numbers_of(arg).reshape(shape) for arg, shape in zip(node.args, node.detail, strict=True))
+    result, adjoint = (each.reshape(*a.shape[:2], -1) for each in (numbers_of(node), adjoint))
+    if node.op == "cholesky":
+        return arrays.cholesky_adjoint(graph, result, adjoint, kind)
+    if node.op == "product":
+        left, right = (a.mT, adjoint) if operand else (adjoint, rest[0].mT)
+        return arrays.product(graph, left, right, kind)
+    solved = arrays.solve(graph, a.mT, adjoint, kind, upper=True)
+    if operand:
+        return solved
+    outer = -arrays.gathered(graph, arrays.product(graph, solved, result.mT, kind), kind)
+    return np.where(np.tri(a.shape[1]), numbers_of(outer).reshape(a.shape), graph.constant(0, kind).number)
+
+
+def _rule(node: Scalar, adjoint: Scalar, _: set[int]) -> Iterator[tuple[Scalar, Scalar]]:
     match node.op, node.args:
+        case "copy" | "widen", (a,):
+            yield a, adjoint
         case "add", (a, b):
             yield from ((a, adjoint), (b, adjoint))
         case "sub", (a, b):

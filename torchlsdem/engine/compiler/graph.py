@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 SINGLE, DOUBLE, FLAG = "float", "double", "i1"  # as LLVM spells them
+BYTES = {SINGLE: 4, DOUBLE: 8, FLAG: 1}
 MOST_NODES = 60_000  # a larger function, such as a wide network, belongs with torch's matrix products
 
 
@@ -54,9 +55,12 @@ _COMMUTATIVE = ("add", "mul", "eq", "and", "or")
 
 
 class Scalar:
-    """One number for each lane if `wide`, else one for all lanes. Only a constant has a `value`."""
+    """One number for each lane if `wide`, else one for all lanes. Only a constant has a `value`.
 
-    __slots__ = ("args", "graph", "kind", "number", "op", "phase", "value", "wide")
+    With a `size` it stands for each of so many entries in turn (`arrays.py`).
+    """
+
+    __slots__ = ("args", "detail", "graph", "kind", "number", "op", "phase", "size", "value", "wide")
 
     def __init__(self, graph: Graph, op: str, args: tuple[Scalar, ...], kind: str) -> None:
         self.graph, self.op, self.args, self.kind = graph, op, args, kind
@@ -64,6 +68,8 @@ class Scalar:
         self.value: float | None = None
         self.phase: Phase = max([arg.phase for arg in args], default=Phase.BEFORE)
         self.wide: bool = any([arg.wide for arg in args])  # noqa: C419  (a list is faster, and this is hot)
+        self.size: int = max([arg.size for arg in args], default=0)
+        self.detail: Any = None  # what else an operation on arrays needs
         if self.number > graph.limit:
             raise Unsupported("so many operations for one node")
         graph.nodes.append(self)
@@ -78,6 +84,10 @@ class Scalar:
 
     def apply(self, op: str, *others: Scalar | float, kind: str | None = None) -> Scalar:
         return self.graph.operation(op, (self, *map(self.like, others)), kind or self.kind)
+
+    def whole(self, op: str, size: int, detail: Any, *others: Scalar) -> Scalar:
+        """An operation that does not go entry by entry."""
+        return self.graph.operation(op, (self, *others), self.kind, size, detail)
 
     def __add__(self, other: Scalar | float) -> Scalar:
         return self.apply("add", other)
@@ -144,7 +154,8 @@ class Scalar:
         return self.apply("cast", kind=kind)
 
     def as_costly(self) -> Scalar:
-        self.graph.costly.add(self)
+        if not self.size:
+            self.graph.costly.add(self)
         return self
 
     def with_slopes(self, *pairs: tuple[Scalar, Scalar]) -> Scalar:
@@ -166,9 +177,9 @@ def where(condition: Scalar, yes: Scalar | float, no: Scalar | float) -> Scalar:
 class Graph:
     """Nodes are numbered so that each comes after its arguments. Number 0 is the constant zero."""
 
-    def __init__(self) -> None:
+    def __init__(self, has_arrays: bool = True) -> None:
         self.nodes: list[Scalar] = []
-        self.limit = MOST_NODES
+        self.limit, self.has_arrays = MOST_NODES, has_arrays
         self.costly: set[Scalar] = set()  # values that are worth saving for the gradient
         self._known: dict[tuple, Scalar] = {}
         self.constant(0.0, DOUBLE)
@@ -181,13 +192,15 @@ class Graph:
             node.value = value
         return node
 
-    def unknown(self, kind: str, phase: Phase, wide: bool = True) -> Scalar:
+    def unknown(self, kind: str, phase: Phase, wide: bool = True, size: int = 0) -> Scalar:
         """A value that the loop supplies."""
         node = Scalar(self, "unknown", (), kind)
-        node.phase, node.wide = phase, wide
+        node.phase, node.wide, node.size = phase, wide, size
         return node
 
-    def operation(self, op: str, args: tuple[Scalar, ...], kind: str) -> Scalar:
+    def operation(
+        self, op: str, args: tuple[Scalar, ...], kind: str, size: int | None = None, detail: Any = None
+    ) -> Scalar:
         if op in FOLDS and all(arg.value is not None for arg in args):
             with np.errstate(all="ignore"):
                 return self.constant(FOLDS[op](*(np.float64(arg.value) for arg in args)), kind)
@@ -195,9 +208,10 @@ class Graph:
             args = tuple(sorted(args, key=lambda arg: (arg.value is not None, arg.number)))
         if op in _IDENTITIES and args[1].value == _IDENTITIES[op]:
             return args[0]
-        if (node := self._known.get(key := (op, kind, *[arg.number for arg in args]))) is None:
+        if (node := self._known.get(key := (op, kind, detail, *[arg.number for arg in args]))) is None:
             node = self._known[key] = Scalar(self, op, args, kind)
-            node.wide = node.wide and op != "across"
+            node.wide = (node.wide and op != "across") or op == "widen"
+            node.size, node.detail = node.size if size is None else size, detail
         return node
 
 

@@ -48,7 +48,7 @@ class TracedFunction:
 
     @torch.enable_grad()  # type: ignore[no-untyped-call]  # The tracer refuses `no_grad`.
     def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
-        tracer = Tracer(Graph())
+        tracer = Tracer(Graph(has_arrays=False))
         unknowns = mapped(lambda tensor: tracer.unknown(tensor, Phase.BEFORE, True), arguments)
         self._inputs = [tracer.scalars(tensor) for tensor in leaves(unknowns)]
         self._places = {id(tensor): place for place, tensor in enumerate(leaves(arguments))}

@@ -4,12 +4,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from torchlsdem.engine.compiler.graph import Phase, Scalar
+from torchlsdem.engine.compiler.graph import Phase, Scalar, ancestors
 
 
 @dataclass(frozen=True)
 class Operand:
-    """A tensor that the loop reads or writes, with a node's entries in `scalars`."""
+    """A tensor that the loop reads or writes, with a node's entries in `scalars`, or else in one array."""
 
     scalars: np.ndarray
     phase: Phase  # when it is read, or written
@@ -20,6 +20,10 @@ class Operand:
     def is_shared(self) -> bool:
         """Whether all of a chain's lanes read the same entries."""
         return not (self.wide or self.is_written)
+
+    @property
+    def is_array(self) -> bool:
+        return self.scalars.shape == (1,) and bool(self.scalars[0].size)
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,10 @@ class Carried:
 class Loop:
     operands: list[Operand] = field(default_factory=list)
     carried: list[Carried] = field(default_factory=list)
+
+    @property
+    def has_arrays(self) -> bool:
+        return any(node.size and node.wide for node in ancestors(self.results()))
 
     def results(self) -> list[Scalar]:
         written = [

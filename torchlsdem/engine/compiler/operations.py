@@ -144,6 +144,18 @@ def cholesky(a: np.ndarray) -> np.ndarray:
     return root
 
 
+def substitute(a: np.ndarray, b: np.ndarray, upper: bool = False) -> np.ndarray:
+    """a⁻¹ b for a triangular a, of which the other triangle is not read."""
+    if upper:
+        return substitute(a[::-1, ::-1], b[::-1])[::-1]
+    x = b.copy()
+    for i, j in np.ndindex(b.shape):
+        terms = (a[i, k] * x[k, j] for k in range(i) if x[k, j].value != 0)
+        rest: Any = reduce(operator.sub, terms, b[i, j])
+        x[i, j] = rest if rest.value == 0 else rest * (1 / a[i, i])
+    return x
+
+
 def solve(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, Scalar]:
     """a⁻¹ b and the determinant of a, by elimination. Each lane picks its own pivots."""
     size, rows, swap = len(a), np.concatenate([a, b], 1), np.frompyfunc(where, 3, 1)

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlsdem.engine.compiler.arrays import sized
 from torchlsdem.engine.compiler.derivatives import dependents, pull_back
 from torchlsdem.engine.compiler.graph import DOUBLE, SINGLE, Graph, Phase, Scalar, ancestors
 from torchlsdem.engine.compiler.loops import Carried, Loop, Operand
@@ -39,6 +40,7 @@ class Result(NamedTuple):
     scalars: np.ndarray
     dtype: torch.dtype
     is_total: bool = False
+    shape: tuple[int, ...] = ()
 
 
 class Program:
@@ -55,7 +57,10 @@ class Program:
             for tensor, variation in zip(starts + given, self.variations, strict=True)
         ]
         before = [tracer.unknown(tensor, Phase.DURING, True) for tensor in starts]
-        self.inputs, self.before = ([tracer.scalars(x)[0, 0, 0, ...] for x in xs] for xs in (traced, before))
+        self.inputs = [
+            tracer.operand(x, x.dtype, v.by_lane) for x, v in zip(traced, self.variations, strict=True)
+        ]
+        self.before = [tracer.operand(x, x.dtype) for x in before]
         with torch.enable_grad():  # type: ignore[no-untyped-call]
             carry, row = filled(start, before), filled(arguments, traced[len(starts) :])
             element = recurrence.prepare(*row)
@@ -64,7 +69,9 @@ class Program:
 
         def note(tensor: Tensor, dtype: torch.dtype | None = None, is_total: bool = False) -> Tensor:
             dtype = torch.float64 if is_total else dtype or tensor.dtype
-            self.results.append(Result(tracer.scalars(tensor, dtype)[0, 0, 0, ...], dtype, is_total))
+            self.results.append(
+                Result(tracer.operand(tensor, dtype), dtype, is_total, tuple(tensor.shape[3:]))
+            )
             return torch.empty(0)
 
         self.results: list[Result] = []  # the carries come first
@@ -105,16 +112,17 @@ class Program:
         ]
 
     def _unknowns(self, like: np.ndarray, phase: Phase) -> np.ndarray:
-        return _each(lambda scalar: self.graph.unknown(scalar.kind, phase), like)
+        return _each(lambda scalar: self.graph.unknown(scalar.kind, phase, size=scalar.size), like)
 
     def _sum_along(self, loop: Loop, term: Scalar) -> Scalar:
-        current, last = (self.graph.unknown(term.kind, phase) for phase in (Phase.DURING, Phase.AFTER))
+        phases = Phase.DURING, Phase.AFTER
+        current, last = (self.graph.unknown(term.kind, phase, size=term.size) for phase in phases)
         loop.carried.append(Carried(current, term.like(0), current + term, last))
         return last
 
     def _value_loop(self) -> Loop:
         loop = Loop(self._reading())
-        for k, (scalars, _, is_total) in enumerate(self.results):
+        for k, (scalars, _, is_total, _) in enumerate(self.results):
             if k < len(self.before):
                 loop.carried += map(Carried, self.before[k].flat, self.inputs[k].flat, scalars.flat)
                 loop.operands.append(Operand(self.inputs[k], Phase.AFTER, True))
@@ -131,7 +139,7 @@ class Program:
             Operand(scalars, Phase.DURING) for scalars in self.before + [r.scalars for r in saved]
         ]
         later = [self._unknowns(scalars, Phase.DURING) for scalars in self.before]  # the carries' adjoints
-        for k, (scalars, _, is_total) in enumerate(self.results):
+        for k, (scalars, _, is_total, _) in enumerate(self.results):
             if given[k]:
                 phase = Phase.BEFORE if is_total else Phase.DURING
                 loop.operands.append(Operand(self._unknowns(scalars, phase), phase))
@@ -152,7 +160,7 @@ class Program:
         adjoints |= pull_back(seeds, self.nodes, active, Phase.BEFORE)
         for scalars, variation, is_wanted in zip(self.inputs, self.variations, wanted, strict=True):
             if is_wanted:
-                found = _each(lambda x: adjoints.get(x, x.like(0)), scalars)
+                found = _each(lambda x: sized(adjoints.get(x, x.like(0)), x.size), scalars)
                 phase = Phase.DURING if variation.by_row else Phase.AFTER
                 loop.operands.append(Operand(found, phase, True, variation.by_lane))
         return loop

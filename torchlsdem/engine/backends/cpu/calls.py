@@ -8,14 +8,16 @@ from array import array
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchlsdem.engine.backends.cpu.routines import Routine
+from torchlsdem.engine.backends.cpu.routines import Routine, lanes_in_register
 from torchlsdem.engine.compiler.graph import Phase, Unsupported, ancestors
+from torchlsdem.engine.compiler.loops import Loop
 from torchlsdem.engine.compiler.program import Program
 from torchlsdem.engine.replay import record_loop
 from torchlsdem.engine.trees import filled
@@ -56,16 +58,20 @@ class Routines:
                 loop = self.program.value_loop(saves)
                 # A short row is a chain of operations that wait on each other, which more lanes fill.
                 is_short = sum(node.phase == Phase.DURING for node in ancestors(loop.results())) < SHORT_ROW
-                self._compiled[saves] = Routine(loop, self._wide if is_short else self._narrow)
+                self._compiled[saves] = self._routine(loop, self._wide if is_short else self._narrow)
         return self._compiled[saves]
 
     def gradient(self, wanted: tuple[bool, ...], given: tuple[bool, ...]) -> Routine:
         if (wanted, given) not in self._compiled:
             with self._building():
-                self._compiled[wanted, given] = Routine(
-                    self.program.gradient_loop(wanted, given), self._narrow
-                )
+                loop = self.program.gradient_loop(wanted, given)
+                self._compiled[wanted, given] = self._routine(loop, self._narrow)
         return self._compiled[wanted, given]
+
+    @staticmethod
+    def _routine(loop: Loop, width: int) -> Routine:
+        """A product of arrays is fastest where an entry fills just one register."""
+        return Routine(loop, min(width, lanes_in_register()) if loop.has_arrays else width)
 
 
 class Table:
@@ -81,8 +87,10 @@ class Table:
 
     def read(self, tensor: Tensor, wide: bool = True, skip: bool = False) -> None:
         """`skip` leaves out the first row of a tensor that has one more than the loop."""
-        if wide and self.width > 1 and (tensor.stride(2) != 1 or tensor.shape[2] == 1):
-            tensor = _outline((*tensor.shape[:2], self.size[2], *tensor.shape[3:]), tensor.dtype)
+        is_apart = wide and self.width > 1 and (tensor.stride(2) != 1 or tensor.shape[2] == 1)
+        if is_apart or (self._is_array and not _has_even_entries(tensor)):
+            shape = (*tensor.shape[:2], self.size[2] if wide else 1, *tensor.shape[3:])
+            tensor = _outline(shape, tensor.dtype, self._is_array)
             self._copied.append((self._count, tensor))
         self._add(tensor, wide, skip)
         self._count += 1
@@ -91,11 +99,16 @@ class Table:
         self, shape: tuple[int, ...], dtype: torch.dtype, wide: bool = True, skips: Sequence[bool] = (False,)
     ) -> None:
         """A new tensor, which is an operand once for each of `skips`."""
-        tensor = _outline((self.size[0], *shape), dtype)
+        tensor = _outline((self.size[0], *shape), dtype, self._is_array)
         self._made.append((tensor.shape, tensor.stride(), dtype))
         for skip in skips:
             self._add(tensor, wide, skip)
         self._count += 1
+
+    @property
+    def _is_array(self) -> bool:
+        """Whether the next operand is."""
+        return self.routine.arrays[len(self._addresses)]
 
     def _add(self, tensor: Tensor, wide: bool, skip: bool) -> None:
         strides = [
@@ -103,6 +116,7 @@ class Table:
             for n, stride in zip(tensor.shape, tensor.stride(), strict=True)
         ]
         by_chain, by_row, by_lane, *rest = strides
+        rest = [next(stride for stride in rest[::-1] if stride)] if self._is_array else rest
         self._addresses.append((len(self._entries), self._count))
         first = by_row * (skip + self.reverse * (self.size[1] - 1))
         self._entries += (
@@ -126,8 +140,16 @@ class Table:
         return made
 
 
-def _outline(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
-    """A tensor with adjacent lanes, and no memory."""
+def _has_even_entries(tensor: Tensor) -> bool:
+    """Whether one stride leads through all of a node's entries."""
+    axes = [(n, stride) for n, stride in zip(tensor.shape[3:], tensor.stride()[3:], strict=True) if n > 1]
+    return axes[-1][1] > 0 and all(outer == n * inner for (_, outer), (n, inner) in pairwise(axes))
+
+
+def _outline(shape: tuple[int, ...], dtype: torch.dtype, is_array: bool) -> Tensor:
+    """A tensor with adjacent lanes, and no memory. An array's many entries share their pages."""
+    if is_array:
+        return torch.empty((*shape[:2], *shape[3:], shape[2]), dtype=dtype, device="meta").movedim(-1, 2)
     return torch.empty((shape[0], *shape[3:], *shape[1:3]), dtype=dtype, device="meta").movedim(
         (-2, -1), (1, 2)
     )
@@ -154,14 +176,12 @@ class Call:
     def _value_table(self, tensors: list[Tensor], saves: bool) -> Table:
         program, (_, rows, lanes) = self.program, self.size
         table = self._reading(self._routines.values(saves), tensors, program.reverse)
-        for k, (scalars, dtype, is_total) in enumerate(program.results + (program.saved if saves else [])):
+        for k, (_, dtype, is_total, shape) in enumerate(program.results + (program.saved if saves else [])):
             if k < self.carries:
                 # The start goes in the first row, or in reverse the last, and the rest follow.
-                table.write(
-                    (rows + 1, lanes, *scalars.shape), dtype, skips=(program.reverse, not program.reverse)
-                )
+                table.write((rows + 1, lanes, *shape), dtype, skips=(program.reverse, not program.reverse))
             else:
-                table.write((1 if is_total else rows, lanes, *scalars.shape), dtype)
+                table.write((1 if is_total else rows, lanes, *shape), dtype)
         return table
 
     def _reading(self, routine: Routine, tensors: list[Tensor], reverse: bool) -> Table:
@@ -243,9 +263,7 @@ class _Differentiable(torch.autograd.Function):
         if values or not program.has_only_totals:
             results = call.values(tensors, threads, saves=bool(program.saved))
         else:
-            results = [
-                torch.zeros(chains, 1, lanes, *r.scalars.shape, dtype=r.dtype) for r in program.results
-            ]
+            results = [torch.zeros(chains, 1, lanes, *r.shape, dtype=r.dtype) for r in program.results]
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*results[: call.carries], *results[count:])
         return tuple(results[:count])

@@ -5,15 +5,19 @@ is imported here, which keeps the child process of `proof.py` quick.
 """
 
 import ctypes
+import sys
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+from torchlsdem.engine.backends.cpu import disk
 from torchlsdem.engine.backends.cpu.dialects import FIRST_CURRENT, for_older_llvm
 from torchlsdem.engine.backends.cpu.object_files import undefined_symbols
 
 # What `elementary.py` calls, and then what LLVM calls by itself where a processor has no instruction for it.
 _C_FUNCTIONS = """sin cos tan asin acos atan atan2 sinh cosh asinh acosh atanh erf erfc lgamma
 floor floorf rint rintf memcpy memmove memset"""
+# The code, its constants and the C library may lie any distance apart, which takes the large model.
+_OPTIONS = {"opt": 2, "codemodel": "large", "jit": True}
 
 
 class Processor(NamedTuple):
@@ -28,6 +32,10 @@ class Processor(NamedTuple):
         return "windows" in self.triple
 
     @property
+    def target(self) -> str:
+        return self.triple + "-elf" * self.is_windows  # There too, LLVM links only ELF in memory.
+
+    @property
     def supplied(self) -> Mapping[str, str | None]:
         """Each symbol that its code may need, and the library that has it. None is the process itself."""
         if self.is_windows:
@@ -36,7 +44,7 @@ class Processor(NamedTuple):
 
 
 class Compiled(NamedTuple):
-    run: Callable[[int], None]  # takes the address of a table
+    run: Callable[[int, int | None], None]  # takes the addresses of a table and a workspace
     owner: Any  # The code lives as long as this does.
 
 
@@ -66,24 +74,26 @@ def compiled(text: str) -> Compiled:
 
 def object_code(text: str, processor: Processor) -> bytes:
     """The graph has no repeated or dead work left, so LLVM's optimizer is skipped."""
-    llvm, machine = load_llvm(), _target_machine(processor)
+    llvm = load_llvm()
     # A large frame must touch the stack's pages in order. On Windows LLVM sees to that by calling __chkstk,
     # and would take "inline-asm" for the name of a function to call in its place.
     probes = "" if processor.is_windows else '"probe-stack"="inline-asm"'
     text = for_older_llvm(text) if llvm.llvm_version_info[0] < FIRST_CURRENT else text
-    with machine, llvm.parse_assembly(f"{text}\nattributes #0 = {{ nounwind {probes} }}") as module:
-        module.triple = machine.triple
-        module.verify()
-        return bytes(machine.emit_object(module))
+    text = f"{text}\nattributes #0 = {{ nounwind {probes} }}"
+
+    def emitted() -> bytes:
+        with _target_machine(processor) as machine, llvm.parse_assembly(text) as module:
+            module.triple = machine.triple
+            module.verify()
+            return bytes(machine.emit_object(module))
+
+    versions = sys.modules["llvmlite"].__version__, llvm.llvm_version_info
+    return disk.cached(f"{versions} {processor} {processor.target} {_OPTIONS}\n{text}", emitted)
 
 
 def _target_machine(processor: Processor) -> Any:
-    """The code, its constants and the C library may lie any distance apart, which takes the large model."""
-    triple = processor.triple + "-elf" * processor.is_windows  # There too, LLVM links only ELF in memory.
-    target = load_llvm().Target.from_triple(triple)
-    return target.create_target_machine(
-        processor.name, processor.features, opt=2, codemodel="large", jit=True
-    )
+    target = load_llvm().Target.from_triple(processor.target)
+    return target.create_target_machine(processor.name, processor.features, **_OPTIONS)
 
 
 def _linked(code: bytes, processor: Processor) -> Compiled:
@@ -98,7 +108,7 @@ def _linked(code: bytes, processor: Processor) -> Compiled:
     owner.finalize_object()
     if not (start := owner.get_function_address("run")):
         raise LookupError("the linked code has no entry")
-    return Compiled(ctypes.CFUNCTYPE(None, ctypes.c_void_p)(start), owner)
+    return Compiled(ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)(start), owner)
 
 
 def _address(name: str, processor: Processor) -> int:

@@ -16,6 +16,7 @@ class Job(NamedTuple):
     memory: bytes
     table: list[int]
     addresses: list[int]  # the entries of the table that count from the start of the memory
+    workspace: bytes
 
 
 def main(jobs: list[tuple]) -> None:
@@ -32,8 +33,9 @@ def _run(job: Job) -> bytes:
         table[entry] += ctypes.addressof(memory)
 
     def work(_: int) -> None:
+        workspace = ctypes.create_string_buffer(job.workspace)
         ready.wait()
-        code.run(ctypes.addressof(table))
+        code.run(ctypes.addressof(table), ctypes.addressof(workspace))
 
     # A new thread has touched little of its stack, so a large frame that skips the guard page crashes.
     with ThreadPoolExecutor(THREADS) as pool:

@@ -8,12 +8,13 @@ import numpy as np
 
 from torchlsdem.engine.backends.cpu.assembly import Assembler
 from torchlsdem.engine.backends.cpu.proof_child import Job
-from torchlsdem.engine.compiler import elementary
+from torchlsdem.engine.compiler import arrays, elementary
 from torchlsdem.engine.compiler.graph import DOUBLE, FLAG, SINGLE, Graph, Phase, Scalar, where
 from torchlsdem.engine.compiler.loops import Carried, Loop, Operand
 
 CHAINS, GROUPS, ROWS = 3, 2, 3
 SUMS = 96  # All pass from row to row, which takes a frame of several pages.
+_PATTERN = np.array([[1, 0.5, -1], [0.25, -1, 0], [2, 1, 0.5]])
 _DTYPES = {SINGLE: np.float32, DOUBLE: np.float64}
 # Each function in the engine's terms and in Python's, for 0 < x < 1.
 _FUNCTIONS: list[tuple[Callable[[Scalar], Scalar], Callable[[float], float]]] = [
@@ -43,7 +44,8 @@ def sample_loops() -> list[Sample]:
 def _loop(kind: str) -> Loop:
     """Reads x and a chain's flag, which gives it a sign.
 
-    Writes each function of x, the signed sum of k x along a lane for each k, and the first's sum over lanes.
+    Writes each function of x, the signed sum of k x along a lane for each k, the first's sum over lanes, and
+    a matrix.
     """
     graph = Graph()
     x, flag = graph.unknown(kind, Phase.DURING), graph.unknown(FLAG, Phase.BEFORE, wide=False)
@@ -57,9 +59,27 @@ def _loop(kind: str) -> Loop:
             Operand(np.array([function(x) for function, _ in _FUNCTIONS]), Phase.DURING, True),
             Operand(np.array(last), Phase.AFTER, True),
             Operand(np.array([last[0].apply("across")]), Phase.AFTER, True, wide=False),
+            Operand(np.array([_matrix(x)]), Phase.DURING, True),
         ],
         [Carried(total, x.like(0), total + (k + 1) * signed, last[k]) for k, total in enumerate(current)],
     )
+
+
+def _matrix(x: Scalar) -> Scalar:
+    """L⁻¹ A, where A is x times `_PATTERN`, and L Lᵀ = A Aᵀ + I."""
+    graph, kind, shape = x.graph, x.kind, (1, *_PATTERN.shape)
+    pattern, eye = (
+        arrays.gathered(graph, arrays.constants(graph, m, kind), kind) for m in (_PATTERN, np.eye(3))
+    )
+    a = arrays.numbers_of(x * pattern).reshape(shape)
+    square = arrays.gathered(graph, arrays.product(graph, a, a.mT, kind).mT, kind) + eye
+    root = arrays.cholesky(graph, arrays.numbers_of(square).reshape(shape), kind)
+    return arrays.gathered(graph, arrays.solve(graph, root, a, kind), kind)
+
+
+def _right_matrix(x: np.ndarray) -> np.ndarray:
+    a = x[..., 0, :, None, None].astype(float) * _PATTERN
+    return np.linalg.solve(np.linalg.cholesky(a @ a.mT + np.eye(3)), a).reshape(*a.shape[:-2], -1).mT
 
 
 def _sample(kind: str, width: int) -> Sample:
@@ -74,6 +94,7 @@ def _sample(kind: str, width: int) -> Sample:
         np.concatenate([np.vectorize(function)(x.astype(float)) for _, function in _FUNCTIONS], 3),
         sums * np.arange(1, SUMS + 1)[:, None],
         sums.sum(4, keepdims=True),
+        _right_matrix(x),
     ]
     table, addresses, start = [0, 1, CHAINS * GROUPS, GROUPS, ROWS], [], 0  # Threads take one unit at a time.
     for part in parts:
@@ -81,5 +102,7 @@ def _sample(kind: str, width: int) -> Sample:
         table += [start, *np.empty(part.shape, dtype).strides[:4]]
         start += part.size * x.itemsize
     memory = (x.tobytes() + flags.tobytes()).ljust(start, b"\xff")  # What is left unwritten is NaN.
-    job = Job(Assembler(_loop(kind), width).text, memory, table, addresses)
+    assembler = Assembler(_loop(kind), width)
+    workspace = bytes(assembler.schedule.size) + assembler.schedule.constants
+    job = Job(assembler.text, memory, table, addresses, workspace)
     return Sample(job, np.concatenate([part.ravel() for part in parts]).astype(dtype))

@@ -12,16 +12,20 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
 
+import numpy as np
+
 from torchlsdem.engine.backends.cpu import proof
 from torchlsdem.engine.backends.cpu.assembly import HEADER, Assembler
-from torchlsdem.engine.backends.cpu.linking import Compiled, compiled, load_llvm
+from torchlsdem.engine.backends.cpu.linking import Compiled, compiled, load_llvm, this_processor
 from torchlsdem.engine.compiler.graph import CompilerFailure
 from torchlsdem.engine.compiler.loops import Loop
+from torchlsdem.engine.compiler.schedule import ALIGNMENT, Section
 
 WORK_PER_THREAD = 1_000_000  # operations; waking a thread for fewer does not pay
 _KEPT = 256  # compiled functions, for later fits in the same process
 _compiled: OrderedDict[bytes, Compiled] = OrderedDict()
 _compiling = threading.Lock()
+_own = threading.local()  # a thread's workspace, which all loops share
 if hasattr(os, "register_at_fork"):  # A fork waits, since the thread that would let go is not copied.
     os.register_at_fork(
         before=_compiling.acquire, after_in_parent=_compiling.release, after_in_child=_compiling.release
@@ -49,12 +53,27 @@ def _summary(error: Exception) -> str:
     return f"{type(error).__name__}: " + str(error).strip().partition("\n")[0]
 
 
+@cache
+def _has_wide_registers() -> bool:
+    with _compiling:
+        return "+avx512f" in this_processor().features
+
+
+def lanes_in_register() -> int:
+    return 16 if _has_wide_registers() else 8
+
+
 class Routine:
     """A loop as machine code."""
 
     def __init__(self, loop: Loop, width: int) -> None:
-        assembler = Assembler(loop, width)
-        self.width, self._size, key = width, assembler.size, hashlib.sha256(assembler.text.encode()).digest()
+        assembler = Assembler(loop, width, 2048 if _has_wide_registers() else 512)
+        self.width, self._work, key = width, assembler.work, hashlib.sha256(assembler.text.encode()).digest()
+        self.arrays = [operand.is_array for operand in loop.operands]
+        self._space, self._constants = (
+            assembler.schedule.size,
+            np.array(assembler.schedule.constants, np.uint8),
+        )
         with _compiling:
             try:
                 _compiled[key] = _compiled.pop(key) if key in _compiled else compiled(assembler.text)
@@ -72,20 +91,30 @@ class Routine:
     def __call__(self, entries: array, threads: int) -> None:
         (table, _), (_, _, units, _, rows) = entries.buffer_info(), entries[: len(HEADER)]
         entries[HEADER.index("taken")] = 0
-        threads = min(threads, units, units * rows * self._size // WORK_PER_THREAD)
-        if threads <= 1:
-            return self._function(table)
+        work = rows * self._work[Section.DURING] + self._work[Section.BEFORE] + self._work[Section.AFTER]
+        if (threads := min(threads, units, units * work // WORK_PER_THREAD)) <= 1:
+            return self._run(table)
         entries[HEADER.index("share")] = max(units // (8 * threads), 1)
         helpers = []
         with suppress(RuntimeError):  # There are none once the main thread has ended.
             for _ in range(threads - 1):
-                helpers.append(_workers(os.getpid()).submit(self._function, table))
+                helpers.append(_workers(os.getpid()).submit(self._run, table))
         try:
-            self._function(table)  # ctypes lets go of the interpreter's lock
+            self._run(table)  # ctypes lets go of the interpreter's lock
         finally:
             for helper in helpers:
                 if not helper.cancel():
                     helper.result()
+
+    def _run(self, table: int) -> None:
+        if not (size := self._space + len(self._constants)):
+            return self._function(table, None)
+        if len(getattr(_own, "workspace", ())) < size:
+            memory = np.empty(size + ALIGNMENT, np.uint8)
+            _own.workspace = memory[-memory.ctypes.data % ALIGNMENT :]
+            _own.address = _own.workspace.ctypes.data
+        _own.workspace[self._space : size] = self._constants
+        self._function(table, _own.address)
 
 
 @cache
