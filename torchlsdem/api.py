@@ -10,6 +10,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
+from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +18,7 @@ import pandas as pd
 import torch
 
 from torchlsdem.data import Panel
+from torchlsdem.data.names import subject_positions
 from torchlsdem.errors import InputError, either, warn
 from torchlsdem.model.model import Model
 from torchlsdem.posterior import (
@@ -34,6 +36,8 @@ from torchlsdem.posterior import (
 )
 from torchlsdem.posterior.profiles import Cohort
 from torchlsdem.posterior.residuals import autocorrelation
+from torchlsdem.posterior.scenarios import Covariates
+from torchlsdem.posterior.subject_draws import subject_draws
 from torchlsdem.posterior.unseen import given_data
 from torchlsdem.runs.finished import Run
 from torchlsdem.runs.folder import replacing
@@ -72,6 +76,7 @@ class Fit(Run):
     prior_influence = sensitivity.prior_influence
     prior_sensitivity = sensitivity.prior_sensitivity
     windows = windows.windows
+    subject_draws = subject_draws
 
     def __repr__(self) -> str:
         chains, count, _ = self.draws.shape
@@ -106,13 +111,21 @@ class Fit(Run):
         """
         return findings.half_lives(self._cohort, distance)
 
-    def lagged_effects(self, lags: Any = None) -> pd.DataFrame | None:
+    def lagged_effects(
+        self, lags: Any = None, by: str | None = None, covariates: Covariates = None
+    ) -> pd.DataFrame | None:
         """For `ou`: exp(−rate × lag), with a row for each `lag` (in model time), `from` and `to`.
 
         A positive value means that more of `from` now goes with more of `to` later. The standardized columns
         are in stationary SDs of both. `lags` are numbers or durations, and by default span the decay.
+
+        Args:
+            by: "subject" gives each subject's own, under `id`. Otherwise they are the average subject's.
+            covariates: One value or several for each moderator, which gets a column. As in `drift`, those
+                left out are the median subject's, or with `by` each subject's own.
         """
-        return lagged.lagged_effects(self._cohort, lags)
+        cohort = Cohort(self, lagged.SUBJECT_DRAWS) if by else self._cohort
+        return lagged.lagged_effects(cohort, lags, by, covariates)
 
     def stationary_covariance(self) -> pd.DataFrame | None:
         """For `ou`: the factors' covariance and correlation in the long run, over the share of the draws,
@@ -180,6 +193,19 @@ class Fit(Run):
         from torchlsdem.report import lags as figures
 
         return figures.lagged_effects(self.problem, self.lagged_effects(lags))
+
+    def plot_network(self, lag: str | float | None = None, subject: str | None = None) -> Figure:
+        """The standardized `lagged_effects` as a directed graph, by default after the median gap."""
+        from torchlsdem.report import network
+
+        if not isinstance(lag, str | Real | None):
+            raise InputError(f'`lag` is one model time, or one duration such as "3h", not {lag!r}.')
+        lags = [self.panel.median_gap if lag is None else lag]
+        if subject is None:
+            return network.network(self.problem, self.lagged_effects(lags))
+        only = self.panel.ids[subject_positions([subject], self.panel.ids)[0]]
+        table = lagged.lagged_effects(Cohort(self, lagged.SUBJECT_DRAWS), lags, "subject", only=only)
+        return network.network(self.problem, table)
 
     def plot_residuals(self) -> Figure:
         """The autocorrelation of each indicator's `residuals` against the time lag."""

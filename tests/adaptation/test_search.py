@@ -60,24 +60,22 @@ def log_posterior(logs, y):
 
 @cache
 def exact_log_odds(case):
-    """Of the levels against the slow process, by importance sampling about each mode."""
+    """Of the levels against the slow process, by importance sampling about each mode.
+
+    The proposal adapts, since one from the curvature at the mode misses the long tail of the noise.
+    """
     y, masses = readings(case), []
     for start in ([0, 0, 0.7, -1], [-6, -6, 0, 0]):
-        centre = optimize.minimize(lambda logs: -log_posterior(logs, y), start).x
-        steps = 0.02 * np.eye(4)
-        hessian = [
-            [
-                sum(-a * b * log_posterior(centre + a * i + b * j, y) for a in (-1, 1) for b in (-1, 1))
-                for i in steps
-            ]
-            for j in steps
-        ]
-        proposal = stats.multivariate_t(
-            centre, 1.5 * np.linalg.inv(np.array(hessian) / 0.04**2), df=5, seed=0
-        )
-        draws = proposal.rvs(2000)
-        is_here = (draws[:, 0] > np.log(SLOW)) == (centre[0] > np.log(SLOW))
-        masses.append(special.logsumexp([log_posterior(d, y) - proposal.logpdf(d) for d in draws[is_here]]))
+        mean, covariance = optimize.minimize(lambda logs: -log_posterior(logs, y), start).x, 0.02 * np.eye(4)
+        for seed, count in enumerate([1000, 1000, 1000, 1000, 10_000]):
+            proposal = stats.multivariate_t(mean, 1.5 * covariance, df=4, seed=seed)
+            draws = proposal.rvs(count)
+            draws = draws[(draws[:, 0] > np.log(SLOW)) == (start[0] > np.log(SLOW))]
+            logs = np.array([log_posterior(draw, y) for draw in draws]) - proposal.logpdf(draws)
+            weights = special.softmax(logs)
+            mean, covariance = weights @ draws, np.cov(draws.T, aweights=weights) + 1e-4 * np.eye(4)
+        assert 1 / (weights @ weights) > 1000
+        masses.append(special.logsumexp(logs))
     return masses[0] - masses[1]
 
 
@@ -137,24 +135,26 @@ def searching(case, iterations, **settings):
 
 
 @torch.no_grad()
-def test_the_work_gives_the_exact_odds_both_ways():
-    sampler = searching("levels", WEIGHING, chains=8)
-    assert is_slow(sampler.draw(), sampler.problem.labels).tolist() == [False, True] * 4
+@pytest.mark.parametrize("filters", [False, True])
+def test_the_work_gives_the_exact_odds_both_ways(filters, monkeypatch):
+    monkeypatch.setattr("torchlsdem.sampling.start.should_filter", lambda _: filters)
+    sampler = searching("levels", WEIGHING, chains=30)
+    assert is_slow(sampler.draw(), sampler.problem.labels).tolist() == [False, True] * 15
     own, works = annealing.Solutions.of(chains := sampler.chains, sweep := sampler.current_sweep), []
-    for _ in range(150):
+    for _ in range(100):
         works.append(
             annealing.work(
-                chains, sweep, sampler.rng, own, own.of_chains([chain ^ 1 for chain in range(8)]), steps=2
+                chains, sweep, sampler.rng, own, own.of_chains([chain ^ 1 for chain in range(30)]), steps=2
             )
         )
         for name in sweep.moves:
             chains = chains.moved(sweep, name, sampler.rng)
     # Bennett (1976): these two means are equal at the true odds alone. e^W itself has long tails.
     for error, is_right in ((0, True), (1, False), (-1, False)):
-        shifted = torch.stack(works).view(150, 4, 2) + torch.tensor([1, -1]) * (
+        shifted = torch.stack(works).view(100, 15, 2) + torch.tensor([1, -1]) * (
             exact_log_odds("levels") + error
         )
-        difference = shifted.sigmoid().diff().view(15, -1).mean(1)
+        difference = shifted.sigmoid().diff().mean(0)  # The pairs are independent, and their drags are not.
         assert (difference.mean().abs() < 4 * difference.std() / 15**0.5) == is_right
 
 

@@ -44,8 +44,13 @@ def sampler_of(case, device, **settings):
 
 @pytest.mark.parametrize(
     "keys",
-    [{"step": None}, {"dtype": "float64", "compile": False}, {"scheme": "euler"}],
-    ids=["default", "plain torch", "euler"],
+    [
+        {"step": None},
+        {"dtype": "float64", "compile": False},
+        {"scheme": "euler"},
+        {"step": None, "may_filter": False},
+    ],
+    ids=["default", "plain torch", "euler", "surrogate"],
 )
 @pytest.mark.parametrize("case", LINEAR_CASES)
 def test_the_default_method(case, keys, device):

@@ -6,13 +6,16 @@ import torch
 from tests.support.geweke import every_move, geweke, move_of, new_node_model, shared_node_model
 from tests.support.problems import SCHEMES, target_on
 from torchlsdem.model.families.normal import NormalNoise
-from torchlsdem.model.space import ParameterSpace
+from torchlsdem.model.space import ParameterSpace, Pool
 from torchlsdem.moves.night_ratio import NightRatio
 from torchlsdem.moves.nights import NightsMove
 from torchlsdem.paths import guided, lanes, surrogate
+from torchlsdem.paths.filtered import FilteredTarget
 from torchlsdem.paths.gaussian import Normal
-from torchlsdem.paths.population import Population
+from torchlsdem.paths.kalman import Kalman
+from torchlsdem.paths.population import Block, Population
 from torchlsdem.paths.readings import Measurement
+from torchlsdem.paths.step_table import StepTable
 from torchlsdem.sampling import plan
 from torchlsdem.transforms.last_layer import WhiteLayer
 from torchlsdem.transforms.means import Means
@@ -104,6 +107,73 @@ def test_a_dropped_term_of_the_guided_surrogate_is_noticed(case, move, monkeypat
             guided.GuidedSurrogate, "unwhiten", without_second(guided.GuidedSurrogate.unwhiten)
         )
     outcome = outcome_of(new_node_model(case, "euler", "cpu"), move, guided=True)
+    assert outcome.errors > outcome.bound
+
+
+# A state that is read exactly cannot differ between chains here. tests/paths/test_kalman.py has those.
+FILTERED = {
+    "five_states": ["whitened", "effects", "population"],
+    "own_dynamics": ["whitened", "effects", "population"],
+    "four_stationary": ["whitened", "effects"],
+    "shifts": ["whitened", "effects"],
+    "effects": ["whitened", "effects"],
+    "oscillator": ["whitened"],
+}
+
+
+def filtered_outcome(node_model, move, **keys):
+    table = 0 if node_model.scheme.tables else None
+    step = {"whitened": 0.25, "effects": 0.6, "population": 0.35}[move]
+    return outcome_of(node_model, move, **{"filters": True, "table": table, "step": step} | keys)
+
+
+@pytest.mark.parametrize(
+    ("case", "move"), [(case, move) for case, moves in FILTERED.items() for move in moves]
+)
+def test_the_filters_moves_keep_it(case, move, device, monkeypatch):
+    if case == "own_dynamics":  # as many as it takes to see the faults below
+        monkeypatch.setattr("tests.support.geweke.CHAINS", 12_000)
+    node_model = shared_node_model(case, "linearized", device)
+    filtered_outcome(node_model, move).check()
+    assert node_model.engine.name != "torch"
+
+
+@pytest.mark.parametrize("move", ["whole_path", "whitened", "effects"])
+def test_the_surrogate_of_five_states_keeps_it_with_a_table(move, device):
+    outcome_of(shared_node_model("five_states", "linearized", device), move, table=0, step=0.25).check()
+
+
+@pytest.mark.parametrize(("filters", "is_trusted"), [(False, False), (True, False), (True, True)])
+def test_a_wrong_table_does_no_harm_unless_it_decides(filters, is_trusted, monkeypatch):
+    monkeypatch.setattr(StepTable, "shares", lambda *given, shares=StepTable.shares: 0.7 * shares(*given))
+    if is_trusted:
+        monkeypatch.setattr(
+            FilteredTarget, "sums", lambda *given, sums=FilteredTarget.sums: sums(*given[:3], False)
+        )
+    outcome = filtered_outcome(
+        shared_node_model("own_dynamics", "linearized", "cpu"), "whitened", filters=filters
+    )
+    assert outcome.moved > 0.5 and (outcome.errors > outcome.bound) == is_trusted
+
+
+@pytest.mark.parametrize(
+    "term", ["the pooling", "a block's Jacobian", "the later readings", "a path's noise"]
+)
+def test_a_dropped_term_of_the_filters_moves_is_noticed(term, monkeypatch):
+    owner, name, change, move = {
+        "the pooling": (Pool, "log_ratio", zero, "population"),
+        "a block's Jacobian": (Block, "_unwhiten", without_determinant, "whitened"),
+        "the later readings": (Kalman, "_gains", lambda method: staticmethod(zero(method)), "effects"),
+        "a path's noise": (
+            Kalman,
+            "_simulated_row",
+            lambda method: lambda *given: method(*given[:4], 0 * given[4]),
+            "effects",
+        ),
+    }[term]
+    monkeypatch.setattr("tests.support.geweke.CHAINS", 12_000)
+    monkeypatch.setattr(owner, name, change(getattr(owner, name)))
+    outcome = filtered_outcome(new_node_model("own_dynamics", "linearized", "cpu"), move)
     assert outcome.errors > outcome.bound
 
 
@@ -210,7 +280,7 @@ FAULTS = {
     "the Jacobian of centring": fault(
         "effects", "population", Population, "_standardize", without_determinant
     ),
-    "the Jacobian of the effects": fault("effects", "whitened", Population, "_unwhiten", without_determinant),
+    "the Jacobian of the effects": fault("effects", "whitened", Block, "_unwhiten", without_determinant),
     "the Jacobian of the means": fault("levels", "whitened", Means, "unwhiten", without_second),
     "the Jacobian of a last layer": fault("network", "drift", WhiteLayer, "unwhiten", without_second),
     "the residual in a Student-t precision": fault(

@@ -9,7 +9,7 @@ from torchlsdem.transforms.white_paths import white_subjects
 
 @torch.no_grad()
 def test_with_normal_readings_the_effects_are_integrated_out_exactly():
-    sampler = started(linear_problem("random_levels"), dtype="float64")
+    sampler = started(linear_problem("random_levels"), may_filter=False, dtype="float64")
     assert not sampler.target.lanes.data.real.all(), "there must be padding"
     known = sampler.chains.approximation
     white = white_subjects(sampler.target, sampler.state, known.reference, known.effects)

@@ -8,7 +8,7 @@ from tests.support.problems import CASES, panel, problem_of, table
 from tests.support.sampling import started
 from torchlsdem.engine.ranks import Shard
 from torchlsdem.paths.grid import Gaps
-from torchlsdem.paths.target import State, Target
+from torchlsdem.paths.target import State
 from torchlsdem.sampling.own_subjects import node_model_for
 from torchlsdem.sampling.records import EffectsRecorder
 
@@ -44,7 +44,7 @@ def test_the_shares_of_the_density_add_up_to_the_whole(case):
         assert torch.equal(
             node_model.evaluator.space.constraints.normal, whole.target.space.constraints.normal
         )
-        target = Target(node_model, node_model.scheme.gaps().grid(), shard)
+        target = type(whole.target)(node_model, node_model.scheme.gaps().grid(), shard)
         path = target.from_nodes(nodes[:, np.isin(owner, own)])
         total += target.log_joint(State(state.theta, state.effects[:, own], path, state.latent[:, own]))
     torch.testing.assert_close(total, whole.log_density())

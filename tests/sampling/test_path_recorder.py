@@ -17,7 +17,7 @@ from torchlsdem.sampling.refinement import refined
 
 @pytest.fixture(scope="module")
 def sampler():
-    return refined(started(problem_of("effects"), step=0.25, chains=3))
+    return refined(started(problem_of("effects"), may_filter=False, step=0.25, chains=3))
 
 
 def saved(recorder):

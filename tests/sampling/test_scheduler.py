@@ -47,7 +47,7 @@ class Autoregression:
     """
 
     problem, shard, warm_start_losses, confounded = PROBLEM, ALONE, [3.0, 2.0, 1.5], ()
-    is_searching = False
+    is_searching, coefficients = False, 2
 
     def __init__(self, chains=4, bias=0.0, memory=0.0, finest=99, stiff=0.0, exact=False, seed=0):
         self.bias, self.memory, self.finest, self.stiff, self.resolution = bias, memory, finest, stiff, 1

@@ -23,6 +23,7 @@ from torchlsdem.moves.paper.alpha import AlphaTuning
 from torchlsdem.moves.path import PathTuning
 from torchlsdem.moves.theta import ThetaMove
 from torchlsdem.moves.tuning import HamiltonianTuning
+from torchlsdem.paths.filtered import FilteredTarget
 from torchlsdem.paths.lanes import Placement
 from torchlsdem.paths.population import EffectsLikelihood
 from torchlsdem.paths.simulation import draw_paths, draw_readings
@@ -30,6 +31,7 @@ from torchlsdem.paths.surrogate import Reference
 from torchlsdem.paths.target import Lanes, State
 from torchlsdem.sampling.plan import Request, planned_moves
 from torchlsdem.sampling.settings import Settings
+from torchlsdem.transforms.white_paths import learned_effects
 
 CHAINS = 2000
 FALSE_ALARM = 1e-4  # the chance that a right sampler fails one comparison of many statistics
@@ -81,18 +83,19 @@ def tuning_of(move, other, step=0.3, path_step=1.0, alpha=0.3):
             shrink = 0.2 * (path_step < 1) * other.theta[:, :1, None].sin().abs()
             return PathTuning(tuple(size * path_step * (1 - shrink) for size in sizes))
         case HamiltonianTuning():
-            widths = torch.ones_like(other.effects)
+            widths = move.widths(other)
             if isinstance(move, ThetaMove):
                 widths = other.theta.std(0)[move.index].expand(len(other.theta), -1)
             root = torch.diag_embed(widths)
             # A root that is not symmetric shows a transpose in the wrong place.
             root = root + 0.3 * root.roll(1, -1).triu(1)
-            metric = DenseMetric.first(widths)._replace(root=root)
+            metric = tuning.integrator.metric
+            metric = metric._replace(root=root) if isinstance(metric, DenseMetric) else metric
             return tuning._replace(integrator=Integrator(metric, widths.new_full(widths.shape[:-1], step), 2))
     return tuning
 
 
-def approximation_from(other):
+def approximation_from(other, target=None):
     """That of the effects is far from the truth and follows θ strongly, so that its Jacobian matters."""
     path, effects, theta = other.path, other.effects[:, :, None], other.theta[:, None, None]
     middle = path.median(0).values  # Under its prior a network's paths can explode.
@@ -104,6 +107,11 @@ def approximation_from(other):
     likelihood = EffectsLikelihood(
         0.3 * effects, effects.flip(1), root @ root.mT, centre, growth, growth.flip(-1)
     )
+    if isinstance(target, FilteredTarget):
+        size, shared = len(learned_effects(target)), target.kalman.population.shared
+        pull = (effects[..., :size, None] + theta[:, :, :, None, shared]).sin()
+        point, score, precision = (part[:, :, :, :size] for part in likelihood[:3])
+        likelihood = EffectsLikelihood(point, score, 3 * precision[..., :size], centre, pull=pull)
     return Approximation(reference, likelihood, other.theta)
 
 
@@ -179,18 +187,26 @@ def share_moved(start, end):
 
 
 @torch.no_grad()
-def geweke(node_model, name, method=None, rounds=4, guided=False, slow=None, **tuning):
-    target, rng = target_on(node_model), Randomness.seeded(3, node_model.evaluator.device)
+def geweke(
+    node_model, name, method=None, rounds=4, guided=False, slow=None, filters=False, table=None, **tuning
+):
+    """Where the move `filters`, each round ends with a draw of the paths."""
+    target, rng = target_on(node_model, filters=filters), Randomness.seeded(3, node_model.evaluator.device)
     start, other = (draw_states(target, CHAINS, seed) for seed in (1, 2))
-    state, approximation = start, approximation_from(other)
+    state, approximation = start, approximation_from(other, target)
     for count in range(rounds):
         target.problem.replicates = draw_readings(target, state, rng).cpu().numpy()
-        target = target_on(node_model)
+        target = target_on(node_model, filters=filters)
         if count == 0:
             before = statistics(target, state, other)
-        move = move_of(target, name, method, guided, slow)
+        move = move_of(target.with_table(table), name, method, guided, slow)
         state, _ = move(state, tuning_of(move, other, **tuning), approximation, rng)
+        state = target.with_paths(state, rng) if filters else state
     nodes, is_known = target.to_nodes(state.path), ~target.evaluator.tensor(target.known).isnan()
     assert torch.equal(nodes[:, is_known], target.to_nodes(start.path)[:, is_known])
     assert torch.allclose(target.from_nodes(nodes), state.path), "stale padding"
-    return compare(before, statistics(target, state, other), share_moved(start, state))
+    return compare(
+        before,
+        statistics(target, state, other),
+        share_moved(start[: 2 if filters else 4], state[: 2 if filters else 4]),
+    )

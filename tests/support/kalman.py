@@ -116,6 +116,28 @@ def smooth(model, subjects):
     return tuple(np.stack(part, 1) for part in zip(*reversed(found), strict=True))
 
 
+def joint_posterior(model, nodes):
+    """The mean and covariance of all of a subject's nodes, end to end, for the first of the batch. It inverts
+    only the readings' covariance."""
+    q = model.rate.shape[-1]
+    mean, covariance = model.initial_mean[0], model.initial_var[0]
+    for step, _ in nodes[1:]:
+        move, shift, noise = (part[0] for part in model.step(step))
+        onward = move @ covariance[-q:]
+        mean = np.r_[mean, move @ mean[-q:] + shift]
+        covariance = np.block([[covariance, onward.T], [onward, onward[:, -q:] @ move.T + noise]])
+    places, indicators, y = map(
+        np.array, zip(*[(n, *each) for n, node in enumerate(nodes) for each in node[1]], strict=True)
+    )
+    loading = (np.eye(len(nodes))[places, :, None] * model.loading[0, indicators, None]).reshape(len(y), -1)
+    gain = np.linalg.solve(
+        loading @ covariance @ loading.T + np.diag(model.noise_var[0, indicators]), loading @ covariance
+    ).T
+    return mean + gain @ (
+        y - model.intercept[0, indicators] - loading @ mean
+    ), covariance - gain @ loading @ covariance
+
+
 def draw_nodes(model, subjects, rng):
     """[batch, node, q]: a path from the posterior for each member of the batch."""
     found = []

@@ -13,6 +13,7 @@ from torchlsdem import DualOU, Dynamics, Model, Neural, Parameter, read
 from torchlsdem.engine.kernels import Engine
 from torchlsdem.model.binding import bind
 from torchlsdem.model.evaluation import Evaluator
+from torchlsdem.paths.filtered import FilteredTarget
 from torchlsdem.paths.node_model import NodeModel
 from torchlsdem.paths.schemes import choose_scheme
 from torchlsdem.paths.target import Target
@@ -255,6 +256,84 @@ def dosed():
     return model, panel(frame, "u")
 
 
+def five_states(fixed=None, distinct=False):
+    """Each subject has its own levels, auto-effects and one cross-effect. The first state has two items."""
+    frame = table(DISTINCT if distinct else TIMES)
+    frame = frame.assign(
+        x=frame["effort"], y=np.cos(3 * frame["u"]), z=frame["w"].where(frame.index % 3 > 0) + 0.2
+    )
+    factors = {"a": ["u", "v"], "b": ["w"], "c": ["x"], "d": ["y"], "e": ["z"]}
+    rate = dist.Normal(0.2 * torch.eye(5).roll(1, 0), 0.15)
+    priors = (
+        LINEAR
+        | MEASUREMENT
+        | INITIAL
+        | {"rate": rate, "rate_sd": "LogNormal(-1.4, 0.3)", "level_sd": "LogNormal(-0.5, 0.4)"}
+    )
+    random = ["level", "rate[a,a]", "rate[c,c]", "rate[b,e]"]
+    priors = {name: prior for name, prior in priors.items() if (fixed or {}).get(name) != 0}
+    return Model("ou", factors=factors, random=random, log=["rate"], fixed=fixed, priors=priors), panel(
+        frame, "uvwxyz"
+    )
+
+
+def own_dynamics():
+    """Two states. The levels correlate with effects that do not only shift, and the
+    cross-effects' SDs are pooled."""
+    priors = {
+        "rate": dist.Normal(torch.tensor([[1.0, 0.2], [-0.2, 1.2]]), 0.1),
+        "rate_sd": dict.fromkeys(["f,f", "g,g"], "LogNormal(-1.8, 0.3)"),
+        "level": {"Intercept": "Normal(0, 0.5)", "dose": "Normal(0, 0.5)"},
+        "diffusion_var": "Normal(0, 0.3)",
+        **dict.fromkeys(["level_sd", "diffusion_var_sd"], "LogNormal(-0.8, 0.3)"),
+    }
+    model = Model(
+        "ou",
+        factors={"f": ["u", "v"], "g": ["w"]},
+        random=["level", "rate", "diffusion_var"],
+        correlated=["level", "diffusion_var"],
+        log=["rate", "diffusion_var"],
+        formulas={"level": "dose"},
+        priors=MEASUREMENT | INITIAL | priors,
+    )
+    frame = table()  # Slow readings make those SDs small.
+    return model, panel(frame.assign(u=np.sin(frame["time"]), w=np.sin(frame["time"] + 0.1)), "uvw")
+
+
+def shifts():
+    """Every kind of effect that only shifts the mean."""
+    frame = table()
+    frame["bolus"] = [1, 0.5, -1, 2, 1, 1.5, np.nan, 0, -1, np.nan]
+    priors = LINEAR | MEASUREMENT | INITIAL | {"rate": MATRIX_RATE, "impulse": "Normal(0.8, 0.4)"}
+    priors |= dict.fromkeys(["impulse_sd", "level_sd", "initial_mean_sd"], "LogNormal(-0.8, 0.6)")
+    model = Model(
+        "ou",
+        factors={"f": ["u", "v"], "g": ["w"]},
+        impulses=["bolus"],
+        random=["level", "level[g]:effort", "impulse", "initial_mean[f]"],
+        correlated=["level"],
+        formulas={"level": "effort"},
+        priors=priors | {"level": {"Intercept": "Normal(0, 0.5)", "effort": "Normal(0, 0.5)"}},
+    )
+    return model, panel(frame, "uvw")
+
+
+def four_stationary():
+    """Its rates are triangular, and so always stable."""
+    rate = {f"{a},{b}": 0 for a in "fghi" for b in "fghi" if a < b}
+    priors = LINEAR | {"rate": "Normal(0, 0.3)", "noise_var": MEASUREMENT["noise_var"]}
+    model = Model(
+        "ou",
+        factors={"f": ["u"], "g": ["v"], "h": ["w"], "i": ["effort"]},
+        initial="stationary",
+        random=["level", "rate[g,g]"],
+        log=["rate"],
+        fixed={"rate": rate},
+        priors=priors | dict.fromkeys(["level_sd", "rate_sd"], "LogNormal(-0.8, 0.3)"),
+    )
+    return model, panel(indicators=["u", "v", "w", "effort"])
+
+
 @dataclass(frozen=True)
 class Case:
     build: object
@@ -271,6 +350,10 @@ CASES = {
     "exact": Case(exact),
     "effects": Case(effects),
     "levels": Case(levels),
+    "five_states": Case(five_states, 2.0),
+    "own_dynamics": Case(own_dynamics, 2.0),
+    "four_stationary": Case(four_stationary, 2.0),
+    "shifts": Case(shifts, 2.0),
     "student": Case(student),
     "discrete": Case(discrete),
     "positive": Case(lambda: (positive()[0], panel(positive()[1], "uvw"))),
@@ -290,11 +373,13 @@ def problem_of(name):
 
 def node_model_of(problem, step=0.25, scheme="euler", device="cpu", dtype=torch.float64, compile=False):
     evaluator = Evaluator(problem, torch.device(device), dtype)
-    return NodeModel(evaluator, choose_scheme(problem, scheme, step), Engine(evaluator.device, compile))
+    return NodeModel(
+        evaluator, choose_scheme(problem, scheme, step).with_tables(), Engine(evaluator.device, compile)
+    )
 
 
-def target_on(node_model, resolution=1):
-    return Target(node_model, node_model.scheme.gaps().grid(resolution))
+def target_on(node_model, resolution=1, filters=False):
+    return (FilteredTarget if filters else Target)(node_model, node_model.scheme.gaps().grid(resolution))
 
 
 def target_of(problem, step=0.25, resolution=1, **keys):

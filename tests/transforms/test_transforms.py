@@ -13,7 +13,7 @@ from torchlsdem.transforms.transform import Coordinates
 
 
 def coordinates_of(case, kind):
-    sampler = started(problem_of(case), step=CASES[case].step, dtype="float64")
+    sampler = started(problem_of(case), step=CASES[case].step, dtype="float64", may_filter=False)
     sampler.tune(3)
     state, known, space = sampler.state, sampler.chains.approximation, sampler.target.space
     (whitened,) = sampler.current_sweep.of_kind(WhitenedMove).values()

@@ -20,6 +20,7 @@ from torch import Tensor
 from torchlsdem.adaptation.chains import Chains, Interrupted, Moment
 from torchlsdem.engine.algebra import log_det, matvec
 from torchlsdem.engine.randomness import Randomness
+from torchlsdem.moves.filtered import FilteredEffectsMove
 from torchlsdem.moves.path import PathMove
 from torchlsdem.moves.sweep import Sweep
 from torchlsdem.moves.whitened import WhitenedEffectsMove, WhitenedMove
@@ -107,7 +108,11 @@ def work(
         own.coordinates,
         sweep.of_kind(WhitenedMove).values(),
     )
-    at_fixed_theta = [*sweep.of_kind(PathMove), *sweep.of_kind(WhitenedEffectsMove)]
+    at_fixed_theta = [
+        *sweep.of_kind(PathMove),
+        *sweep.of_kind(WhitenedEffectsMove),
+        *sweep.of_kind(FilteredEffectsMove),
+    ]
     white = matvec(own.whitening, start.theta[:, index] - own.centres)
     offset = torch.linalg.solve_triangular(theirs.whitening, white[..., None], upper=True)[..., 0]
     end = start.theta.index_copy(1, index, theirs.centres + offset)

@@ -12,13 +12,13 @@ from torch import Tensor
 from torchlsdem.adaptation.chains import Chains, Moment
 from torchlsdem.engine import algebra
 from torchlsdem.engine.algebra import matmul, matvec
+from torchlsdem.engine.trees import filled, leaves
 from torchlsdem.moves.move import Approximation, Progress
-from torchlsdem.paths.joint import effects_only_shift
+from torchlsdem.paths.filtered import FilteredTarget
 from torchlsdem.paths.population import EffectsLikelihood, Population
-from torchlsdem.paths.schemes import Scheme
 from torchlsdem.paths.surrogate import Reference
 from torchlsdem.paths.target import State, Target
-from torchlsdem.transforms.white_paths import white_subjects
+from torchlsdem.transforms.white_paths import learned_effects, white_subjects
 
 NUDGE = 1.3  # in posterior SDs
 # A nudge into a steep wall of the drift can show a thousand times the usual precision, which would narrow
@@ -29,26 +29,23 @@ LEAST_SPREAD = 1e-3  # of a state's SD in the data
 
 
 def learn_paths(chains: Chains, moment: Moment) -> Chains:
-    (chains, progress), state = chains.counting("reference", moment), chains.state
     target, known = moment.sweep_for(chains.findings).target, chains.approximation
+    if isinstance(target, FilteredTarget):
+        return chains
+    (chains, progress), state = chains.counting("reference", moment), chains.state
     reference = follow_paths(target, known.reference, state.path, progress)
     return chains._replace(approximation=known._replace(reference=reference, theta=state.theta))
 
 
 def learn_effects(chains: Chains, moment: Moment) -> Chains:
     target, known = moment.sweep_for(chains.findings).target, chains.approximation
-    if not learns_effects(target.node_model.scheme):
+    if isinstance(target, FilteredTarget) or not learned_effects(target):
         return chains
     chains, progress = chains.counting("probe", moment)
     seen = probe(target, target.node_model.kernels(Population), chains.state, known)
     return chains._replace(
         approximation=known._replace(effects=follow_effects(known.effects, seen, progress))
     )
-
-
-def learns_effects(scheme: Scheme) -> bool:
-    """Whether there are effects whose likelihood the surrogate does not give by itself."""
-    return bool(scheme.problem.effects) and not effects_only_shift(scheme)
 
 
 def follow_paths(target: Target, old: Reference, path: Tensor, progress: Progress) -> Reference:
@@ -66,22 +63,24 @@ def _followed(old: Reference, path: Tensor, weight: Tensor, least: Tensor) -> Re
 def probe(target: Target, population: Population, state: State, known: Approximation) -> EffectsLikelihood:
     """The subjects' likelihoods as they look from this state."""
     theta, effects = state.theta[:, None, None], state.effects[:, :, None]
-    mean, root = population.prior(theta, population.design)
-    inverse = algebra.invert_root(root)
-    nudges = NUDGE * matmul(root, population.posterior(theta, population.design, known.effects).spread).norm(
-        dim=-1
+    spread, root, _ = population.block().posterior(
+        theta, population.design, None, population.by_lane(known.effects)
     )
-    # Under a flat likelihood the white effects are the effects themselves.
-    white = white_subjects(target, state, known.reference, EffectsLikelihood.flat(state))
+    nudges = NUDGE * algebra.invert_root(root[:, 0, : population.subjects, None]).norm(dim=-2)
+    inverse, white = (
+        algebra.invert_root(spread.root),
+        white_subjects(target, state, known.reference, known.effects),
+    )
 
     def forces(change: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor, Tensor | None]:
         """On θ, and of the likelihood alone on the own values. Also the paths' noise."""
         moved = effects + matvec(inverse, change)
         with torch.enable_grad():  # type: ignore[no-untyped-call]
-            leaves = state.theta.clone().requires_grad_(), moved[:, :, 0].clone().requires_grad_()
-            found = white.at(leaves[0], (leaves[1], noise))
-            of_theta, of_effects = torch.autograd.grad(Tensor.add(*found.by_subject).sum(), leaves)
-        return of_theta[:, None, None], matvec(inverse.mT, of_effects[:, :, None] + moved), found.held[1]
+            wanted = state.theta.clone().requires_grad_(), moved[:, :, 0].clone().requires_grad_()
+            paths = white._replace(start=state._replace(effects=wanted[1]), transforms=white.transforms[1:])
+            found = paths.at(wanted[0], (noise,))
+            of_theta, of_effects = torch.autograd.grad(found.by_subject[0].sum(), wanted)
+        return of_theta[:, None, None], matvec(inverse.mT, of_effects[:, :, None]), found.held[0]
 
     middle, score, noise = forces(torch.zeros_like(nudges), None)
     columns, growths, pulls = [], [], []
@@ -103,19 +102,18 @@ def probe(target: Target, population: Population, state: State, known: Approxima
     shift = torch.zeros_like(shifts).index_copy(4, index, shifts.index_select(4, index))
     kept = (most / algebra.diagonal(precision).abs()).clamp(max=1)
     precision, score = precision * (kept[..., None] * kept[..., None, :]).sqrt(), score * kept
-    growth = torch.stack(growths, 3).index_fill(4, population.coordinates, 0)
-    return EffectsLikelihood(
-        mean + matvec(root, effects), score, (precision + precision.mT) / 2, theta, growth, shift
-    )
+    growth = torch.stack(growths, 3).index_fill(4, target.space.index(population.positions), 0)
+    own = population.own(state.theta, state.effects)[:, :, None]
+    return EffectsLikelihood(own, score, (precision + precision.mT) / 2, theta, growth, shift)
 
 
 def follow_effects(old: EffectsLikelihood, new: EffectsLikelihood, progress: Progress) -> EffectsLikelihood:
     """A running mean. Each score is moved to the mean point first."""
     weight = 1 / progress.memory if progress.runs > 1 else 1.0
-    new = EffectsLikelihood(
-        *(torch.where(part.isfinite(), part, kept) for part, kept in zip(new, old, strict=True))
+    new = filled(new, [x.where(x.isfinite(), kept) for x, kept in zip(leaves(new), leaves(old), strict=True)])
+    point, _, precision, theta, *slopes = (
+        torch.lerp(*pair, weight) for pair in zip(leaves(old), leaves(new), strict=True)
     )
-    point, _, precision, theta, *slopes = (torch.lerp(*pair, weight) for pair in zip(old, new, strict=True))
     before, now = (part.score + matvec(part.precision, part.point - point) for part in (old, new))
     values, vectors = algebra.eigh(precision)
     precision = vectors * values.clamp(min=0)[..., None, :] @ vectors.mT

@@ -7,9 +7,9 @@ from torch import Size, Tensor
 
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.engine.trees import leaves
-from torchlsdem.model.problem import Problem
 from torchlsdem.moves.move import Approximation, Progress, Reports
 from torchlsdem.moves.sweep import Sweep
+from torchlsdem.paths.schemes import Scheme
 from torchlsdem.paths.target import State
 from torchlsdem.transforms.shear import SlowDirection
 
@@ -32,11 +32,13 @@ class Findings(NamedTuple):
     searching: bool = False  # whether chains may be at different solutions, and so must tune apart
     holds_level_sds: bool = False  # as the search does at first
     slow_direction: SlowDirection | None = None  # of the rates, if the search has ended at one
+    table: int | None = None  # which of the scheme's tables of steps gives forces and proposals
 
     @classmethod
-    def first(cls, problem: Problem) -> "Findings":
+    def first(cls, scheme: Scheme) -> "Findings":
         """Small faults in the readings' stand-ins add up along a subject, and then θ waits for its path."""
-        return cls(short_blocks=not all(group.is_normal or group.is_mixture for group in problem.families))
+        is_normal = all(group.is_normal or group.is_mixture for group in scheme.problem.families)
+        return cls(short_blocks=not is_normal, table=0 if scheme.tables else None)
 
 
 class History(NamedTuple):
@@ -123,5 +125,5 @@ class Moment(NamedTuple):
         return chains._replace(findings=findings).ready_for(self.sweep_for(findings))
 
 
-class Interrupted(Exception):
+class Interrupted(BaseException):
     """The iteration was given up, and nothing of it is to be kept."""

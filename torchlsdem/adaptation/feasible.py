@@ -16,6 +16,7 @@ from torchlsdem.engine.randomness import Randomness
 from torchlsdem.errors import InputError
 from torchlsdem.model.probes import rough_states
 from torchlsdem.moves.move import choose
+from torchlsdem.paths.filtered import FilteredTarget
 from torchlsdem.paths.non_finite import non_finite_term
 from torchlsdem.paths.surrogate import Reference, Surrogate
 from torchlsdem.paths.target import State, Target
@@ -50,6 +51,8 @@ def with_paths(target: Target, state: State, noise: Tensor) -> tuple[State, Refe
     """Draws the paths from the surrogate about the readings, since straight lines would have no quadratic
     variation, and drag the diffusion to zero."""
     lanes, reference = target.lanes, reference_at(target, _on_rough_paths(target, state).path)
+    if isinstance(target, FilteredTarget):
+        return state._replace(path=reference.mean), reference
     surrogate = Surrogate(lanes, lanes.given(state), reference)
     path, _ = surrogate.unwhiten(torch.where(lanes.pinned[:, 1:], 0, noise))
     return state._replace(path=inside(target, path, reference.mean)), reference
@@ -86,7 +89,7 @@ def _candidates(target: Target) -> Iterator[Tensor]:
     space, rng = target.space, np.random.default_rng(0)
     (guess, widths), owners = space.guess(), np.array(space.owners)
     count = target.shard.agree(int(np.clip(MOST_NODES // target.grid.nodes, 4, CANDIDATES)))
-    is_logged = [parameter.log or parameter.bounded for parameter, _ in space.cells]
+    is_logged = [parameter.is_log(cell.entry) or parameter.bounded for parameter, cell in space.cells]
     furthest = space.tensor(np.where(is_logged + [False] * sum(space.weight_sizes), LOG_REACH, np.inf))
     yield guess[None]
     for reach in REACHES:

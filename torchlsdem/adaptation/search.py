@@ -24,6 +24,7 @@ from torchlsdem.paths.target import Target
 from torchlsdem.transforms.shear import SlowDirection
 
 SEARCHING_WARMUP = 240  # the least that has room for two weighings. A shorter warm-up has no search
+MOST_STATES = 3  # With more, a window is too short for each chain to learn a metric of its own.
 LARGE, TINY = 3.0, 0.02  # times an SD's usual start
 
 
@@ -31,7 +32,9 @@ def needs_search(target: Target, in_drift: frozenset[str]) -> bool:
     population = target.node_model.kernels(Population)
     has_rates = target.space.positions(in_drift.__contains__) - population.positions
     is_linear = effects_only_shift(target.node_model.scheme) and not target.problem.weights
-    return bool(is_linear and has_rates and population.level_sds)
+    return bool(
+        is_linear and has_rates and population.level_sds and len(target.problem.factors) <= MOST_STATES
+    )
 
 
 def with_extreme_sds(target: Target, theta: Tensor) -> Tensor:

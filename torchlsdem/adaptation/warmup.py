@@ -6,6 +6,7 @@ iterations, or in the 240 of a warm-up with a search, `STAGES` and the moves' tu
 
     usual      search
     all along  all along  learn where the paths lie, and what the data say of each subject's effects
+    30 to 105  30 to 180  take a finer table of steps, or none, if the present one is too coarse
                45         let go of the levels' SDs, which have been held at two extremes
     26 to 105  46 to 180  restart any chain that has stalled far from a mode
                135, 180   weigh the chains' solutions and keep the most probable; again if in doubt
@@ -23,9 +24,11 @@ from torch import Tensor
 
 from torchlsdem.adaptation.approximating import learn_effects, learn_paths
 from torchlsdem.adaptation.chains import WINDOW, Chains, History, Moment, last_decision
+from torchlsdem.adaptation.curvature import learn_curvature
 from torchlsdem.adaptation.optional_moves import add_needed_moves
 from torchlsdem.adaptation.restarts import restart_stalled_chains
 from torchlsdem.adaptation.search import search
+from torchlsdem.adaptation.tables import CHECK_EVERY, check_table
 from torchlsdem.moves.tuning import EARLY, REFIT_EVERY
 
 
@@ -52,6 +55,8 @@ def _clear_history(chains: Chains, _: Moment) -> Chains:
 
 STAGES = (
     Stage(learn_effects, _every(REFIT_EVERY)),
+    Stage(learn_curvature, _every(REFIT_EVERY)),
+    Stage(check_table, lambda length: range(2 * CHECK_EVERY, last_decision(length) + 1, CHECK_EVERY)),
     Stage(learn_paths, _every(1)),
     Stage(restart_stalled_chains, lambda length: range(EARLY + 1, last_decision(length) + 1)),
     Stage(_add_to_history, _every(1)),

@@ -7,7 +7,8 @@ Cov(z, log p). For z take the normal scores of a scalar's draws, so that no unit
 
 If prior and likelihood are normal, the first is the prior's part of the posterior's precision. The second is
 about how far the prior has moved the estimate, in posterior SDs, which is far only if the two disagree. p is
-the density of θ, so that a prior which is flat there has neither.
+the density of θ, so that a prior which is flat there has neither. Of a pool only the prior of the common
+value counts: to draw its members together is what it is for, as a random effect's law is.
 """
 
 import numpy as np
@@ -34,7 +35,9 @@ def power_scaling(layout: DrawLayout, draws: np.ndarray) -> pd.DataFrame:
     log_priors = {}
     for name in rows["parameter"].unique():
         own = space.tensor([owner.partition(".")[0] == name for owner in space.owners])
-        log_priors[name] = space.log_prior_inside(torch.where(own, theta, theta[:1])).cpu().numpy()
+        varied = torch.where(own, theta, theta[:1])
+        scatter = space.pool.log_scatter(varied) if space.pool else 0
+        log_priors[name] = (space.log_prior_inside(varied) - scatter).cpu().numpy()
     log_prior = np.array([log_priors[name] - log_priors[name].mean() for name in rows["parameter"]]).T
     scores = special.ndtri((stats.rankdata(flat[:, rows.index], axis=0) - 0.5) / len(flat))
     share, share_error = _mean((1 - scores**2) * log_prior)

@@ -6,7 +6,7 @@ from typing import Any
 from torchlsdem.data import Panel
 from torchlsdem.data.names import listing
 from torchlsdem.errors import holding_warnings, warn
-from torchlsdem.model import scaling
+from torchlsdem.model import limits, scaling
 from torchlsdem.model.daytime.choice import bind_input, input_columns
 from torchlsdem.model.declaring import Declared
 from torchlsdem.model.defaults import FIRST_STATE, Defaults
@@ -16,18 +16,27 @@ from torchlsdem.model.families.groups import Families
 from torchlsdem.model.hidden import hidden_scales
 from torchlsdem.model.measurement import Structure, check_identified
 from torchlsdem.model.model import Model
+from torchlsdem.model.multilevel import POOLING
 from torchlsdem.model.parameters.formulas import columns_of
 from torchlsdem.model.problem import Problem
 from torchlsdem.model.traits import uses_t
 
 
-def bind(model: Model, panel: Panel, defaults: Mapping[str, Any] | None = None) -> Problem:
-    """`defaults` is what `Problem.defaults` gave when a run began. It replaces the default rules."""
+def bind(
+    model: Model, panel: Panel, defaults: Mapping[str, Any] | None = None, is_limited: bool = False
+) -> Problem:
+    """`defaults` is what `Problem.defaults` gave when a run began. It replaces the default rules.
+
+    A model that `is_limited` is refused if it is too large to fit.
+    """
     saved, dynamics = None if defaults is None else Defaults.from_description(defaults), model.dynamics
     whole, panel = panel, selected(model, panel)
     structure = Structure.build(model, panel.indicators)
     if saved:
         saved.check_suits(panel.indicators, structure.factors, dynamics)
+    check = limits.check_size if is_limited else lambda *_: None
+    check("states", len(structure.factors))
+    check("indicators", len(panel.indicators))
 
     families = Families.chosen(model.family, panel)
     centre, scale = (
@@ -38,11 +47,14 @@ def bind(model: Model, panel: Panel, defaults: Mapping[str, Any] | None = None) 
     input = bind_input(model, panel, scores, saved)
 
     def at(scales: Scales) -> Problem:
-        found = Declared(model, panel, structure, families, y, scales, input)
+        found = Declared(model, panel, structure, families, y, scales, input, check)
         first_state = saved.first_state if saved else FIRST_STATE
         parts = found.dynamics, found.parameters, found.covariances, found.effects, found.weights
+        pooling = saved.pooling if saved else POOLING
         readings = families, centre, scale, y, scores
-        return Problem(model, panel, structure, *readings, scales, input, first_state, *parts)
+        return Problem(
+            model, panel, structure, *readings, scales, input, first_state, *parts, found.correlated, pooling
+        )
 
     problem = at(saved.scales if saved else scaling.data_scales(dynamics, panel, structure, scores))
     if saved:

@@ -1,6 +1,7 @@
 """All of a model's parameters, gathered from its parts and bound to its formulas, priors and fixed values."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -12,6 +13,7 @@ from torch.distributions import Distribution
 from torchlsdem.data import Panel
 from torchlsdem.engine.randomness import seeded
 from torchlsdem.errors import InputError, unknown
+from torchlsdem.model import multilevel
 from torchlsdem.model.defaults import built_in_name
 from torchlsdem.model.dynamics.sde import Parameter, Scales
 from torchlsdem.model.families.groups import Families
@@ -22,7 +24,13 @@ from torchlsdem.model.model import Model
 from torchlsdem.model.parameters import covariance
 from torchlsdem.model.parameters.coefficients import BoundParameter, Declaration, Source, bind_parameter
 from torchlsdem.model.parameters.formulas import Design, columns_of
-from torchlsdem.model.parameters.random_effects import CORRELATION, Effect, declare_effects
+from torchlsdem.model.parameters.random_effects import (
+    CORRELATION,
+    Effect,
+    correlated_effects,
+    declare_effects,
+)
+from torchlsdem.model.parameters.terms import Varied
 from torchlsdem.model.parameters.weights import find_weights
 
 
@@ -36,7 +44,9 @@ class Declared:
         y: np.ndarray,
         scales: Scales,
         input: Input,
+        check_size: Callable[[str, int], None],
     ) -> None:
+        self.check_size = check_size
         self.model, self.panel, self.structure, self.scales = model, panel, structure, scales
         self.dynamics = copy.deepcopy(model.dynamics).eval()
         with seeded(0):
@@ -44,6 +54,9 @@ class Declared:
         self.parameters: dict[str, BoundParameter] = {}
         self.covariances: list[str] = []
         self.effects: list[Effect] = []
+        self.correlated: list[int] = []
+        self._rates: np.ndarray | None = None  # the usual ones, where the priors are multilevel
+        self._scores, self._sd_priors = families.scores(y), dict[str, dict[int, Distribution]]()
         others = declare_measurement(model, structure, families, y, scales)
         others += declare_impulses(panel, structure, scales, IMPULSE in model.log)
         self._bind_all(others + input.declare())
@@ -57,26 +70,42 @@ class Declared:
     def _bind_all(self, others: list[Declaration]) -> None:
         model = self.model
         for name, parameter in self.dynamics.declared().items():
-            self._add(self._declare(name, parameter), parameter.shape == "covariance")
+            self._add(self._as_multilevel(self._declare(name, parameter)), parameter.shape == "covariance")
         for declared in others:
             self._add(declared)
         if model.initial == "estimated":
             mean, variance = declare_initial(self.structure, self.dynamics, self.scales)
             self._add(mean)
             self._add(variance, is_covariance=True)
-        for name, terms in model.random_terms.items():
+        for name in model.random_terms:
             if name not in self.parameters:
                 raise unknown("parameter in `random`:", name, self._names())
-            effects, spread = declare_effects(self.parameters[name], terms)
+            varied = [each for each in map(Varied.parse, model.random) if each.parameter == name]
+            effects, spread = declare_effects(self.parameters[name], varied, self._sd_priors.get(name, {}))
             self.effects += effects
             self._add(spread)
             if (self.parameters[spread.name].constants == 0).any():
                 raise InputError(
                     f"{spread.name} cannot be fixed at 0. Take {name} out of `random`, or give a small SD."
                 )
-        if model.correlated and len(self.effects) > 1:
-            correlations = covariance.correlations_of(CORRELATION, "population", len(self.effects))
+        self.correlated = correlated_effects(self.effects, self.parameters, model.correlated)
+        self.check_size("random effects for each subject", len(self.effects))
+        self.check_size("correlated random effects", len(self.correlated))
+        if self.correlated:
+            correlations = covariance.correlations_of(CORRELATION, "population", len(self.correlated))
             self.parameters[correlations.name] = correlations
+
+    def _as_multilevel(self, declared: Declaration) -> Declaration:
+        name, log = declared.name, declared.name in self.model.log
+        if self._rates is not None and name == "diffusion_var" and declared.source == "default":
+            return multilevel.multilevel_diffusion(declared, self._rates, self.scales)
+        if not (multilevel.is_multilevel(self.model, name) and multilevel.is_rate_matrix(declared)):
+            return declared
+        if declared.source != "default":
+            return multilevel.with_logged_diagonal(declared) if log else declared
+        self._rates = rates = multilevel.usual_rates(self.panel, self.structure, self._scores, self.scales)
+        declared, self._sd_priors[name] = multilevel.multilevel_rates(declared, rates, self.scales, log)
+        return declared
 
     def _declare(self, name: str, parameter: Parameter) -> Declaration:
         prior = parameter.prior if isinstance(parameter.prior, Distribution) else parameter.prior(self.scales)
@@ -118,7 +147,7 @@ class Declared:
             declared,
             design=design,
             columns=columns,
-            log=name in model.log,
+            log=name in model.log and not declared.logged,
             fixed=fixed,
             priors=model.priors.get(name),
             paper=model.prior_set == "paper",

@@ -42,6 +42,7 @@ class Defaults:
     given_priors: Priors  # the user's and the paper's
     relative: Sequence[str] = ()  # the parameters whose slopes' priors are relative to their value
     knees: Mapping[str, float] = field(default_factory=dict)  # by label: they fix what a checkpoint's θ means
+    pooling: float = 0.0  # as in a `Problem`
 
     def describe(self) -> dict[str, Any]:
         scales = self.scales
@@ -60,7 +61,7 @@ class Defaults:
             "knees": dict(self.knees),
             "priors": self.priors,
             "given_priors": self.given_priors,
-        }
+        } | ({"pooling": self.pooling} if self.pooling else {})
 
     @classmethod
     def from_description(cls, description: Mapping[str, Any]) -> "Defaults":
@@ -80,6 +81,7 @@ class Defaults:
                 dict(description["given_priors"]),
                 list(description["relative"]),
                 {name: float(knee) for name, knee in description["knees"].items()},
+                float(description.get("pooling", 0.0)),
             )
         if saved.first_state not in FIRST_STATES:
             raise InputError(

@@ -26,11 +26,12 @@ class DrawLayout:
         self._shown = self.space.tensor(np.flatnonzero(["." not in parameter.name for parameter, _ in cells]))
         # Undoes the centring of the designs, so that an intercept is the value where all terms are zero.
         uncentre = np.eye(len(cells))
-        for (i, (parameter, slope)), (j, (owner, level)) in (
-            (a, b) for a in enumerate(cells) for b in enumerate(cells)
-        ):
-            if parameter is owner and slope.entry == level.entry and slope.term and not level.term:
-                uncentre[i, j] = -parameter.offset[slope.term]
+        intercepts = {
+            (parameter.name, cell.entry): j for j, (parameter, cell) in enumerate(cells) if not cell.term
+        }
+        for i, (parameter, slope) in enumerate(cells):
+            if slope.term and (parameter.name, slope.entry) in intercepts:
+                uncentre[i, intercepts[parameter.name, slope.entry]] = -parameter.offset[slope.term]
         self._uncentre = self.space.tensor(uncentre)
         self._shift = self.space.tensor(
             [
@@ -96,6 +97,6 @@ class DrawLayout:
         """The SDs that go with a parameter of correlations, at the mean of any covariates."""
         name = partials.name.split(".")[0]
         if name == CORRELATION:
-            return torch.ones_like(self.space.effects_root(tables)[..., 0])
+            return tables[partials.name].new_ones(len(tables[partials.name]), len(self.problem.correlated))
         variance = tables[name] @ self._centres[name]
         return (variance.exp() if self.problem.parameters[name].log else variance).sqrt()

@@ -1,6 +1,6 @@
 """Parameters at places: coefficients, covariates and random effects, put together."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -26,6 +26,28 @@ class DesignPoints(NamedTuple):
     inputs: dict[str, Tensor]  # [1, row, lane, 1]
 
 
+class Clusters(NamedTuple):
+    """A measurement model of several factors in which each indicator loads on only one."""
+
+    loadings: Tensor  # [indicator]: the place of its own in the flattened matrix
+    factors: Tensor  # [indicator]
+    members: Tensor  # [factor, most]: its indicators, padded with their count
+
+    @classmethod
+    def of(cls, pattern: np.ndarray, tensor: Callable[[np.ndarray], Tensor]) -> "Clusters | None":
+        if pattern.shape[1] == 1 or (pattern.sum(1) > 1).any():
+            return None
+        members = np.sort(np.where(pattern.T, np.arange(len(pattern)), len(pattern)))[
+            :, : pattern.sum(0).max()
+        ]
+        return cls(tensor(np.flatnonzero(pattern)), tensor(pattern.argmax(1)), tensor(members))
+
+    def totals(self, values: Tensor) -> Tensor:
+        """From [..., indicator] to [..., factor]."""
+        grouped = torch.nn.functional.pad(values, (0, 1)).index_select(-1, self.members.flatten())
+        return algebra.total(grouped.unflatten(-1, self.members.shape))
+
+
 class Evaluator:
     """Turns θ and the subjects' effects into parameter values, on one device and in one precision."""
 
@@ -45,6 +67,9 @@ class Evaluator:
                 if (effect.parameter, effect.slope) == (name, slope):
                     hits[position, effect.entry] = 1
             self.placements.setdefault(name, {})[slope] = self.tensor(hits)
+        declarations = [parameter.declaration for parameter in problem.parameters.values()]
+        self.logged = {each.name: self.tensor(np.array(each.logged)) for each in declarations if each.logged}
+        self.clusters = Clusters.of(problem.structure.pattern, self.tensor)
 
     def tensor(self, array: np.ndarray) -> Tensor:
         dtype = self.dtype if array.dtype.kind == "f" else None
@@ -84,9 +109,7 @@ class Evaluator:
         natural = self.space.natural(theta).to(self.dtype)
         tables, deviations = self.space.tables(natural), None
         if self.problem.effects and effects is not None:
-            deviations = algebra.matvec(
-                self.space.effects_root(tables)[:, None, None], effects.to(self.dtype)
-            )
+            deviations = self.space.spread(tables, 2).deviations(effects.to(self.dtype))
         return Values(self, tables, self.space.weights(natural), deviations)
 
 
@@ -116,6 +139,8 @@ class Values:
                     )
                 value = value + own
         value = value.exp() if parameter.log else value
+        if (logged := self.evaluator.logged.get(name)) is not None:
+            value = value.index_copy(-1, logged, value.index_select(-1, logged).exp())
         if name not in problem.covariances:
             return (
                 value.unflatten(-1, parameter.declaration.shape)
@@ -127,6 +152,19 @@ class Values:
         partials = self.tables[covariance.partials_name(name)][:, None, None, :, 0]
         root = covariance.correlation_root(partials, value.shape[-1])
         return algebra.square(algebra.sqrt_or_zero(value)[..., None] * root)
+
+    def slopes(self, design_points: DesignPoints, name: str, effects: Tensor) -> Tensor:
+        """[1, row, lane, entry, effect]: the slopes in these deviations, of a parameter not in `log`."""
+        parameter = self.evaluator.problem.parameters[name]
+        total = self.evaluator.domain.safe.new_zeros(1, 1, 1, len(parameter.constants), len(effects))
+        for slope, placement in self.evaluator.placements.get(name, {}).items():
+            own = placement.index_select(0, effects).T
+            if slope is not None:
+                own = own * (
+                    design_points.designs[name][..., slope, None, None] + float(parameter.offset[slope])
+                )
+            total = total + own
+        return total
 
     def equation(self, design_points: DesignPoints) -> Equation:
         evaluator = self.evaluator

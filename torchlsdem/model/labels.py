@@ -20,6 +20,7 @@ class Labelled(Protocol):
     structure: Structure
     parameters: dict[str, BoundParameter]
     effects: list[Effect]
+    correlated: list[int]
     weights: list[Weight]
 
     @property
@@ -30,7 +31,7 @@ def matrix_entries(problem: Labelled, parameter: BoundParameter) -> Iterator[tup
     """The entries of the matrix that a parameter of partial correlations stands for."""
     name = parameter.name.split(".")[0]
     if name == CORRELATION:
-        names, term = [effect.label for effect in problem.effects], ""
+        names, term = [problem.effects[place].label for place in problem.correlated], ""
     else:
         names, owner = list(problem.structure.factors), problem.parameters[name]
         term = "Intercept" if owner.design or owner.declaration.part == "dynamics" else ""

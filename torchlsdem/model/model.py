@@ -15,6 +15,7 @@ from torchlsdem.model.dynamics.catalogue import BUILT_IN, make_dynamics
 from torchlsdem.model.dynamics.sde import Dynamics
 from torchlsdem.model.families.family import FAMILIES
 from torchlsdem.model.parameters.priors import describe_prior, parse_prior, restore_prior
+from torchlsdem.model.parameters.terms import Varied
 
 NORMAL = "normal"
 CHOICES: dict[str, Collection[str]] = {
@@ -35,9 +36,11 @@ class Model:
             "student_t", "lognormal", "binary", "ordinal", "poisson" or "negative_binomial".
         noise: Another name for `family`.
         impulses: Columns such as a dose. Just after a row's readings, the state jumps by `impulse` times it.
-        random: Parameters that also vary by subject at random. "level:t" is a slope on a formula's term.
-        correlated: Whether a subject's random effects are correlated.
-        log: Parameters whose formula, prior and random effect are on the log scale.
+        random: Parameters that also vary by subject at random. "rate[a,a]" is one entry, and "level:t" a
+            slope on a formula's term.
+        correlated: Whether a subject's random effects are correlated, or the parameters whose effects are.
+        log: Parameters whose formula, prior and random effect are on the log scale. Of a matrix of rates, it
+            is the diagonal.
         fixed: A number for a whole parameter, or a table by entry or by term.
         formulas: A Wilkinson formula for each parameter that depends on covariates.
         priors: A distribution for a parameter's intercept, or a table by entry or by term.
@@ -54,7 +57,7 @@ class Model:
         noise: str | Mapping[str, str] = NORMAL,
         impulses: Sequence[str] = (),
         random: Sequence[str] = (),
-        correlated: bool = False,
+        correlated: bool | Sequence[str] = False,
         log: Sequence[str] = (),
         fixed: Mapping[str, Any] | None = None,
         formulas: Mapping[str, str] | None = None,
@@ -70,9 +73,9 @@ class Model:
             if getattr(self, key) not in list(choices):
                 raise unknown(f"`{key}`", getattr(self, key), choices)
         self.random, self.log = _names("random", random), _names("log", log)
-        if not isinstance(correlated, bool):
-            raise InputError(f"`correlated` is true or false, not {correlated!r}.")
-        self.correlated = correlated
+        if not isinstance(correlated, bool | list | tuple):
+            raise InputError(f"`correlated` is true or false, or a list of parameters, not {correlated!r}.")
+        self.correlated = correlated if isinstance(correlated, bool) else _names("correlated", correlated)
         self.fixed: dict[str, Any] = _plain(_table("fixed", fixed))
         self.formulas: dict[str, str] = _table("formulas", formulas)
         for name, formula in self.formulas.items():
@@ -88,8 +91,8 @@ class Model:
     def random_terms(self) -> dict[str, list[str]]:
         """For each parameter in `random`, the terms with a random slope, and "" for a plain effect."""
         found: dict[str, list[str]] = {}
-        for name, _, term in (each.partition(":") for each in self.random):
-            found.setdefault(name.strip(), []).append(term.strip())
+        for name, _, term in map(Varied.parse, self.random):
+            found.setdefault(name, []).append(term)
         return found
 
     def __repr__(self) -> str:

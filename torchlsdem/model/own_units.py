@@ -71,7 +71,7 @@ def _given(problem: Problem) -> Iterator[Given]:
             if (unit := _unit(problem, parameter, entry)) is None:
                 continue
             is_slope = parameter.terms[term] != INTERCEPT and INTERCEPT in parameter.terms
-            if parameter.log:
+            if parameter.is_log(entry):
                 if is_slope:
                     continue
                 values = np.exp(values).tolist()
@@ -101,7 +101,7 @@ def _unit(problem: Problem, parameter: BoundParameter, entry: int) -> Unit | Non
     if parameter.declaration.part == "population" and name.endswith("_sd"):
         effect = [effect for effect in problem.effects if f"{effect.parameter}_sd" == name][entry]
         owner = problem.parameters[effect.parameter]
-        unit = None if owner.log else _unit(problem, owner, effect.entry)
+        unit = None if owner.is_log(effect.entry) else _unit(problem, owner, effect.entry)
         return unit and unit._replace(origin=0.0)
     if name == "intercept":
         return reading(entry)

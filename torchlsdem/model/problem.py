@@ -44,6 +44,8 @@ class Problem:
     covariances: list[str]  # the parameters that are covariance matrices
     effects: list[Effect]
     weights: list[Weight]
+    correlated: list[int]  # the places of the effects that are
+    pooling: float  # the correlation between the log-normal priors of coefficients that are `pooled`
     exact: dict[int, Exact] = field(init=False)  # the indicators that have no noise
     known: np.ndarray = field(init=False)  # [row, factor]: states that are given, and NaN elsewhere
     measured: np.ndarray = field(init=False)  # [row, indicator]: the readings that have a density
@@ -66,6 +68,7 @@ class Problem:
             *list_priors(self.parameters.values(), self.weights),
             [name for name, parameter in self.parameters.items() if parameter.relative],
             {label(b, c): c.knee for b in self.parameters.values() for c in b.coefficients if c.knee},
+            self.pooling if any(parameter.pooled for parameter in self.parameters.values()) else 0.0,
         ).describe()
 
     def readings(self, y: np.ndarray) -> np.ndarray:

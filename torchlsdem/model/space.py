@@ -10,7 +10,7 @@
     bounded on both                       low + width sigmoid θ      log sigmoid θ + log sigmoid −θ
     a slope of a `relative` parameter     θ (intercept − bound)      0, since its prior is on θ
     in any other bounded formula          θ                          0
-    a random effect's SD                  θ                          0
+    a random effect's SD, unless pooled   θ                          0
 
 The last three stay within linear constraints, which keep their parameter in range at every row of the data.
 """
@@ -24,12 +24,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torchlsdem.engine import algebra
 from torchlsdem.engine.randomness import seeded
 from torchlsdem.model.parameters import covariance
 from torchlsdem.model.parameters.coefficients import BoundParameter, Coefficient
 from torchlsdem.model.parameters.densities import merge
-from torchlsdem.model.parameters.random_effects import CORRELATION
+from torchlsdem.model.parameters.random_effects import CORRELATION, Spread
 from torchlsdem.model.problem import Problem
 
 
@@ -41,6 +40,38 @@ class LinearConstraints(NamedTuple):
 
     def clearance(self, theta: Tensor) -> Tensor:
         return theta @ self.normal.T + self.offset
+
+
+class Pool(NamedTuple):
+    """Coordinates whose normal priors are all correlated alike, as if they scattered about a common value."""
+
+    index: Tensor  # type: ignore[assignment]
+    centres: Tensor
+    widths: Tensor
+    correlation: float
+
+    def _parts(self, theta: Tensor) -> tuple[Tensor, Tensor, float, float]:
+        """The standard scores' mean, the scores less that, and the variance along each of the two."""
+        scores = (theta.index_select(1, self.index) - self.centres) / self.widths
+        mean, apart = scores.mean(1, keepdim=True), 1 - self.correlation
+        return mean, scores - mean, apart + len(self.index) * self.correlation, apart
+
+    def log_ratio(self, theta: Tensor) -> Tensor:
+        """Their log density less that of independent ones, but for a constant."""
+        mean, rest, common, apart = self._parts(theta)
+        return 0.5 * ((1 - 1 / common) * mean.square() + (1 - 1 / apart) * rest.square()).sum(1)
+
+    def log_scatter(self, theta: Tensor) -> Tensor:
+        """The part of their log density that is about their differences, and not their common value."""
+        _, rest, _, apart = self._parts(theta)
+        return -0.5 * rest.square().sum(1) / apart
+
+    def correlate(self, theta: Tensor) -> Tensor:
+        """From independent draws to theirs."""
+        mean, rest, common, apart = self._parts(theta)
+        return theta.index_copy(
+            1, self.index, self.centres + self.widths * (common**0.5 * mean + apart**0.5 * rest)
+        )
 
 
 class ParameterSpace:
@@ -56,7 +87,8 @@ class ParameterSpace:
         self.owners += [weight.name for weight in weights for _ in range(weight.start.numel())]
 
         ends = [
-            (-math.inf, math.inf) if parameter.linear else (c.lower, c.upper) for parameter, c in self.cells
+            (-math.inf, math.inf) if parameter.is_linear(c) else (c.lower, c.upper)
+            for parameter, c in self.cells
         ]
         lower, upper = np.array(ends + [(-math.inf, math.inf)] * sum(self.weight_sizes)).reshape(-1, 2).T
         ranks = np.zeros(self.size, int)  # How many free coefficients an ordered one is stacked on.
@@ -96,7 +128,7 @@ class ParameterSpace:
         for weight, stop in zip(weights, len(priors) + np.cumsum(self.weight_sizes, dtype=int), strict=True):
             positions = torch.arange(stop - weight.start.numel(), stop, device=device)
             self._priors.append((merge([weight.prior], device)[0][0], positions))
-        self._tied = self._tied_loadings()
+        self._tied, self.pool = self._tied_loadings(), self._pooled()
         parameters = self.problem.parameters.values()
         blocks = [(each, self._constraints_on(each)) for each in parameters if each.linear or each.relative]
         self.constrained = [parameter for parameter, rows in blocks for _ in rows]  # by each constraint
@@ -158,12 +190,14 @@ class ParameterSpace:
             for weight, part in zip(self.problem.weights, parts, strict=True)
         }
 
-    def effects_root(self, tables: dict[str, Tensor]) -> Tensor:
-        """The root of the random effects' covariance, [chain, effect, effect]."""
-        spread = torch.cat([tables[f"{name}_sd"][..., 0] for name in self.problem.model.random_terms], 1)
-        if (partials := tables.get(covariance.partials_name(CORRELATION))) is None:
-            return algebra.diagonal_matrix(spread)
-        return spread[..., None] * covariance.correlation_root(partials[..., 0], spread.shape[1])
+    def spread(self, tables: dict[str, Tensor], axes: int = 0) -> Spread:
+        """Of the random effects, with so many axes of length 1 after the chain's."""
+        at = (slice(None), *[None] * axes, slice(None), 0)
+        sds = torch.cat([tables[f"{name}_sd"][at] for name in self.problem.model.random_terms], -1)
+        if not (correlated := self.problem.correlated):
+            return Spread(sds)
+        partials = tables[covariance.partials_name(CORRELATION)][at]
+        return Spread(sds, correlated, covariance.correlation_root(partials, len(correlated)))
 
     def log_prior(self, theta: Tensor) -> Tensor:
         """[chain], as a density of θ. Truncation at constraints and ranges only changes its constant."""
@@ -181,6 +215,8 @@ class ParameterSpace:
         if self._has_intervals:
             jacobian = torch.where(self._two_sided, logsigmoid(theta) + logsigmoid(-theta), jacobian)
         log_density = jacobian.sum(1)
+        if self.pool:
+            log_density = log_density + self.pool.log_ratio(theta)
         if self._tied is not None:
             noise = self.tables(natural)["noise_var"][..., 0]
             noise = noise.exp() if self.problem.parameters["noise_var"].log else noise
@@ -201,6 +237,7 @@ class ParameterSpace:
                 draws += [w.prior.sample(torch.Size([count, w.start.numel()])) for w in self.problem.weights]
                 drawn = torch.cat([torch.empty(count, 0), *draws], 1).double().to(self.device)
                 theta = torch.where(self._relative, drawn, self.unconstrained(drawn))
+                theta = self.pool.correlate(theta) if self.pool else theta
                 kept.append(theta[self.log_prior(theta).isfinite()])
                 if sum(map(len, kept)) >= count:
                     return torch.cat(kept)[:count]
@@ -218,6 +255,17 @@ class ParameterSpace:
         width = torch.where(self._relative, width / slope, width)
         return theta, torch.where(self._one_sided | self._two_sided, (width / slope).clamp(max=0.5), width)
 
+    def _pooled(self) -> Pool | None:
+        cells = {
+            k: cell
+            for k, (parameter, cell) in enumerate(self.cells)
+            if any(cell is c for c in parameter.pooled)
+        }
+        if len(cells) < 2:
+            return None
+        centres, widths = self.tensor([[float(c.prior.loc), float(c.prior.scale)] for c in cells.values()]).T  # type: ignore[attr-defined, arg-type]
+        return Pool(self.index(cells.keys()), centres, widths, self.problem.pooling)
+
     def _tied_loadings(self) -> Tensor | None:
         """The paper's prior on a loading is in units of its indicator's noise: [indicator, coordinate]."""
         problem = self.problem
@@ -233,7 +281,7 @@ class ParameterSpace:
         """[constraint, coordinate + 1]: each one's normal, and then its offset."""
         rows = [np.zeros((0, self.size + 1))]
         cells = [(k, coefficient) for k, (owner, coefficient) in enumerate(self.cells) if owner is parameter]
-        for position, coefficient in cells if parameter.linear else ():
+        for position, coefficient in [cell for cell in cells if parameter.is_linear(cell[1])]:
             rows += _between(np.eye(1, self.size + 1, position), coefficient)
         for entry in sorted({coefficient.entry for _, coefficient in cells}) if parameter.constrained else ():
             design = self.problem.distinct_designs[parameter.name]

@@ -46,6 +46,20 @@ class Metric(Protocol):
         """With another's R for these coordinates."""
 
 
+class UnitMetric(NamedTuple):
+    """For coordinates that are white already. It learns nothing."""
+
+    @classmethod
+    def first(cls, widths: Tensor) -> "UnitMetric":
+        return cls()
+
+    def velocity(self, momentum: Tensor) -> Tensor:
+        return momentum
+
+    def white_forces(self, forces: Tensor) -> Tensor:
+        return forces
+
+
 class DenseMetric(NamedTuple):
     root: Tensor
     position_squares: Tensor  # Σ s sᵀ

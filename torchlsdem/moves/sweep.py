@@ -19,6 +19,7 @@ class Sweep:
     order: tuple[str, ...]  # in which a move may come more than once
     calls: Mapping[str, Callable[..., tuple[State, Reports]]]  # each move, or a replay of it
     drift: frozenset[int]  # the coordinates of θ that enter the drift alone, and have no random effect
+    moves_theta: bool = True
 
     def of_kind(self, kind: type[Kind], test: Callable[[Kind], Any] = lambda _: True) -> dict[str, Kind]:
         return {name: move for name, move in self.moves.items() if isinstance(move, kind) and test(move)}

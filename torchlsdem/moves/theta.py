@@ -69,7 +69,9 @@ class ThetaMove(HamiltonianMove):
         def own_share(
             white: Tensor, is_end: bool, held: Held | None
         ) -> tuple[Tensor, tuple[Tensor, ...], Held]:
-            found = coordinates.at(white if self.is_whole else state.theta.index_copy(1, index, white), held)
+            found = coordinates.at(
+                white if self.is_whole else state.theta.index_copy(1, index, white), held, is_end
+            )
             likelihood = [log_likelihood(found.state.theta, is_end)] if log_likelihood else []
             carried = tuple(getattr(found.state, part) for part in parts)
             return self.log_posterior(found, *likelihood), carried, found.held

@@ -29,6 +29,7 @@ class TuningGoals:
     pooled: bool = True  # whether the chains share a metric, once they have had time to meet
     learns_metric: bool = True  # not where the coordinates are white already
     metric: type[Metric] = DenseMetric
+    slowest: float = 0.5  # the share of its batch whose steps may be too short to reach the length
 
 
 class HamiltonianTuning(NamedTuple):
@@ -76,7 +77,11 @@ def adapted(
             metric, stiffest = metric.refitted(progress.memory * steps * (len(limit) if pools else 1))
             limit = limit * stiffest.sqrt().clamp(min=1) if is_early else limit
     if share < SETTLING:
-        needed = math.ceil(goals.length / max(float(limit.median()), 1e-9) - 0.1)
+        needed = math.ceil(
+            goals.length
+            / max(float(limit.flatten().kthvalue(math.ceil(goals.slowest * limit.numel())).values), 1e-9)
+            - 0.1
+        )
         steps = min(max(needed, goals.fewest_steps), goals.most_steps, 2 + runs // 4)
     # The limit may pass the step size only as far as would save one step.
     limit = limit.clamp(max=min(LONGEST_STEP, 1.1 * goals.length / max(steps - 1, 1)))

@@ -17,14 +17,13 @@ from torchlsdem.moves.hamiltonian import Trajectory, differentiated, hamiltonian
 from torchlsdem.moves.move import Approximation, choose
 from torchlsdem.moves.theta import ThetaMove
 from torchlsdem.moves.tuning import HamiltonianMove, HamiltonianTuning, TuningGoals
-from torchlsdem.paths.joint import effects_only_shift
 from torchlsdem.paths.population import Population
 from torchlsdem.paths.surrogate import Surrogate
 from torchlsdem.paths.target import State, Target
 from torchlsdem.transforms.means import Means
 from torchlsdem.transforms.shear import Shear, SlowDirection
 from torchlsdem.transforms.transform import Coordinates, Transform
-from torchlsdem.transforms.white_paths import white_subjects
+from torchlsdem.transforms.white_paths import learned_effects, white_subjects
 
 
 class WhitenedMove(ThetaMove):
@@ -40,7 +39,7 @@ class WhitenedMove(ThetaMove):
         super().__init__(target, positions, goals)
         self.population, self.kind = population, kind
         self.transforms: list[Transform] = [Shear(target.space, slow)] if slow else []
-        if (means := population.means & self.positions) and effects_only_shift(target.node_model.scheme):
+        if (means := population.means & self.positions) and not learned_effects(target):
             self.transforms.append(Means(target, population, means))
 
     def about(self, state: State, approximation: Approximation) -> Coordinates:
@@ -66,8 +65,8 @@ class WhitenedEffectsMove(HamiltonianMove):
         self, state: State, tuning: HamiltonianTuning, approximation: Approximation, rng: Randomness
     ) -> tuple[State, Trajectory]:
         white = white_subjects(self.target, state, approximation.reference, approximation.effects, self.kind)
-        joint = white.joint(state.theta) if white.joint else None  # θ stays put, so one serves throughout.
-        white, (of_effects, _) = white._replace(joint=(lambda _: joint) if joint else None), white.transforms
+        joint = white.joint(state, True) if white.joint else None  # θ stays put, so one serves throughout.
+        white, (of_effects, _) = white._replace(joint=(lambda *_: joint) if joint else None), white.transforms
 
         @differentiated
         def density(

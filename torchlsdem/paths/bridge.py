@@ -8,11 +8,15 @@ to go after it, toward an end that is known up to a covariance R, the bridge tak
 α = 0 is the bridge of Durham and Gallant (2002), and α → ∞ is a blind step.
 """
 
+import torch
 from torch import Tensor
 
-from torchlsdem.engine.algebra import matvec
+from torchlsdem.engine import algebra
+from torchlsdem.engine.algebra import matmul, matvec
 from torchlsdem.paths.gaussian import Information, Normal
 from torchlsdem.paths.schemes import Step
+
+RIDGE = 1e-5  # of each variance, which makes a singular covariance invertible
 
 
 def arriving(step: Step, base: Tensor) -> Information:
@@ -30,6 +34,19 @@ def leaving(step: Step, point: Tensor, after: Tensor, base: Tensor, alpha: Tenso
 def between(first: Step, second: Step, before: Tensor, after: Tensor, alpha: Tensor | float) -> Normal:
     """The state between two known ones. Both steps are worked out at the earlier of those."""
     return arriving(first, before).plus(leaving(second, before, after, before, alpha)).normal(before)
+
+
+def between_without_noise(first: Step, second: Step, before: Tensor, after: Tensor) -> tuple[Tensor, Tensor]:
+    """Its mean and a root of its covariance, for steps whose own covariances may be singular."""
+    cross = matmul(second.slope, first.covariance)
+    whole = matmul(cross, second.slope.mT) + second.covariance
+    variances = algebra.diagonal(whole)
+    root = algebra.cholesky(whole + algebra.diagonal_matrix(torch.where(variances > 0, RIDGE * variances, 1)))
+    miss = after - second.mean - matvec(second.slope, first.mean - before)
+    gain, white = algebra.solve_root(root, cross).mT, algebra.solve_root(root, miss[..., None])[..., 0]
+    return first.mean + matvec(gain, white), algebra.cholesky(
+        first.covariance - algebra.square(gain), singular=True
+    )
 
 
 def aiming(

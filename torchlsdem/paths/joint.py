@@ -52,7 +52,7 @@ class JointPasses:
         self.means = space.index(node_model.kernels(Population).means)
         self.start = guess.index_select(1, self.means)
         # Each effect is nudged by its first SD, which suits any units.
-        nudges = space.effects_root(space.tables(space.natural(guess)))[0].norm(dim=1).diag()
+        nudges = space.spread(space.tables(space.natural(guess))).sds[0].diag()
         self.columns = torch.cat([0 * nudges[:1], nudges]).to(evaluator.dtype)
         self.backward = engine.scan(
             Recurrence(self.link, Passes.look_back, self.finish, joined, reverse=True)
@@ -119,14 +119,13 @@ class JointSurrogate:
             lanes.pinned[:, 1:],
         )
         self.lanes, self.reference = lanes, reference._replace(mean=base)
-        form, point = lanes.by_subject(form)[:, :, None], self._population.own(theta, state.effects)
-        self.likelihood = EffectsLikelihood.flat(state._replace(theta=theta.detach()))._replace(
-            point=point[:, :, None], score=-form[..., 0], precision=form[..., 1:]
-        )
+        self._point, in_lanes = self._population.own(theta, state.effects), self._population.in_lanes
+        form = in_lanes(lanes.by_subject(form))
+        self.likelihood = EffectsLikelihood(in_lanes(self._point), -form[..., 0], form[..., 1:])
 
     def paths(self, state: State) -> Surrogate:
         """Given the state's effects and means."""
-        change = self._population.own(state.theta, state.effects) - self.likelihood.point[:, :, 0]
+        change = self._population.own(state.theta, state.effects) - self._point
         shift = self._passes.shift(self._conditional.shift, self.lanes.effects(change))
         conditional = self._conditional._replace(shift=shift)
         return Surrogate(self.lanes, self.lanes.given(state), self.reference, conditional)

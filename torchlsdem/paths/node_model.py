@@ -39,6 +39,7 @@ class NodeData(NamedTuple):
     readings: Readings | None
     starts: DesignPoints  # of the lane's subject's first state
     start: Tensor | None  # that state, if it is given
+    shares: Tensor | None = None  # [..., entry]: of the step, if it is to be mixed from a table
 
 
 class NodeInputs(NamedTuple):
@@ -92,11 +93,12 @@ class NodeModel:
         return node.measurement.mixing_law(node.readings, x)
 
     def settled(self, given: NodeInputs, is_known: Tensor, known: Tensor, x: Tensor) -> Tensor:
-        intercept, states = self.at(given).measurement.intercept, list(known.unbind(-1))
-        for indicator, exact in self.scheme.problem.exact.items():
-            if exact.floats:
-                states[exact.factor] = states[exact.factor] - intercept[..., 0, indicator] / exact.loading
-        return torch.where(is_known, torch.stack(torch.broadcast_tensors(*states), -1), x)
+        return self.at(given).settled(is_known, known, x)
+
+    def table_error(self, given: NodeInputs, before: Tensor, x: Tensor) -> Total:
+        node = self.at(given)
+        mixed, exact = node.or_initial(node.linearized(before, x)), node.arrival(before)
+        return Total(node.masked(node.log_arrival(mixed, x) - node.log_arrival(exact, x)))
 
 
 @dataclass(frozen=True)
@@ -168,17 +170,33 @@ class Node:
         """For a node that is not a subject's first."""
         return self.scheme.transition(self.equation, self.jumped(before), self.data.length)
 
+    def linearized(self, before: Tensor, variance: Tensor) -> Step:
+        """A linear stand-in for that, from states that scatter about `before` with this variance."""
+        start = self.jumped(before)
+        if self.data.shares is None:
+            return self.scheme.linearized(self.equation, start, self.data.length, variance)
+        step = self.scheme.mixed_step(self.equation, self.data.shares)
+        return step._replace(mean=step.mean + algebra.matvec(step.slope, start - self.domain.safe))
+
+    def settled(self, is_known: Tensor, known: Tensor, x: Tensor) -> Tensor:
+        """x, but for the states that are given. `known` has those as they are at an intercept of 0."""
+        states = list(known.unbind(-1))
+        for indicator, exact in self.scheme.problem.exact.items():
+            if exact.floats:
+                intercept = self.measurement.intercept[..., 0, indicator]
+                states[exact.factor] = states[exact.factor] - intercept / exact.loading
+        return torch.where(is_known, torch.stack(torch.broadcast_tensors(*states), -1), x)
+
     def arrival(self, before: Tensor) -> Step:
         return self.or_initial(self.step(before))
 
     def with_smooth_gradient(self, before: Tensor, log_density: Callable[[Step], Tensor]) -> Tensor:
-        """The exact value of a function of the arrival, with the gradient of the scheme's `smooth_step`."""
-        value = log_density(self.arrival(before))
-        smooth = (
-            self.scheme.smooth_step(self.equation, self.jumped(before), self.data.length)
-            if torch.is_grad_enabled()
-            else None
-        )
+        """The exact value of a function of the arrival, with the gradient of a cheaper or smoother step."""
+        value, smooth = log_density(self.arrival(before)), None
+        if torch.is_grad_enabled() and self.data.shares is not None:
+            smooth = self.linearized(before, before)
+        elif torch.is_grad_enabled():
+            smooth = self.scheme.smooth_step(self.equation, self.jumped(before), self.data.length)
         return value if smooth is None else with_gradient_of(log_density(self.or_initial(smooth)), value)
 
     def or_initial(self, step: Step) -> Step:

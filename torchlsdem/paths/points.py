@@ -7,7 +7,7 @@ from torch import Tensor
 from torchlsdem.engine import algebra
 from torchlsdem.model.evaluation import DesignPoints
 from torchlsdem.model.problem import Problem
-from torchlsdem.paths.bridge import between
+from torchlsdem.paths.bridge import between, between_without_noise
 from torchlsdem.paths.grid import Gaps, Grid
 from torchlsdem.paths.lanes import Placement, cut, longest_lane, stacked
 from torchlsdem.paths.node_model import NodeInputs, NodeModel
@@ -70,6 +70,7 @@ class Points:
 class PointKernel:
     def __init__(self, node_model: NodeModel) -> None:
         self.node_model, self.moments = node_model, node_model.engine.map(self._moments)
+        self.lacks_noise = node_model.scheme.exact and bool(node_model.scheme.missing_noise)
 
     def _moments(
         self,
@@ -87,9 +88,12 @@ class PointKernel:
         )
         if is_between is not None:
             start = node.jumped(before)
-            bridge = between(node.step(before), self.node_model.at(second).step(start), start, after, 0.0)
-            mean = torch.where(is_between, bridge.mean, after)
-            spread = torch.where(is_between[..., None], bridge.spread, 0)
+            halves = node.step(before), self.node_model.at(second).step(start)
+            if self.lacks_noise:
+                mean, spread = between_without_noise(*halves, start, after)
+            else:
+                mean, _, spread = between(*halves, start, after, 0.0)
+            mean, spread = torch.where(is_between, mean, after), torch.where(is_between[..., None], spread, 0)
         measurement = Measurement.build(node.values, design_points)
         spread = torch.cat([spread, algebra.matmul(measurement.loading[:, :, :, 0], spread)], 3)
         return torch.cat([mean, measurement.mean(mean)[:, :, :, 0]], 3), algebra.total(spread * spread)

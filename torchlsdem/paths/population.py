@@ -1,17 +1,19 @@
 """The subjects' own values of the random parameters, and a Gaussian stand-in for their posterior.
 
-A subject's own value is μ + L e: its share of the formula, plus the root of the effects' covariance times a
-standard normal effect. If its data acted on that value as a Gaussian likelihood with precision B and score
-s at the point o, the posterior of e would be normal, with
+A subject's own value is μ + δ: its share of the formula, plus a deviation whose precision under the prior is
+Λ. If its data acted on that value as a Gaussian likelihood with precision B and score s at the point o, the
+posterior of δ would be normal, with
 
-    precision H = I + Lᵀ B L        mean H⁻¹ Lᵀ (s + B (o − μ))
+    precision H = Λ + B        mean H⁻¹ (s + B (o − μ))
 
-A move that holds the noise of that normal fixed, and not e, lets the effects follow the parameters. With no
+A move that holds the noise of that normal fixed, and not δ, lets the effects follow the parameters. With no
 data this is the non-centred form, and with much data the centred one (Papaspiliopoulos, Roberts and Sköld
 2007). It is a change of coordinates, so a poor B or s costs mixing and nothing else.
+
+The kernels here have one row, and a lane for each subject.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence, Set
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,8 +21,9 @@ import torch
 from torch import Tensor
 
 from torchlsdem.engine import algebra
-from torchlsdem.engine.algebra import matmul, matvec
-from torchlsdem.paths.gaussian import Information, Normal
+from torchlsdem.engine.algebra import matmul, matvec, solve_root
+from torchlsdem.engine.padding import lanes_adjacent, padded_lanes
+from torchlsdem.model.parameters.random_effects import Spread
 from torchlsdem.paths.node_model import NodeModel
 from torchlsdem.paths.target import State
 
@@ -28,18 +31,20 @@ MOST_SCALING = 3.0  # in logs: how far θ may scale the approximation
 
 
 class EffectsLikelihood(NamedTuple):
-    """A Gaussian approximation to each subject's likelihood in its own values.
+    """A Gaussian approximation to each subject's likelihood in its own values, and how that follows θ.
 
-    Warm-up learns it; it must not follow the chain. Subjects are the engine's rows, in a single lane.
+    Where warm-up learns it, it must not follow the chain. A kernel takes it `by_lane`.
     """
 
     point: Tensor  # o, [chain, subject, 1, effect]
     score: Tensor  # s
     precision: Tensor  # B, [chain, subject, 1, effect, effect]
-    theta: Tensor  # [chain, 1, 1, coordinate]: where those hold
+    theta: Tensor | None = None  # [chain, 1, 1, coordinate]: where those hold
     # [chain, 1, 1, effect, coordinate]: ∂ log B / ∂θ. A faster rate, say, tells more of a level.
-    growth: Tensor
-    shift: Tensor  # the same shape: ∂o / ∂θ. Higher thresholds, say, put every subject's level higher
+    growth: Tensor | None = None
+    shift: Tensor | None = None  # the same shape: ∂o / ∂θ. Higher thresholds put every subject's level higher
+    # [chain, subject, 1, effect, coordinate]: ∂s / ∂θ, in the `shared` coordinates
+    pull: Tensor | None = None
 
     @classmethod
     def flat(cls, state: State) -> "EffectsLikelihood":
@@ -49,104 +54,172 @@ class EffectsLikelihood(NamedTuple):
 
 
 class Population:
-    """`coordinates` are those of θ that the data feel only through the subjects' own values: the effects'
-    SDs and correlations, and the coefficients of terms that are constant within subjects or have a
-    random slope. `means` are those coefficients, where they have no bounds."""
+    """`positions` are the coordinates of θ that the data feel only through the subjects' own values: the
+    effects' SDs and correlations, and the coefficients of terms that are constant within subjects or have a
+    random slope. `means` are those coefficients, where they have no bounds. All others are `shared`."""
 
     def __init__(self, node_model: NodeModel) -> None:
         self.space, problem = node_model.evaluator.space, node_model.scheme.problem
-        design = np.zeros((self.space.size, len(problem.panel.ids), len(problem.effects)))
-        chosen, means = [], []
+        self.engine, self.subjects = node_model.engine, len(problem.panel.ids)
+        self.size = len(problem.effects)
+        self._terms: list[dict[int, np.ndarray]] = [{} for _ in problem.effects]  # [subject], by coordinate
+        chosen, means = set(), set()
         for position, (parameter, coefficient) in enumerate(self.space.cells):
             if parameter.declaration.part == "population":
-                chosen.append(position)
-            for column, effect in enumerate(problem.effects):
+                chosen.add(position)
+            for terms, effect in zip(self._terms, problem.effects, strict=True):
                 if (effect.parameter, effect.entry) == (parameter.name, coefficient.entry):
                     slope = problem.slopes(parameter.name).index(effect.slope)
                     term = problem.subject_terms[parameter.name][:, coefficient.term, slope]
                     if not np.isnan(term).any():
-                        design[position, :, column] = term
-                        chosen.append(position)
-                        means += [position] * (coefficient.lower == -np.inf and coefficient.upper == np.inf)
-        self.order = chosen = list(dict.fromkeys(chosen))
-        self.positions = frozenset(chosen)
-        self.means = frozenset(means)
+                        terms[position] = term
+                        chosen.add(position)
+                        if (coefficient.lower, coefficient.upper) == (-np.inf, np.inf):
+                            means.add(position)
+        self.positions, self.means = frozenset(chosen), frozenset(means)
         self.level_sds = self.space.positions({f"{name}_sd" for name in problem.dynamics.levels}.__contains__)
         self.of_readings = self.space.index(
             self.space.positions(node_model.evaluator.names("measurement").__contains__) - self.positions
         )
-        self.coordinates = self.space.tensor(np.array(chosen, dtype=int))
-        self.design = self.space.tensor(design[chosen].transpose(1, 2, 0)[None, :, None])
-        self._engine = node_model.engine
+        self.shared = self.space.index(set(range(self.space.size)) - self.positions)
+        self._lanes = self.space.tensor(np.minimum(np.arange(padded_lanes(self.subjects)), self.subjects - 1))
+        design = np.zeros((1, self.subjects, self.size, max([1, *map(len, self._terms)])))
+        coefficients = np.zeros(design.shape[2:], int)
+        for place, terms in enumerate(self._terms):
+            for k, (position, term) in enumerate(terms.items()):
+                design[0, :, place, k], coefficients[place, k] = term, position
+        self.design = lanes_adjacent(self.in_lanes(self.space.tensor(design)))
+        self._coefficients = self.space.tensor(coefficients)
+        self._blocks: dict[Any, Block] = {}
+
+    def design_of(self, positions: Set[int]) -> Tensor:
+        """[subject, effect, coordinate]: what multiplies these coefficients in μ."""
+        none = np.zeros(self.subjects)
+        design = np.array([[terms.get(k, none) for k in sorted(positions)] for terms in self._terms])
+        return self.space.tensor(design.transpose(2, 0, 1))
+
+    def block(self, places: Sequence[int] | None = None, given: Sequence[int] = ()) -> "Block":
+        """These effects, or else all, with those that are `given` known."""
+        key = tuple(range(self.size) if places is None else places), tuple(given)
+        if key not in self._blocks:
+            self._blocks[key] = Block(self, *key)
+        return self._blocks[key]
+
+    def in_lanes(self, by_subject: Tensor) -> Tensor:
+        """From [chain, subject, ...] to a kernel's argument."""
+        return by_subject.index_select(1, self._lanes)[:, None]
+
+    def by_lane(self, likelihood: EffectsLikelihood) -> EffectsLikelihood:
+        parts = {name: getattr(likelihood, name) for name in ("point", "score", "precision", "pull")}
+        laid = {name: lanes_adjacent(self.in_lanes(x[:, :, 0])) for name, x in parts.items() if x is not None}
+        return likelihood._replace(**laid)
+
+    def run(self, function: Callable[..., Any], theta: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
+        """The kernel's results, each [chain, subject, ...]."""
+        results = self.engine.map(function)(theta[:, None, None], self.design, *arguments)
+        return tuple(result[:, 0, : self.subjects] for result in results)
 
     def own(self, theta: Tensor, effects: Tensor) -> Tensor:
-        """[chain, subject, effect]: μ + L e."""
-        return self._run(self._own, theta, effects)[0]
+        """[chain, subject, effect]: μ + δ."""
+        return self.run(self._own, theta, self.in_lanes(effects))[0]
 
     def standardize(self, theta: Tensor, own: Tensor) -> tuple[Tensor, ...]:
         """The inverse of `own`, and the log density of each subject's own values."""
-        return self._run(self._standardize, theta, own)
-
-    def whiten(self, theta: Tensor, effects: Tensor, likelihood: EffectsLikelihood) -> Tensor:
-        return self._run(self._whiten, theta, effects, likelihood)[0]
-
-    def unwhiten(self, theta: Tensor, noise: Tensor, likelihood: EffectsLikelihood) -> tuple[Tensor, ...]:
-        """The effects, and the log density that their prior gives each subject's noise."""
-        return self._run(self._unwhiten, theta, noise, likelihood)
+        return self.run(self._standardize, theta, self.in_lanes(own))
 
     def marginal(self, theta: Tensor, likelihood: EffectsLikelihood) -> tuple[Tensor, ...]:
         """The precision and score that each subject gives its μ, with its effects integrated out."""
-        results = self._engine.map(self._marginal)(theta[:, None, None], self.design, *likelihood[:3])
-        return tuple(result.squeeze(2) for result in results)
+        return self.run(self._marginal, theta, *likelihood[:3])
 
-    def _run(
-        self, function: Callable[..., Any], theta: Tensor, values: Tensor, *rest: Any
-    ) -> tuple[Tensor, ...]:
-        results = self._engine.map(function)(theta[:, None, None], self.design, values[:, :, None], *rest)
-        return tuple(result.squeeze(2) for result in results)
-
-    def prior(self, theta: Tensor, design: Tensor) -> tuple[Tensor, Tensor]:
-        """μ and L."""
+    def prior(self, theta: Tensor, design: Tensor) -> tuple[Tensor, Spread]:
+        """μ, and the law of δ."""
         natural = self.space.natural(theta[:, 0, 0])
-        mean = (design * natural.index_select(1, self.coordinates)[:, None, None, None]).sum(-1)
-        return mean, self.space.effects_root(self.space.tables(natural))[:, None, None]
-
-    def posterior(self, theta: Tensor, design: Tensor, likelihood: EffectsLikelihood) -> Normal:
-        mean, root = self.prior(theta, design)
-        log_scale = matvec(likelihood.growth, theta - likelihood.theta)
-        scale = (0.5 * MOST_SCALING * (log_scale / MOST_SCALING).tanh()).exp()
-        scaled = scale[..., None] * root
-        point = likelihood.point + matvec(likelihood.shift, theta - likelihood.theta)
-        score = scale * likelihood.score + matvec(likelihood.precision, scale * (point - mean))
-        precision = algebra.identity(root) + matmul(scaled.mT, matmul(likelihood.precision, scaled))
-        return Information(precision, matvec(scaled.mT, score)).normal(torch.zeros_like(score))
+        coefficients = natural.index_select(1, self._coefficients.flatten()).view(-1, 1, 1, *design.shape[3:])
+        return algebra.total(design * coefficients), self.space.spread(self.space.tables(natural), 2)
 
     def _marginal(
         self, theta: Tensor, design: Tensor, point: Tensor, score: Tensor, precision: Tensor
     ) -> tuple[Tensor, Tensor]:
-        mean, root = self.prior(theta, design)
-        score, pull = score + matvec(precision, point - mean), matmul(precision, root)
-        taken = matmul(pull, matmul(algebra.invert(algebra.identity(root) + matmul(root.mT, pull)), root.mT))
-        return precision - matmul(taken, precision), score - matvec(taken, score)
+        mean, spread = self.prior(theta, design)
+        score, prior = score + matvec(precision, point - mean), spread.precision(range(self.size))
+        kept = matmul(prior, algebra.invert(prior + precision))
+        return matmul(kept, precision), matvec(kept, score)
 
     def _own(self, theta: Tensor, design: Tensor, effects: Tensor) -> tuple[Tensor]:
-        mean, root = self.prior(theta, design)
-        return (mean + matvec(root, effects),)
+        mean, spread = self.prior(theta, design)
+        return (mean + spread.deviations(effects),)
 
     def _standardize(self, theta: Tensor, design: Tensor, own: Tensor) -> tuple[Tensor, Tensor]:
-        mean, root = self.prior(theta, design)
-        effects = matvec(algebra.invert_root(root), own - mean)
-        return effects, -0.5 * effects.square().sum(-1) - algebra.log_det(root)
+        mean, spread = self.prior(theta, design)
+        effects = spread.effects(own - mean)
+        return effects, spread.log_density(effects)
+
+
+class Block:
+    """Some of the effects, whose stand-in is given any earlier ones. Its likelihood is of its own alone."""
+
+    def __init__(self, population: Population, places: tuple[int, ...], given: tuple[int, ...]) -> None:
+        self.population, self.places, self.given = population, places, given
+        self.index, self._given = (population.space.tensor(np.array(each, int)) for each in (places, given))
+        correlated = set(population.space.problem.correlated)
+        self._follows_given = bool(correlated & set(places) and correlated & set(given))
+        self._is_whole = len(places) == population.size
+
+    def whiten(self, theta: Tensor, effects: Tensor, likelihood: EffectsLikelihood) -> Tensor:
+        return self.population.run(self._whiten, theta, self.population.in_lanes(effects), likelihood)[0]
+
+    def unwhiten(
+        self, theta: Tensor, effects: Tensor, noise: Tensor, likelihood: EffectsLikelihood
+    ) -> tuple[Tensor, ...]:
+        """The effects with this block's made from the noise, and each subject's log Jacobian. The last
+        block's includes the prior of all the deviations."""
+        others = None if self._is_whole else self.population.in_lanes(effects)
+        return self.population.run(self._unwhiten, theta, others, self.population.in_lanes(noise), likelihood)
+
+    def posterior(
+        self, theta: Tensor, design: Tensor, effects: Tensor | None, likelihood: EffectsLikelihood
+    ) -> tuple[Spread, Tensor, Tensor]:
+        """The law of δ, the root R of H, and Rᵀ times the mean."""
+        mean, spread = self.population.prior(theta, design)
+        score, precision = self._at(theta, mean.index_select(-1, self.index), likelihood)
+        count = len(self.given) * self._follows_given
+        prior = spread.precision((*self.given[:count], *self.places))[..., count:, :]
+        if effects is not None and count:
+            score = score - matvec(
+                prior[..., :count], spread.deviations(effects).index_select(-1, self._given)
+            )
+        root = algebra.cholesky(precision + prior[..., count:])
+        return spread, root, solve_root(root, score[..., None])[..., 0]
+
+    def _at(self, theta: Tensor, mean: Tensor, likelihood: EffectsLikelihood) -> tuple[Tensor, Tensor]:
+        """The likelihood's score at μ, and its precision."""
+        point, score, precision, origin, growth, shift, pull = likelihood
+        if origin is not None and growth is not None and shift is not None:
+            scale = (0.5 * MOST_SCALING * (matvec(growth, theta - origin) / MOST_SCALING).tanh()).exp()
+            point, score = point + matvec(shift, theta - origin), scale.square() * score
+            precision = scale[..., None] * scale[..., None, :] * precision
+        if origin is not None and pull is not None:
+            score = score + matvec(pull, (theta - origin).index_select(-1, self.population.shared))
+        return score + matvec(precision, point - mean), precision
 
     def _whiten(
         self, theta: Tensor, design: Tensor, effects: Tensor, likelihood: EffectsLikelihood
     ) -> tuple[Tensor]:
-        normal = self.posterior(theta, design, likelihood)
-        return (matvec(normal.root.mT, effects - normal.mean),)
+        spread, root, centre = self.posterior(theta, design, effects, likelihood)
+        return (matvec(root.mT, spread.deviations(effects).index_select(-1, self.index)) - centre,)
 
     def _unwhiten(
-        self, theta: Tensor, design: Tensor, noise: Tensor, likelihood: EffectsLikelihood
+        self,
+        theta: Tensor,
+        design: Tensor,
+        effects: Tensor | None,
+        noise: Tensor,
+        likelihood: EffectsLikelihood,
     ) -> tuple[Tensor, Tensor]:
-        normal = self.posterior(theta, design, likelihood)
-        effects = normal.draw(noise)
-        return effects, -0.5 * effects.square().sum(-1) - algebra.log_det(normal.root)
+        spread, root, centre = self.posterior(theta, design, effects, likelihood)
+        deviations = solve_root(root, (centre + noise)[..., None], transposed=True)[..., 0]
+        if effects is not None:
+            deviations = spread.deviations(effects).index_copy(-1, self.index, deviations)
+        effects = spread.effects(deviations)
+        is_last = len(self.given) + len(self.places) == self.population.size
+        return effects, (spread.log_density(effects) if is_last else 0) - algebra.log_det(root)

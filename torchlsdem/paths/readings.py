@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchlsdem.engine import algebra
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.model.dynamics.sde import Named
-from torchlsdem.model.evaluation import DesignPoints, Values
+from torchlsdem.model.evaluation import Clusters, DesignPoints, Values
 from torchlsdem.model.families.family import Family, ScaleMixture
 from torchlsdem.model.families.groups import Families
 from torchlsdem.model.families.normal import NormalNoise
@@ -60,11 +61,18 @@ class Measurement:
     intercept: Tensor
     loading: Tensor  # with a last axis for the factor
     own: dict[str, Tensor]  # the families' parameters
+    clusters: Clusters | None
 
     @classmethod
     def build(cls, values: Values, design_points: DesignPoints) -> "Measurement":
         own = {name: values.at(design_points, name, 3) for name in values.evaluator.names("measurement")}
-        return cls(values.evaluator.problem.families, own.pop("intercept"), own.pop("loading"), own)
+        evaluator = values.evaluator
+        return cls(
+            evaluator.problem.families, own.pop("intercept"), own.pop("loading"), own, evaluator.clusters
+        )
+
+    def _own_loadings(self, clusters: Clusters) -> Tensor:
+        return self.loading.flatten(-2).index_select(-1, clusters.loadings)
 
     @property
     def p(self) -> dict[str, Tensor]:
@@ -73,6 +81,11 @@ class Measurement:
         return self.own | {"noise_var": torch.where(variance == 0, 1, variance)}
 
     def mean(self, x: Tensor) -> Tensor:
+        if clusters := self.clusters:
+            return (
+                self.intercept
+                + self._own_loadings(clusters) * x.index_select(-1, clusters.factors)[..., None, :]
+            )
         return self.intercept + algebra.total(self.loading * x[..., None, None, :])
 
     def terms(self, readings: Readings) -> Iterator[Term]:
@@ -100,10 +113,15 @@ class Measurement:
         """The log density as a Gaussian about x."""
         mean, parts = self.mean(x), []
         for term in self.terms(readings):
-            (precision, slope), loading = (
-                term.stand_in(mean[..., term.indicators]),
-                self.loading[..., term.indicators, :],
-            )
+            precision, slope = term.stand_in(mean[..., term.indicators])
+            if clusters := self.clusters:
+                loading = self._own_loadings(clusters)[..., term.indicators]
+                ends = term.indicators.start, mean.shape[-1] - term.indicators.stop
+                each = term.weight * (precision * loading.square()), term.weight * slope * loading
+                precision, score = (clusters.totals(pad(algebra.total(part.mT), ends)) for part in each)
+                parts.append(Information(algebra.diagonal_matrix(precision), score))
+                continue
+            loading = self.loading[..., term.indicators, :]
             curvature = precision[..., None, None] * (loading[..., None] * loading[..., None, :])
             score = (term.weight * slope)[..., None] * loading
             parts.append(

@@ -17,27 +17,30 @@ rank even if some states have no noise, as long as the drift carries noise to th
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchlsdem.engine import algebra
-from torchlsdem.engine.algebra import matmul, matvec
 from torchlsdem.errors import InputError
 from torchlsdem.model.dynamics.equation import Equation
+from torchlsdem.model.dynamics.linear import Span
 from torchlsdem.model.dynamics.sde import secants
 from torchlsdem.model.inputs import NO_BREAKS
+from torchlsdem.model.parameters.formulas import columns_of
 from torchlsdem.model.probes import typical
 from torchlsdem.model.problem import Problem
 from torchlsdem.model.traits import Traits
 from torchlsdem.paths.grid import Gaps
+from torchlsdem.paths.step_table import StepTable, tables_for
 
 NARROWEST_SECANT = 0.01  # of a state's SD in the data, for a state with little noise of its own
 CUSP = 0.03  # of that SD: the spread over which Euler's scheme smooths a drift, for its gradient alone
-TERMS = 5  # of the series for e^(Jh), which is summed over a part of the step and then doubled
+LARGEST = 1e10  # in a table of steps
 FASTEST = 16  # the series is accurate for rates up to so many per short gap, and stable to thrice that
 
 
@@ -63,6 +66,8 @@ class Scheme(ABC):
     step: float  # the longest at resolution 1, in model time
     order: int  # halving the step divides the bias by 2 to this power
     exact: bool
+    # Those from which its steps at resolution 1 can be mixed, each finer than the one before.
+    tables: tuple[StepTable, ...] = field(default=(), kw_only=True)
 
     @abstractmethod
     def transition(self, equation: Equation, x: Tensor, h: Tensor) -> Step:
@@ -76,6 +81,13 @@ class Scheme(ABC):
         """A smoother step to take gradients from, if the true one may have none that is finite, as at a cusp.
         Hamiltonian moves may follow any force, as long as they accept on exact values."""
         return None
+
+    def with_tables(self) -> Self:
+        """With those that suit its problem's steps."""
+        return self
+
+    def mixed_step(self, equation: Equation, shares: Tensor) -> Step:
+        raise NotImplementedError
 
     @property
     def varying_covariance(self) -> bool:
@@ -108,9 +120,14 @@ class Scheme(ABC):
         return sum(equation.drift(x + v) + equation.drift(x - v) for v in offsets) / (2 * q), slope  # type: ignore[return-value]
 
     def check_noise(self) -> None:
-        """Refuses a first state, or an equation's step, that has no density."""
+        if self.missing_noise:
+            raise InputError(self.missing_noise)
+
+    @cached_property
+    def missing_noise(self) -> str:
+        """Why a first state, or an equation's step, has no density. Empty if both have."""
         if zeros := self._fixed_at_zero("initial"):
-            raise InputError(
+            return (
                 f"{zeros} cannot be fixed at 0 in a fit, since the first state would have no density. For a "
                 "start that is known, fix it at a small value, such as 1e-6 of the state's variance."
             )
@@ -127,9 +144,8 @@ class Scheme(ABC):
             )
             cause = f"{type(equation.dynamics).__name__}.diffusion"
             cause = f"With {zeros} fixed at 0, {cause}" if zeros else cause
-            raise InputError(
-                f"{cause} leaves a state, or a combination of states, with no noise of its own. {remedy}"
-            )
+            return f"{cause} leaves a state, or a combination of states, with no noise of its own. {remedy}"
+        return ""
 
     def _fixed_at_zero(self, part: str) -> str:
         """The entries of positive parameters that are, listed for a message."""
@@ -189,25 +205,69 @@ class Linearized(Scheme):
             covariance = self._integrated(drift, slope, equation.covariance(halfway), h)[2]
         return Step(x + shift, algebra.identity(x) + growth, covariance)
 
-    def _integrated(self, drift: Tensor, slope: Tensor, noise: Tensor, h: Tensor) -> tuple[Tensor, ...]:
-        """The shift of the mean, e^(Jh) − I, and the covariance."""
+    def linear_step(self, equation: Equation, h: Tensor) -> Step:
+        """Of a linear equation, from the domain's `safe` state. `h` may be 0."""
+        return self._from_safe(equation, self._integrated(*self._linear_parts(equation), h))
+
+    def mixed_step(self, equation: Equation, shares: Tensor) -> Step:
+        """A stand-in for that, from the one of the `tables` that has so many entries.
+
+        Where the parameters are the same along a subject, the engine works the entries out once for it.
+        """
+        (table,) = (table for table in self.tables if len(table.lengths) == shares.shape[-1])
+        parts, shortest = self._linear_parts(equation), float(table.lengths[0])
+        doublings = max(self.doublings - math.floor(math.log2(self.step / shortest)), 1)
+        spans = [self._integrated(*parts, shares.new_full((1, 1, 1, 1), shortest), doublings)]
+        # An entry that overflowed would spoil even the steps that have no share in it.
+        for first, second in table.parts:
+            spans.append(Span(*(part.clamp(-LARGEST, LARGEST) for part in spans[first].then(spans[second]))))
+
+        def mixed(entries: list[Tensor]) -> Tensor:
+            return torch.einsum(
+                "...k,...kn->...n", shares, torch.stack(torch.broadcast_tensors(*entries), -2)
+            )
+
+        growth = mixed([span.growth.flatten(-2) for span in spans]).unflatten(-1, spans[0].growth.shape[-2:])
+        covariance = algebra.unpacked(mixed([algebra.packed(span.covariance) for span in spans]))
+        return self._from_safe(equation, Span(mixed([span.shift for span in spans]), growth, covariance))
+
+    def with_tables(self) -> Self:
+        """One state has a closed form, and a table gains nothing if the slope changes from row to row."""
+        problem = self.problem
+        if not self.exact or len(problem.factors) == 1 or problem.input.names:
+            return self
+        names = [name for name, each in problem.parameters.items() if each.declaration.part == "dynamics"]
+        formulas = [
+            problem.model.formulas.get(name, "1") for name in names if name not in problem.dynamics.levels
+        ]
+        columns = [*problem.dynamics.columns, *(name for formula in formulas for name in columns_of(formula))]
+        if any(problem.rows[name].groupby(problem.panel.subject).nunique().max() > 1 for name in columns):
+            return self
+        gaps = self.gaps()
+        return replace(self, tables=tables_for((gaps.length / np.maximum(gaps.steps, 1))[gaps.length > 0]))
+
+    @staticmethod
+    def _linear_parts(equation: Equation) -> tuple[Tensor, Tensor, Tensor]:
+        """The drift at the domain's `safe` state, its slope and Σ."""
+        x, spread = equation.domain.safe[None, None, None], equation.domain.spread[None, None, None]
+        drift, slope = (
+            equation.smoothed(x, spread) if equation.dynamics.smooths else secants(equation.drift, x, spread)
+        )
+        return drift, slope, equation.covariance(x)
+
+    @staticmethod
+    def _from_safe(equation: Equation, span: Span) -> Step:
+        x = equation.domain.safe
+        return Step(x + span.shift, algebra.identity(x) + span.growth, span.covariance)
+
+    def _integrated(self, drift: Tensor, slope: Tensor, noise: Tensor, h: Tensor, doublings: int = 0) -> Span:
         if drift.shape[-1] == 1:
             time = h[..., None] * exprel(slope * h[..., None])
-            return time[..., 0] * drift, slope * time, noise * time * (1 + slope * time / 2)
-        # e^(Jh) − I is doubled, and not e^(Jh) itself, whose rounding error would double each time too.
-        h = h[..., None] / 2**self.doublings
-        z, time, covariance = slope * h, algebra.identity(drift), noise
-        for term in range(TERMS, 0, -1):
-            time = algebra.identity(drift) + (z if term == TERMS else matmul(z, time)) * (1 / (term + 1))
-            carried = matmul(z, covariance)
-            covariance = noise + (carried + carried.mT) * (1 / (term + 1))
-        shift, growth, covariance = matvec(time * h, drift), matmul(z, time), covariance * h
-        for _ in range(self.doublings):
-            decay = algebra.identity(drift) + growth
-            onward = matmul(matmul(decay, covariance), decay.mT)
-            covariance = covariance + onward.tril() + onward.tril(-1).mT
-            shift, growth = shift + matvec(decay, shift), growth + matmul(decay, growth)
-        return shift, growth, covariance
+            return Span(time[..., 0] * drift, slope * time, noise * time * (1 + slope * time / 2))
+        span = Span.over(slope, noise, h[..., None] / 2 ** (doublings := doublings or self.doublings), drift)
+        for _ in range(doublings):
+            span = span.then(span)
+        return span
 
 
 def exprel(z: Tensor) -> Tensor:

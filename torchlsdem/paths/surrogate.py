@@ -64,9 +64,7 @@ class Conditional(NamedTuple):
 
 
 def link_to(node: Node, before: Tensor, variance: Tensor, base: Tensor, pinned: Tensor) -> Link:
-    step = node.or_initial(
-        node.scheme.linearized(node.equation, node.jumped(before), node.data.length, variance)
-    )
+    step = node.or_initial(node.linearized(before, variance))
     slope = torch.where(node.data.real[..., None, None], step.slope, 0)
     return Link(step.mean - base, slope, step.covariance, pinned, node.evidence_about(base))
 

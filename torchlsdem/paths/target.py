@@ -9,10 +9,11 @@ estimated, the state *floats*, and is *settled* again after each change of θ. A
 the node before each cut still. Those nodes, the known ones and the padding are *pinned*.
 """
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -29,6 +30,7 @@ from torchlsdem.paths.grid import Grid
 from torchlsdem.paths.lanes import Placement, cut, longest_lane, stacked
 from torchlsdem.paths.node_model import Impulses, NodeData, NodeInputs, NodeModel, Partial
 from torchlsdem.paths.readings import Measurement, Readings
+from torchlsdem.paths.step_table import StepTable
 
 
 class State(NamedTuple):
@@ -39,6 +41,8 @@ class State(NamedTuple):
 
 
 class Target:
+    table: StepTable | None = None  # from which forces and proposals take their steps
+
     def __init__(self, node_model: NodeModel, grid: Grid, shard: Shard = ALONE) -> None:
         self.node_model, self.grid, self.shard = node_model, grid, shard
         self.evaluator, self.engine = node_model.evaluator, node_model.engine
@@ -52,11 +56,31 @@ class Target:
         # [node, q]: states that no path move changes, and NaN elsewhere. See also `settled`.
         self.known = np.fmax.reduce(np.where(rows[..., None] >= 0, self.problem.known[rows], np.nan), axis=1)
 
-        placement = Placement.of_runs(*cut(grid, longest_lane(grid)))
+        placement = Placement.of_runs(*cut(grid, self.longest_lane(grid)))
         self.layout = stacked(placement.rows(slice(1)).preceding(grid), placement)  # of a path
         self.slot = np.empty(grid.nodes, np.int64)  # where each node is in the flattened rows and lanes
         self.slot[placement.node[placement.real]] = np.flatnonzero(placement.real) + placement.real.shape[1]
         self.lanes = Lanes(self, placement)
+
+    def longest_lane(self, grid: Grid) -> int:
+        return longest_lane(grid)
+
+    def with_table(self, number: int | None) -> Self:
+        """The same posterior, with that one of the scheme's `tables`."""
+        if number is None or self.grid.resolution > 1:
+            return self
+        other = copy.copy(self)
+        for name in ("whole_subjects", "_transitions"):  # These hold lanes, which have no shares.
+            vars(other).pop(name, None)
+        other.table, other.lanes = self.node_model.scheme.tables[number], copy.copy(self.lanes)
+        other.lanes.target = other
+        other.lanes.mix_steps()
+        return other
+
+    def table_error(self, state: State) -> Tensor:
+        """[chain, 1, lane]: what the table's steps would add to the log density."""
+        kernel = self.engine.map(self.node_model.table_error)
+        return kernel(self.lanes.given(state), state.path[:, :-1], state.path[:, 1:])  # type: ignore[no-any-return]
 
     @property
     def has_known_states(self) -> bool:
@@ -260,6 +284,7 @@ class Lanes:
         self.target, self.placement = target, placement
         grid, problem, evaluator, (node, real) = target.grid, target.problem, target.evaluator, placement
         self.subject = evaluator.tensor(target.subject[node[0]])
+        is_whole_step = length is None
         first, length = grid.first[node], grid.length[node] if length is None else length
         time = grid.time[node] - short - (1 - target.node_model.scheme.input_time) * length
         steps = evaluator.design_points(
@@ -288,6 +313,15 @@ class Lanes:
         self.data = NodeData(
             by_node(real), by_node(first & real), by_node(length), steps, impulses, found, starts, start
         )
+        if is_whole_step:
+            self.mix_steps()
+
+    def mix_steps(self) -> None:
+        """Gives each step its shares of the target's table, if that has one."""
+        if table := self.target.table:
+            length = self.target.grid.length[self.placement.node]
+            shares = table.shares(np.where(length > 0, length, table.usual))
+            self.data = self.data._replace(shares=self.target.evaluator.by_node(shares))
 
     def _impulses(self, reach: np.ndarray) -> Impulses:
         """At the start of steps that begin so long before their nodes: none, unless that is at a node."""

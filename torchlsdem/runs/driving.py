@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from torchlsdem.runs.checkpoint import Checkpoints
 from torchlsdem.runs.interrupts import Interrupts, leave
 from torchlsdem.runs.monitors import Monitor
+from torchlsdem.runs.progress import ProgressBar
 from torchlsdem.sampling.scheduler import Scheduler
 
 
@@ -21,6 +22,8 @@ def drive(
         for monitor in monitors:
             monitor.start(scheduler.outset())
             stack.callback(monitor.close)
+            if isinstance(monitor, ProgressBar):
+                stack.enter_context(scheduler.sampler.engine.watched(monitor.compiling))
         if checkpoints:
             checkpoints.write(scheduler.state_dict())
         for batch in scheduler.batches(lambda: bool(interrupts.received)):

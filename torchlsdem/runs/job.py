@@ -73,7 +73,7 @@ class Job:
                 f"`data` is a {type(self.panel).__name__}. Pass it through read(data, time=..., ...) first."
             )
         with holding_warnings() as self._cautions:
-            self.problem = bind(model, self.panel)
+            self.problem = bind(model, self.panel, is_limited=not self.resume)
             caution(self.problem)
         arrays.check_names(self.problem.labels)
         for message in self._cautions:

@@ -149,7 +149,7 @@ def _restore(
 ) -> Scheduler:
     began = time.perf_counter()
     with shard.together(), _restoring(folder / CHECKPOINT):
-        node_model = node_model_for(scheme, settings, shard)
+        node_model = node_model_for(scheme.with_tables(), settings, shard)
         state = state_of(saved, scheme, shard)
         del saved["state"]  # The restored sampler has its own copy of what may be a large pool.
         sampler = restored(node_model, settings, state["sampler"], shard)

@@ -13,6 +13,7 @@ from torchlsdem.runs.monitors import Monitor
 from torchlsdem.sampling.batches import Batch, Outset
 
 _LOG_SECONDS = 30.0
+_QUIET_SECONDS = 3.0  # of compiling, before a log is told of it
 
 
 class ProgressBar(Monitor):
@@ -38,8 +39,11 @@ class ProgressBar(Monitor):
         self._tasks: dict[int, TaskID] = {}
         self._pace: list[float] = []  # seconds an iteration, in the newest batches of this resolution
         self._shown = time.monotonic()
+        self._resolution = 1
+        self._compiling: list[float] = []  # since the last batch: when it began, and how many parts
 
     def start(self, outset: Outset) -> None:
+        self._resolution = outset.resolution
         if self._live:
             self._task(outset.resolution)
             self._draw()
@@ -47,8 +51,9 @@ class ProgressBar(Monitor):
     def update(self, batch: Batch) -> None:
         stage = "done" if batch.last else "warm-up" if batch.warming else "sampling"
         description = f"Resolution {batch.resolution}, {stage}"
-        outlook = self._outlook(batch)
-        if not batch.last and time.monotonic() - self._shown < (0.25 if self._live else _LOG_SECONDS):
+        outlook, self._resolution = self._outlook(batch), batch.resolution
+        is_due, self._compiling = batch.last or (self._live and bool(self._compiling)), []
+        if not is_due and time.monotonic() - self._shown < (0.25 if self._live else _LOG_SECONDS):
             return
         self._shown = time.monotonic()
         if self._live:
@@ -63,6 +68,24 @@ class ProgressBar(Monitor):
         else:
             self._console.print(
                 f"{description}: {batch.iteration}/{batch.planned}, {outlook}", soft_wrap=True
+            )
+
+    def compiling(self) -> None:
+        """Called before each part of the model is compiled."""
+        now = time.monotonic()
+        self._compiling = self._compiling or [now, 0]
+        self._compiling[1] += 1
+        began, parts = self._compiling
+        if self._live:
+            outlook = f"part {parts:.0f}, {now - began:.0f} s so far"
+            self._bars.update(
+                self._task(self._resolution), description="Compiling the model", outlook=outlook
+            )
+            self._draw()
+        elif now - began > _QUIET_SECONDS and (self._shown < began or now - self._shown > _LOG_SECONDS):
+            self._shown = now
+            self._console.print(
+                f"Compiling the model: part {parts:.0f}, {now - began:.0f} s so far", soft_wrap=True
             )
 
     def note(self, text: str) -> None:

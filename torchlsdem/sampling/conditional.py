@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 
 from torchlsdem.adaptation.chains import Chains, Findings
+from torchlsdem.adaptation.curvature import first_likelihood
 from torchlsdem.adaptation.feasible import central, log_density, refusal
 from torchlsdem.moves.move import Approximation
-from torchlsdem.paths.population import EffectsLikelihood
 from torchlsdem.paths.target import State, Target
-from torchlsdem.sampling.records import EVERY, EndingRecorder, PathRecorder, recorders_for
+from torchlsdem.sampling.records import EndingRecorder, PathRecorder, recorders_for
 from torchlsdem.sampling.sampler import Sampler
 from torchlsdem.sampling.start import start_at
 
@@ -52,8 +52,10 @@ def sample_given(sampler: Sampler, theta: Tensor, draws: int) -> Conditional:
         and traits.steady_noise
         and all(each.is_normal for each in sampler.problem.families)
     )
-    approximation = Approximation(reference, EffectsLikelihood.flat(state), theta)
-    sampler.begin(Chains(state, approximation, Findings(short_blocks=not is_exact)))
+    approximation = Approximation(reference, first_likelihood(target, state), theta)
+    sampler.begin(
+        Chains(state, approximation, Findings.first(sampler.scheme)._replace(short_blocks=not is_exact))
+    )
     sampler.plan(WARMUP, draws)
     for iteration in range(WARMUP):
         sampler.warm(iteration)
@@ -68,7 +70,9 @@ def _drawn(sampler: Sampler, draws: int) -> Conditional:
 
     def watched() -> Tensor:
         """[chain, subject, value]: a subject's last state, effects and nights, and the sum of its states."""
-        sums = torch.where(lanes.data.real[..., None], sampler.state.path[:, 1:], 0).double().sum(1, True)
+        sums = (
+            torch.where(lanes.data.real[..., None], sampler.with_paths.path[:, 1:], 0).double().sum(1, True)
+        )
         return torch.cat([ending.measure(sampler), lanes.by_subject(sums)], 2)
 
     origin = watched()[0]
@@ -76,7 +80,10 @@ def _drawn(sampler: Sampler, draws: int) -> Conditional:
     for draw in range(draws):
         sampler.sweep(draw)
         for recorder in recorders:
-            recorder.record(sampler, draw * (EVERY if isinstance(recorder, PathRecorder) else 1))
+            if isinstance(recorder, PathRecorder):
+                recorder.look(sampler)
+            else:
+                recorder.record(sampler, draw)
         values = watched() - origin
         moments[:, 2 * draw // draws] += torch.stack([values, values.square()]) / (draws / 2)
     records = {recorder.name: recorder.arrays() for recorder in recorders}

@@ -8,10 +8,11 @@ from dataclasses import dataclass, replace
 from functools import partial
 from importlib import import_module
 
-from torchlsdem.adaptation.approximating import learns_effects
 from torchlsdem.adaptation.chains import Findings
 from torchlsdem.moves.centred import CentredMove
 from torchlsdem.moves.effects import CentredEffectsMove, PopulationMove
+from torchlsdem.moves.filtered import FilteredEffectsMove, ShiftsMove
+from torchlsdem.moves.metric import UnitMetric
 from torchlsdem.moves.move import Move
 from torchlsdem.moves.nights import NightsMove, TogetherMove, has_nights, is_tight
 from torchlsdem.moves.paper.rbbs_block import BlockMove
@@ -20,12 +21,14 @@ from torchlsdem.moves.path import BLOCK, PathMove
 from torchlsdem.moves.sweep import Sweep
 from torchlsdem.moves.tuning import TuningGoals
 from torchlsdem.moves.whitened import WhitenedEffectsMove, WhitenedMove
+from torchlsdem.paths.filtered import FilteredTarget
 from torchlsdem.paths.guided import GuidedSurrogate
 from torchlsdem.paths.population import Population
 from torchlsdem.paths.surrogate import Surrogate
 from torchlsdem.paths.target import Target
 from torchlsdem.sampling.settings import Settings
 from torchlsdem.transforms.last_layer import LastLayer, linear_weights
+from torchlsdem.transforms.white_paths import learned_effects
 
 BLOCK_IN_ROUNDS = 4  # Only the path between readings holds a drift back, and that needs no long blocks.
 MOST_REPLAYED = 400_000  # numbers in a matrix for each node of each chain
@@ -39,6 +42,8 @@ GIVEN_PATHS = TuningGoals(1.8, fewest_steps=3)
 OVERRELAXED = TuningGoals(2.6, fewest_steps=3)  # Nearly a half turn doubles the pace of a slow Gibbs sampler.
 NETWORK = TuningGoals(4.0, most_steps=24, fewest_steps=3)
 WHITE_EFFECTS = TuningGoals(1.7, most_steps=2, learns_metric=False)
+MARGINAL = TuningGoals(2.05, acceptance=0.85, fewest_steps=3, most_steps=12)
+FILTERED_EFFECTS = TuningGoals(1.8, most_steps=12, learns_metric=False, metric=UnitMetric, slowest=0.1)  # type: ignore[arg-type]
 # For the population of effects or of nights. Its steps are cheap, and its curvature follows each chain's SDs.
 POPULATION = TuningGoals(2.2, most_steps=6, acceptance=0.92, pooled=False)
 
@@ -119,7 +124,7 @@ def paper_method(request: Request) -> Builders:
 
 def default_method(request: Request) -> Builders:
     target, found, population = request.target, request.findings, request.population
-    if request.settings.method != "auto":
+    if request.settings.method != "auto" or isinstance(target, FilteredTarget):
         return {}
     moves: Builders = {}
     kind = GuidedSurrogate if found.guided else Surrogate
@@ -134,13 +139,30 @@ def default_method(request: Request) -> Builders:
     moves["whole_path"] = partial(PathMove, target, None, kind)
     # A network's weights need long trajectories, which cost less given the paths.
     if whitened := request.others if request.has_network else request.others | request.drift:
-        is_curved = learns_effects(target.node_model.scheme) or found.slow_direction
+        is_curved = learned_effects(target) or found.slow_direction
         tuned = request.tuned(WHITENED_FURTHER if is_curved else WHITENED)
         moves["whitened"] = partial(
             WhitenedMove, target, population, whitened, tuned, kind, found.slow_direction
         )
     if target.problem.effects:
         moves["effects"] = partial(WhitenedEffectsMove, target, request.tuned(WHITE_EFFECTS), kind)
+    return moves
+
+
+def filtered_method(request: Request) -> Builders:
+    target, slow = request.target, request.findings.slow_direction
+    if not isinstance(target, FilteredTarget):
+        return {}
+    moves: Builders = {}
+    if learned := learned_effects(target):
+        moves["effects"] = partial(FilteredEffectsMove, target, request.tuned(FILTERED_EFFECTS))
+    if request.free:
+        goals = request.tuned(MARGINAL if learned or slow else WHITENED)
+        moves["whitened"] = partial(
+            WhitenedMove, target, request.population, request.free, goals, Surrogate, slow
+        )
+    if target.problem.effects and not learned:
+        moves["effects"] = partial(ShiftsMove, target)
     return moves
 
 
@@ -183,7 +205,14 @@ def planned_sweep(request: Request, chains: int) -> Sweep:
     size = chains * target.layout.node.size * len(target.problem.factors) ** 2
     replays = size < MOST_REPLAYED and target.shard.ranks == 1
     calls = {name: target.engine.replayed(move) if replays else move for name, move in moves.items()}
-    return Sweep(target, moves, (*in_rounds * (request.rounds - 1), *moves), calls, request.drift)
+    return Sweep(
+        target,
+        moves,
+        (*in_rounds * (request.rounds - 1), *moves),
+        calls,
+        request.drift,
+        not request.holds_theta,
+    )
 
 
-PARTS = [paper_method, default_method, population_given_subjects, estimated_nights]
+PARTS = [paper_method, default_method, filtered_method, population_given_subjects, estimated_nights]

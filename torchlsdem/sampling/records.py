@@ -17,6 +17,7 @@ from torchlsdem.sampling.recorder import Recorder, ThinnedRecorder
 from torchlsdem.sampling.sampler import Sampler
 
 EVERY = 8  # draws between two looks at the paths; a power of two, like the strides of thinning
+SPARSE, SPARSE_FROM = 16, 256  # the same, from so many draws on
 
 
 class PathRecorder(Recorder):
@@ -34,14 +35,17 @@ class PathRecorder(Recorder):
         self._sums = torch.empty(0)
         self._points: Points | None = None
 
-    @torch.no_grad()
     def record(self, sampler: Sampler, draw: int) -> None:
-        if draw % EVERY and draw > 2:  # The first few all count, so that a trial run has bands too.
-            return
+        # The first few all count, so that a trial run has bands too.
+        if draw <= 2 or draw % (EVERY if draw < SPARSE_FROM else SPARSE) == 0:
+            self.look(sampler)
+
+    @torch.no_grad()
+    def look(self, sampler: Sampler) -> None:
         if self._points is None:
             self._points = Points(sampler.target, default_times(sampler.problem, sampler.settings.step))
             self._sums = self._points.padded(self._sums.to(sampler.device)) if self._count else self._sums
-        mean, variance = self._points.moments(sampler.state)
+        mean, variance = self._points.moments(sampler.with_paths)
         if not self._count:
             self._sums = lanes_adjacent(torch.cat([mean[:1], 0 * mean[:1], 0 * mean[:1]]).double())
         # The engine adds up along rows, so the chains take their place.
@@ -92,7 +96,10 @@ class DiscrepancyRecorder(ThinnedRecorder):
         seed = sampler.shard.seed(
             sampler.settings.seed, sampler.resolution, 1 + self._stride * len(self._values)
         )
-        readings, (measurement, x) = sampler.target.rows.readings, sampler.target.rows.measured(sampler.state)
+        readings, (measurement, x) = (
+            sampler.target.rows.readings,
+            sampler.target.rows.measured(sampler.with_paths),
+        )
         drawn = measurement.draw(x, Randomness.seeded(seed, sampler.device))
         fresh = readings._replace(y=drawn.clamp(*sampler.evaluator.tensor(sampler.problem.limits)))
         return torch.stack([measurement.discrepancy(each, x) for each in (readings, fresh)], 1)
@@ -116,7 +123,7 @@ class EndingRecorder(ThinnedRecorder):
         self._last: Tensor | None = None
 
     def measure(self, sampler: Sampler) -> Tensor:
-        state, target = sampler.state, sampler.target
+        state, target = sampler.with_paths, sampler.target
         if self._last is None:
             self._last = target.evaluator.tensor(target.slot[sum(target.grid.subjects()) - 1][None])
         return torch.cat(

@@ -14,7 +14,14 @@ KEPT_EXPERIENCE = 100  # how many runs a tuning counts for at the next resolutio
 def refined(coarse: Sampler, findings: Findings | None = None) -> Sampler:
     """The coarse one can go on, but without the cross-resolution move."""
     target, old = coarse.target, coarse.chains
-    fine = Sampler(target.node_model, coarse.settings, coarse.resolution + 1, coarse.in_drift, coarse.shard)
+    fine = Sampler(
+        target.node_model,
+        coarse.settings,
+        coarse.resolution + 1,
+        coarse.in_drift,
+        coarse.shard,
+        filters=coarse.filters,
+    )
     unpadded = old.state._replace(path=target.to_nodes(old.state.path))
     state = fine.cross.refine(unpadded, fine.rng)
     straight = fine.target.from_nodes(fine.cross.interpolate(unpadded.path))

@@ -22,6 +22,7 @@ from torchlsdem.moves.paper.alpha import AlphaTuning
 from torchlsdem.moves.paper.cross_resolution import CrossResolutionMove
 from torchlsdem.moves.sweep import Sweep
 from torchlsdem.moves.tuning import HamiltonianTuning
+from torchlsdem.paths.filtered import FilteredTarget
 from torchlsdem.paths.node_model import NodeModel
 from torchlsdem.paths.target import State, Target
 from torchlsdem.sampling.memory import check_memory
@@ -31,7 +32,10 @@ from torchlsdem.sampling.settings import Settings
 
 
 class Sampler:
-    """`in_drift` and `holds_theta` are as in a `Request`. Nothing runs until `begin`."""
+    """`in_drift` and `holds_theta` are as in a `Request`. One that `filters` integrates the paths out.
+
+    Nothing runs until `begin`.
+    """
 
     chains: Chains
 
@@ -43,18 +47,21 @@ class Sampler:
         in_drift: frozenset[str],
         shard: Shard,
         holds_theta: bool = False,
+        filters: bool = False,
     ) -> None:
         self.settings, self.resolution, self.in_drift, self.shard = settings, resolution, in_drift, shard
         self.scheme, self.evaluator, self.engine = node_model.scheme, node_model.evaluator, node_model.engine
         self.problem, self.device, self.holds_theta = self.scheme.problem, self.evaluator.device, holds_theta
         check_memory(gaps := self.scheme.gaps(), resolution, self.problem, settings)
-        self.target = Target(node_model, gaps.grid(resolution), shard)
+        self.filters = filters
+        self.target = (FilteredTarget if filters else Target)(node_model, gaps.grid(resolution), shard)
         self.layout = DrawLayout(self.evaluator)
         self.rng = Randomness.seeded(shard.seed(settings.seed, resolution), self.device)
         self.warmup = 0
         self.source, self.pool = Pool(), Pool()  # the resolution before's draws, and this one's for the next
         self.warm_start_losses: list[float] = []
         self._planned: tuple[Findings, Sweep] | None = None
+        self._drawn: tuple[State, State] | None = None
 
     def begin(self, chains: Chains, source: Pool | None = None, losses: list[float] | None = None) -> None:
         """Takes these chains, and starts the tunings that they lack. `losses` are a warm start's."""
@@ -89,6 +96,17 @@ class Sampler:
         return self.chains.state
 
     @property
+    @torch.no_grad()
+    def with_paths(self) -> State:
+        """The state after a draw. Paths that no move keeps up are drawn now, by another generator."""
+        if not isinstance(self.target, FilteredTarget):
+            return self.state
+        if self._drawn is None or self._drawn[0] is not self.state:
+            seed = self.shard.seed(self.settings.seed, self.resolution, 0, 1 + self.chains.history.seen)
+            self._drawn = self.state, self.target.with_paths(self.state, Randomness.seeded(seed, self.device))
+        return self._drawn[1]
+
+    @property
     def current_sweep(self) -> Sweep:
         return self._sweep_for(self.chains.findings)
 
@@ -98,7 +116,9 @@ class Sampler:
         return self._planned[1]
 
     def _request(self, findings: Findings) -> Request:
-        return Request(self.target, self.settings, self.in_drift, findings, self.holds_theta)
+        return Request(
+            self.target.with_table(findings.table), self.settings, self.in_drift, findings, self.holds_theta
+        )
 
     @torch.no_grad()
     def warm(self, iteration: int, is_stopped: Callable[[], bool] = lambda: False) -> dict[str, Tensor]:
@@ -114,8 +134,16 @@ class Sampler:
 
     def _warm(self, moment: Moment) -> dict[str, Tensor]:
         before = self.rng.generator.get_state()
+
+        def stop_compiling() -> None:
+            if moment.is_stopped() and self.shard.ranks == 1:  # Ranks can stop only together.
+                raise Interrupted
+
         try:
-            self.chains, acceptance = warmed(self.chains, moment, STAGES * (self.settings.method == "auto"))
+            with self.engine.watched(stop_compiling):
+                self.chains, acceptance = warmed(
+                    self.chains, moment, STAGES * (self.settings.method == "auto")
+                )
         except Interrupted:
             self.rng.generator.set_state(before)
             raise
@@ -167,13 +195,18 @@ class Sampler:
         return self.target.grid.steps
 
     @property
+    def coefficients(self) -> int:
+        """The coordinates of θ, but for any network's weights."""
+        return len(self.target.space.cells)
+
+    @property
     def is_searching(self) -> bool:
         return self.chains.findings.searching
 
     @property
     def confounded(self) -> list[str]:
         """The parameters for which a network can stand in."""
-        has_network = self._request(self.chains.findings).has_network
+        has_network = self._request(Findings()).has_network
         return sorted(self.in_drift & set(self.problem.parameters)) if has_network else []
 
     def draw(self) -> Tensor:

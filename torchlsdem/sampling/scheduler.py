@@ -125,7 +125,7 @@ class Scheduler:
 
     def _enter(self, sampler: Sampler) -> None:
         resolution, self.sampler = sampler.resolution, sampler
-        warmup = self.stopping.warmup(resolution, sampler.is_searching)
+        warmup = self.stopping.warmup(resolution, sampler.is_searching, sampler.coefficients)
         sampler.plan(warmup, self.stopping.expected_draws(resolution))
         steps = sum(self.shard.poll(int(sampler.steps)))
         self.samples.append(

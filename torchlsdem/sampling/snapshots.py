@@ -31,6 +31,7 @@ def snapshot(sampler: Sampler) -> dict[str, Any]:
     return {
         "resolution": sampler.resolution,
         "in_drift": sorted(sampler.in_drift),
+        "filters": sampler.filters,
         "warmup": sampler.warmup,
         "chains": {name: plain(part) for name, part in unpadded._asdict().items() if name != "reports"},
         "source": plain(vars(sampler.source)),
@@ -43,7 +44,14 @@ def restored(
     node_model: NodeModel, settings: Settings, saved: dict[str, Any], shard: Shard = ALONE
 ) -> Sampler:
     """If its chains have only their `state`, the sampler starts untuned from that."""
-    sampler = Sampler(node_model, settings, saved["resolution"], frozenset(saved["in_drift"]), shard)
+    sampler = Sampler(
+        node_model,
+        settings,
+        saved["resolution"],
+        frozenset(saved["in_drift"]),
+        shard,
+        filters=saved.get("filters", False),
+    )
     moved = mapped(lambda tensor: tensor.to(sampler.device), saved)
     source, pool = (
         Pool(**each | {"states": [State(**state) for state in each["states"]]})

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchlsdem.adaptation.chains import Chains, Findings
 from torchlsdem.adaptation.clusters import following_clusters
+from torchlsdem.adaptation.curvature import first_likelihood
 from torchlsdem.adaptation.feasible import anchor, made_finite, with_paths
 from torchlsdem.adaptation.search import SEARCHING_WARMUP, needs_search, with_extreme_sds
 from torchlsdem.engine.randomness import Randomness
@@ -12,7 +13,7 @@ from torchlsdem.engine.ranks import ALONE, Shard
 from torchlsdem.errors import InputError
 from torchlsdem.model.traits import examine
 from torchlsdem.moves.move import Approximation
-from torchlsdem.paths.population import EffectsLikelihood
+from torchlsdem.paths.filtered import should_filter
 from torchlsdem.paths.schemes import Scheme
 from torchlsdem.paths.surrogate import Reference
 from torchlsdem.paths.target import State, Target
@@ -26,7 +27,7 @@ WARM_START_STEPS = 200
 
 @torch.no_grad()
 def first_sampler(scheme: Scheme, settings: Settings, shard: Shard = ALONE) -> Sampler:
-    problem = scheme.problem
+    problem, scheme = scheme.problem, scheme.with_tables() if settings.method == "auto" else scheme
     problem.panel.check_indicators()
     if not problem.labels.size:
         raise InputError("Every parameter is fixed, so there is nothing to estimate.")
@@ -34,9 +35,11 @@ def first_sampler(scheme: Scheme, settings: Settings, shard: Shard = ALONE) -> S
         in_drift, node_model = examine(problem), node_model_for(scheme, settings, shard)
         if settings.resolutions != "auto":  # Refuses now what would not fit in memory hours later.
             check_memory(node_model.scheme.gaps(), settings.resolutions, node_model.scheme.problem, settings)
-        scheme.check_noise()
-        sampler = Sampler(node_model, settings, 1, in_drift, shard)
-    target, findings, losses = sampler.target, Findings.first(problem), None
+        filters = settings.method == "auto" and should_filter(scheme)
+        if not filters:
+            scheme.check_noise()
+        sampler = Sampler(node_model, settings, 1, in_drift, shard, filters=filters)
+    target, findings, losses = sampler.target, Findings.first(scheme), None
     theta = dispersed_theta(target, settings.chains, sampler.rng)
     can_search = settings.method == "auto" and settings.chains > 1 and problem.replicates is None
     has_time = settings.warmup is None or settings.warmup >= SEARCHING_WARMUP
@@ -49,7 +52,7 @@ def first_sampler(scheme: Scheme, settings: Settings, shard: Shard = ALONE) -> S
     if problem.weights:
         coordinates = target.space.index(target.space.positions(in_drift.__contains__))
         state, losses = warm_start(target, state, coordinates)
-    approximation = Approximation(reference, EffectsLikelihood.flat(state), state.theta)
+    approximation = Approximation(reference, first_likelihood(target, state), state.theta)
     sampler.begin(Chains(state, approximation, findings), losses=losses)
     return sampler
 

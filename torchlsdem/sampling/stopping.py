@@ -16,6 +16,7 @@ from torchlsdem.diagnostics.verdict import USUAL_FINAL_DRAWS
 from torchlsdem.sampling.settings import Settings
 
 FIRST_WARMUP = {"auto": 150, "paper": 1000}
+FOR_EACH_COORDINATE, LONGEST_WARMUP = 2, 300  # A large metric takes longer to learn.
 LATER_WARMUP = {"auto": 50, "paper": 300}
 # Draws at a resolution that only leads to the next. Under the paper's method they fill the next one's pool.
 PILOT_DRAWS = {"auto": 100, "paper": 1000}
@@ -57,12 +58,14 @@ class StoppingRule:
     exact: bool = False  # whether the step has no bias
     can_go_back: bool = False  # whether the resolution before the newest can still be sampled
 
-    def warmup(self, resolution: int, searches: bool = False) -> int:
+    def warmup(self, resolution: int, searches: bool = False, coordinates: int = 0) -> int:
         if self.settings.warmup is not None:
             return self.settings.warmup
         if searches:
             return SEARCHING_WARMUP
-        return (FIRST_WARMUP if resolution == 1 else LATER_WARMUP)[self.settings.method]
+        if resolution > 1:
+            return LATER_WARMUP[self.settings.method]
+        return max(FIRST_WARMUP[self.settings.method], min(FOR_EACH_COORDINATE * coordinates, LONGEST_WARMUP))
 
     def given_draws(self, resolution: int) -> int | None:
         draws = self.settings.draws

@@ -23,12 +23,11 @@ from torch import Tensor
 from torchlsdem.model.parameters.densities import quantiles
 from torchlsdem.model.probes import typical
 from torchlsdem.model.problem import Problem
-from torchlsdem.paths.joint import JointSurrogate
 from torchlsdem.paths.lanes import Placement
 from torchlsdem.paths.node_model import NodeInputs
 from torchlsdem.paths.surrogate import Reference
 from torchlsdem.paths.target import Lanes, State, Target
-from torchlsdem.transforms.transform import Transform
+from torchlsdem.transforms.transform import Joint, Transform
 
 POINTS = 128  # steps, evenly spread, that stand for all
 MOST_WEIGHTS = 128  # in a last layer: each takes an evaluation at every point
@@ -104,7 +103,7 @@ class WhiteLayer(Transform[tuple[Tensor, Tensor]]):
             1
         ) / self.layer.target.shard.ranks
 
-    def law(self, state: State, joint: JointSurrogate | None) -> tuple[Tensor, Tensor]:
+    def law(self, state: State, joint: Joint | None) -> tuple[Tensor, Tensor]:
         """Lᵀ m and L."""
         layer, target, theta = self.layer, self.layer.target, state.theta
         trials = theta.index_fill(1, layer.coordinates, 0)[:, None] + layer.basis

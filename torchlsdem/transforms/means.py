@@ -1,10 +1,10 @@
 """Coordinates in which the population's means follow the rest of θ, as the effects and the paths do.
 
 The slower a process is, the less the data say of its level, until at a rate of zero they say nothing. That
-funnel stalls a move with one metric. But where a subject's likelihood is Gaussian in its own values μ + L e,
-with precision B and score s at the point o, integrating e out leaves one that is Gaussian in μ = X β:
+funnel stalls a move with one metric. But where a subject's likelihood is Gaussian in its own values μ + δ,
+with precision B and score s at the point o, integrating δ out leaves one that is Gaussian in μ = X β:
 
-    B̃ = B − B L H⁻¹ Lᵀ B        s̃ = s − B L H⁻¹ Lᵀ s        H = I + Lᵀ B L
+    B̃ = Λ H⁻¹ B        s̃ = Λ H⁻¹ s        H = Λ + B
 
 With a normal stand-in for their prior, of precision P, the means β then have a normal law given the rest:
 
@@ -22,10 +22,9 @@ from torch import Tensor
 from torchlsdem.engine import algebra
 from torchlsdem.engine.algebra import matvec
 from torchlsdem.model.parameters.densities import quantiles
-from torchlsdem.paths.joint import JointSurrogate
 from torchlsdem.paths.population import Population
 from torchlsdem.paths.target import State, Target
-from torchlsdem.transforms.transform import Transform
+from torchlsdem.transforms.transform import Joint, Transform
 
 
 class Means(Transform[tuple[Tensor, Tensor]]):
@@ -41,11 +40,9 @@ class Means(Transform[tuple[Tensor, Tensor]]):
             np.array([quantiles(space.cells[k][1].prior) for k in chosen]).T
         )
         self.prior = (4 / (high - low).square()).diag()
-        self.design = population.design[0, :, 0].index_select(
-            2, space.tensor([population.order.index(k) for k in chosen])
-        )
+        self.design = population.design_of(positions)
 
-    def law(self, state: State, joint: JointSurrogate | None) -> tuple[Tensor, Tensor]:
+    def law(self, state: State, joint: Joint | None) -> tuple[Tensor, Tensor]:
         """Rᵀ (m − the prior's centre), and R."""
         assert joint is not None
         theta = state.theta.index_copy(1, self.index, self.centre.expand(len(state.theta), -1))

@@ -16,9 +16,8 @@ import torch
 from torch import Tensor
 
 from torchlsdem.model.space import ParameterSpace
-from torchlsdem.paths.joint import JointSurrogate
 from torchlsdem.paths.target import State
-from torchlsdem.transforms.transform import Transform
+from torchlsdem.transforms.transform import Joint, Transform
 
 SLOWER = 4.0  # by what factor than every other direction, for a shear to be worth having
 
@@ -39,7 +38,7 @@ class SlowDirection(NamedTuple):
             for position, (parameter, cell) in enumerate(space.cells)
             if parameter.declaration.part == "dynamics"
             and parameter.declaration.shape == (q, q)
-            and not (cell.term or parameter.log or np.isfinite([cell.lower, cell.upper]).any())
+            and not (cell.term or parameter.is_log(cell.entry) or np.isfinite([cell.lower, cell.upper]).any())
         ]
         if q == 1 or len(positions) != q * q or len(space.constraints_of(set(positions)).offset):
             return None
@@ -64,7 +63,7 @@ class Shear(Transform[None]):
         across = np.eye(len(eye)) - np.outer(eye, eye) / eye.sum()  # Rounding must leave nothing along I.
         self.hessian, self.eye = space.tensor(across @ np.array(slow.hessian) @ across), space.tensor(eye)
 
-    def law(self, state: State, joint: JointSurrogate | None) -> None:
+    def law(self, state: State, joint: Joint | None) -> None:
         return None
 
     def whiten(self, law: None, state: State) -> Tensor:

@@ -4,29 +4,35 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchlsdem.paths.joint import JointSurrogate
-from torchlsdem.paths.population import EffectsLikelihood, Population
+from torchlsdem.paths.population import Block, EffectsLikelihood, Population
 from torchlsdem.paths.target import State
-from torchlsdem.transforms.transform import Transform
+from torchlsdem.transforms.transform import Joint, Transform
 
 
 @dataclass(frozen=True)
-class WhiteEffects(Transform[EffectsLikelihood]):
-    """The noise of a normal stand-in for each subject's posterior."""
+class WhiteEffects(Transform[tuple[Tensor, EffectsLikelihood]]):
+    """The noise of a normal stand-in for each subject's posterior in a block of its effects."""
 
-    part, uses_joint = "effects", True
+    part = "effects"
 
-    population: Population
-    learned: EffectsLikelihood  # for a model that has no joint surrogate
+    block: Block
+    learned: EffectsLikelihood | None = None  # by lane, unless the joint has it
 
-    def law(self, state: State, joint: JointSurrogate | None) -> EffectsLikelihood:
-        return joint.likelihood if joint else self.learned
+    @property
+    def uses_joint(self) -> bool:
+        return self.learned is None
 
-    def whiten(self, law: EffectsLikelihood, state: State) -> Tensor:
-        return self.population.whiten(state.theta, state.effects, law)
+    def law(self, state: State, joint: Joint | None) -> tuple[Tensor, EffectsLikelihood]:
+        """The effects, of which those outside the block stay, and its likelihood."""
+        likelihood = self.learned or (joint and joint.likelihood)
+        assert likelihood
+        return state.effects, likelihood
 
-    def unwhiten(self, law: EffectsLikelihood, state: State) -> tuple[Tensor, Tensor]:
-        effects, log_weight = self.population.unwhiten(state.theta, state.effects, law)
+    def whiten(self, law: tuple[Tensor, EffectsLikelihood], state: State) -> Tensor:
+        return self.block.whiten(state.theta, state.effects, law[1])
+
+    def unwhiten(self, law: tuple[Tensor, EffectsLikelihood], state: State) -> tuple[Tensor, Tensor]:
+        effects, log_weight = self.block.unwhiten(state.theta, law[0], state.effects, law[1])
         return effects, log_weight
 
 
@@ -38,7 +44,7 @@ class OwnValues(Transform[None]):
 
     population: Population
 
-    def law(self, state: State, joint: JointSurrogate | None) -> None:
+    def law(self, state: State, joint: Joint | None) -> None:
         return None
 
     def whiten(self, law: None, state: State) -> Tensor:

@@ -17,10 +17,14 @@ from typing import ClassVar, Generic, Literal, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from torchlsdem.paths.filtered import Filtered
 from torchlsdem.paths.joint import JointSurrogate
 from torchlsdem.paths.target import State
 
 Law = TypeVar("Law")
+Joint = (
+    JointSurrogate | Filtered
+)  # Each has the `likelihood` of the effects that only shift a linear equation.
 # For each transform, what stays fixed in a trajectory. None asks for it to be worked out, which is right only
 # where all before it is at the starting state.
 Held = tuple[Tensor | None, ...]
@@ -28,10 +32,14 @@ Held = tuple[Tensor | None, ...]
 
 class Transform(ABC, Generic[Law]):
     part: ClassVar[Literal["theta", "effects", "path"]]
-    uses_joint: ClassVar[bool] = False  # whether its law reads the joint surrogate, where there is one
+
+    @property
+    def uses_joint(self) -> bool:
+        """Whether its law reads the joint, where there is one."""
+        return False
 
     @abstractmethod
-    def law(self, state: State, joint: JointSurrogate | None) -> Law:
+    def law(self, state: State, joint: Joint | None) -> Law:
         """All that the map needs. It must not depend on what the map itself changes."""
 
     @abstractmethod
@@ -60,16 +68,17 @@ class Coordinates(NamedTuple):
 
     start: State
     transforms: Sequence[Transform] = ()
-    joint: Callable[[Tensor], JointSurrogate] | None = None  # at a θ, but blind to the population's means
+    # At the state so far, but blind to the shifts and their means. Its flag is that of `at`.
+    joint: Callable[[State, bool], Joint] | None = None
 
-    def at(self, position: Tensor, held: Held | None = None) -> Unwhitened:
-        """With nothing `held`, the position must be the start's θ."""
+    def at(self, position: Tensor, held: Held | None = None, is_exact: bool = True) -> Unwhitened:
+        """With nothing `held`, the position must be the start's θ. Only a force may be inexact."""
         state, joint, kept = self.start._replace(theta=position), None, []
         by_subject: list[Tensor] = []
         shared: list[Tensor] = []
         for transform, fixed in zip(self.transforms, held or [None] * len(self.transforms), strict=True):
             if transform.uses_joint and self.joint and joint is None:
-                joint = self.joint(state.theta)
+                joint = self.joint(state, is_exact)
             law, is_theta = transform.law(state, joint), transform.part == "theta"
             if fixed is None:
                 with torch.no_grad():

@@ -1,15 +1,20 @@
-"""The noise that the surrogate turns into the paths. `paths/surrogate.py` has the mathematics."""
+"""The noise that the surrogate turns into the paths, or no paths at all where the filter integrates them out.
+
+`paths/surrogate.py` and `paths/kalman.py` have the mathematics.
+"""
 
 from dataclasses import dataclass
+from functools import partial
 
 from torch import Tensor
 
+from torchlsdem.paths.filtered import Filtered, FilteredTarget
 from torchlsdem.paths.joint import JointSurrogate, effects_only_shift
 from torchlsdem.paths.population import EffectsLikelihood, Population
 from torchlsdem.paths.surrogate import Reference, Surrogate
 from torchlsdem.paths.target import Lanes, State, Target
 from torchlsdem.transforms.subject_effects import WhiteEffects
-from torchlsdem.transforms.transform import Coordinates, Transform
+from torchlsdem.transforms.transform import Coordinates, Joint, Transform
 
 
 @dataclass(frozen=True)
@@ -22,9 +27,9 @@ class WhitePaths(Transform[Surrogate]):
     reference: Reference  # `within` those lanes
     kind: type[Surrogate]
 
-    def law(self, state: State, joint: JointSurrogate | None) -> Surrogate:
+    def law(self, state: State, joint: Joint | None) -> Surrogate:
         state = state._replace(path=self.reference.mean)
-        if joint:
+        if isinstance(joint, JointSurrogate):
             return joint.paths(state)
         state = self.lanes.target.settled(state)
         return self.kind(self.lanes, self.lanes.given(state), self.reference._replace(mean=state.path))
@@ -37,6 +42,30 @@ class WhitePaths(Transform[Surrogate]):
         return path, self.lanes.by_subject(log_weight) if state.effects.shape[2] else log_weight[:, 0]
 
 
+class IntegratedPaths(Transform[Filtered]):
+    """It leaves the paths as they are, and its log weight is the readings' likelihood without them."""
+
+    part, uses_joint = "path", True
+
+    def law(self, state: State, joint: Joint | None) -> Filtered:
+        assert isinstance(joint, Filtered)
+        return joint
+
+    def whiten(self, law: Filtered, state: State) -> Tensor:
+        return state.path
+
+    def unwhiten(self, law: Filtered, state: State) -> tuple[Tensor, Tensor]:
+        return state.path, law.log_likelihood(state)
+
+
+def learned_effects(target: Target) -> tuple[int, ...]:
+    """The places of those whose likelihood no joint gives, and warm-up must learn."""
+    places = range(len(target.problem.effects))
+    if isinstance(target, FilteredTarget):
+        return tuple(place for place in places if place not in target.kalman.shifts)
+    return () if effects_only_shift(target.node_model.scheme) else tuple(places)
+
+
 def white_subjects(
     target: Target,
     state: State,
@@ -44,14 +73,20 @@ def white_subjects(
     learned: EffectsLikelihood,
     kind: type[Surrogate] = Surrogate,
 ) -> Coordinates:
-    """White effects, if there are any, and then white paths."""
-    lanes, population = target.lanes, target.node_model.kernels(Population)
+    """The learned effects made white, then those that the joint knows, and then the paths."""
+    lanes, population, first = target.lanes, target.node_model.kernels(Population), learned_effects(target)
+    rest = [place for place in range(population.size) if place not in first]
+    transforms: list[Transform] = (
+        [WhiteEffects(population.block(first), population.by_lane(learned))] if first else []
+    )
+    transforms += [WhiteEffects(population.block(rest, first))] if rest else []
+    if isinstance(target, FilteredTarget):
+        return Coordinates(
+            state, [*transforms, IntegratedPaths()], partial(Filtered, target, target.point(state))
+        )
     paths = WhitePaths(lanes, reference.within(lanes, state.path), kind)
 
-    def joint(theta: Tensor) -> JointSurrogate:
-        return JointSurrogate(lanes, state._replace(theta=theta), paths.reference)
+    def joint(moved: State, _: bool) -> JointSurrogate:
+        return JointSurrogate(lanes, state._replace(theta=moved.theta), paths.reference)
 
-    transforms: list[Transform] = (
-        [WhiteEffects(population, learned), paths] if state.effects.shape[2] else [paths]
-    )
-    return Coordinates(state, transforms, joint if effects_only_shift(target.node_model.scheme) else None)
+    return Coordinates(state, [*transforms, paths], joint if rest else None)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchlsdem.engine import algebra
 from torchlsdem.engine.trees import leaves, mapped
+from torchlsdem.model.dynamics.ou import is_ou
 from torchlsdem.model.dynamics.sde import Dynamics, Named, as_matrix
 
 
@@ -58,6 +59,8 @@ class Equation:
 
     def covariance(self, x: Tensor) -> Tensor:
         """S Sᵀ, [chain, row, lane, q, q], with length 1 where it does not vary."""
+        if is_ou(self.dynamics):  # Its diffusion is this one's root.
+            return self.parameters["diffusion_var"]
         (scale,) = self.call("diffusion", x)
         if self.dynamics.noise == "full":
             covariance = algebra.square(scale)

@@ -46,6 +46,8 @@ class Declaration:
     ordered: Sequence[str] | None = None  # entries that must exceed the one before
     linear: bool = False  # whether θ holds it as it is, within constraints, even without a formula
     source: Source = "default"  # of `prior`
+    logged: Sequence[int] = ()  # entries that are on the log scale though the rest are not, as `prior` is
+    pooled: Sequence[int] = ()  # entries whose default priors are log-normal, and correlated
 
 
 @dataclass(frozen=True)
@@ -108,6 +110,19 @@ class BoundParameter:
     def linear(self) -> bool:
         return (self.constrained and not self.relative) or self.declaration.linear
 
+    @property
+    def pooled(self) -> list[Coefficient]:
+        """θ holds their logarithms, even if the parameter is `linear`."""
+        return [c for c in self.coefficients if c.entry in self.declaration.pooled and c.source == "default"]
+
+    def is_linear(self, coefficient: Coefficient) -> bool:
+        return self.linear and not (
+            coefficient.entry in self.declaration.pooled and coefficient.source == "default"
+        )
+
+    def is_log(self, entry: int) -> bool:
+        return self.log or entry in self.declaration.logged
+
     def label(self, coefficient: Coefficient) -> tuple[str, str, str]:
         has_terms = self.design is not None or self.declaration.part in ("dynamics", "impulse")
         return (
@@ -129,7 +144,7 @@ def cells(given: Any, what: str, declared: Declaration, terms: Sequence[str]) ->
             return {(row, term): values[row] for row in rows for term in columns}
         found: dict[tuple[int, int], Any] = {}
         for key, inner in value.items():
-            if named := _entries_named(key, entries, rows):
+            if named := entries_named(key, entries, rows):
                 found |= spread(inner, named, column)
             elif columns := terms_named(key, terms):
                 found |= {cell: v for column in columns for cell, v in spread(inner, rows, column).items()}
@@ -143,7 +158,7 @@ def cells(given: Any, what: str, declared: Declaration, terms: Sequence[str]) ->
     return {} if given is None else spread(given, present, None)
 
 
-def _entries_named(key: str, entries: list[str], rows: list[int]) -> list[int]:
+def entries_named(key: str, entries: list[str], rows: list[int]) -> list[int]:
     """A whole label, such as "a,b", or else a matrix's row, or else its column."""
     label = ",".join(part.strip() for part in key.split(","))
     for matches in (
@@ -178,19 +193,24 @@ def _constants(
     whole = {**dict.fromkeys(declared.absent, declared.when_absent), **declared.preset}
     values = {declared.entries.index(label): value for label, value in whole.items()}
     by_term = {}
-    is_whole = len(terms) == 1 and INTERCEPT in terms and not log  # Its only term is then its value.
+    is_log = [log or entry in declared.logged for entry in range(len(table))]
+    is_whole = len(terms) == 1 and INTERCEPT in terms  # Its only term is then its value, or the log of that.
     for part in [{key: inner} for key, inner in fixed.items()] if isinstance(fixed, Mapping) else [fixed]:
         for (entry, term), value in cells(part, "fixed", declared, terms).items():
-            if _names_a_term(part, terms) and not is_whole:
+            if _names_a_term(part, terms) and (is_log[entry] or not is_whole):
                 by_term[entry, term] = value
             else:
                 values[entry] = value
     for entry, value in values.items():
+        if entry in declared.logged and value <= 0:
+            raise InputError(
+                f"{name}[{declared.entries[entry]}] cannot be fixed at {value:g}, since {name} is in `log`."
+            )
         if not lower <= value <= upper or (log and value <= 0):
             raise InputError(f"{name} cannot be fixed at {value:g}: its range is {lower:g} to {upper:g}.")
         if INTERCEPT not in terms and declared.entries[entry] not in declared.absent:
             raise InputError(f"{name} has fixed entries, so its formula needs an intercept.")
-        table[entry] = math.log(value) if log else value
+        table[entry] = math.log(value) if is_log[entry] else value
         if INTERCEPT in terms:
             table[entry, 1:] = 0
     for cell, value in by_term.items():
@@ -237,7 +257,7 @@ def bind_parameter(
     constants = _constants(declared, terms, fixed, log, lower, upper)
     given = cells(priors, "priors", declared, terms)
     free = np.isnan(constants)
-    vague = declared.paper if paper and not log else None
+    vague = declared.paper if paper and not (log or declared.logged) else None
     has_intercept = INTERCEPT in terms
     # A default prior speaks of a typical subject, not of one whose covariates are all zero.
     centred = has_intercept and vague is None and all(term for _, term in given)
@@ -258,7 +278,7 @@ def bind_parameter(
     for entry, default in enumerate(defaults):
         default = on_log_scale(default) if log else default
         low, middle, high = quantiles(default)
-        room = 1.0 if log else min(middle - lower, upper - middle)
+        room = 1.0 if log or entry in declared.logged else min(middle - lower, upper - middle)
         width = min((high - low) / 2, room / 2) if math.isfinite(room) else (high - low) / 5
         widths.append(width)
         is_narrow = is_one_sided and upper == math.inf and declared.part == "dynamics"

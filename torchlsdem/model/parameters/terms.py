@@ -19,6 +19,21 @@ class _Factor(NamedTuple):
     level: str | None = None  # one category, or one column of a basis; None for all of them
 
 
+class Varied(NamedTuple):
+    """An item of `random`, such as "rate[a,a]:t". What it leaves out is empty."""
+
+    parameter: str
+    entry: str
+    term: str
+
+    @classmethod
+    def parse(cls, text: str) -> "Varied":
+        if found := re.fullmatch(r"([^:\[]*)\[(.*?)\]\s*(?::(.*))?", text.strip()):
+            return cls(*(part.strip() for part in found.groups("")))
+        name, _, term = text.partition(":")
+        return cls(name.strip(), "", term.strip())
+
+
 def terms_named(key: str, terms: Sequence[str]) -> list[int]:
     """A column by its label, or all those of a term in any spelling: "Sex" names "Sex[T.M]"."""
     if exact := [k for k, term in enumerate(terms) if key in (term, re.sub(r"\[[^]]*\]", "", term))]:
