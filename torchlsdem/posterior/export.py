@@ -8,6 +8,7 @@ import xarray as xr
 
 from torchlsdem.diagnostics.arviz_versions import IS_OLD, arviz
 from torchlsdem.errors import InputError
+from torchlsdem.posterior.subject_draws import subject_draws
 from torchlsdem.runs.finished import Run
 
 
@@ -18,11 +19,12 @@ def to_arviz(fit: Run) -> Any:
     sample_stats: `acceptance_rate` and `step_size` of the sampler's main Hamiltonian move, and of any other
         with its name added. They are NaN at a draw where it did not run, or a run did not record them.
     observed_data: each indicator in its own units, along `reading`, with its `id` and model time `t`.
+    subjects: `subject_draws`, if any parameter differs between them.
     """
     try:
-        panel = fit.problem.panel  # Its `t` counts from the first row that the model keeps.
+        panel, own = fit.problem.panel, subject_draws(fit)  # Its `t` counts from the first row that it keeps.
     except InputError:  # The user's class was not given.
-        panel = fit.panel
+        panel, own = fit.panel, xr.Dataset()
     rows = panel.has_reading
     places = {
         "id": np.array(panel.ids)[panel.subject[rows]],
@@ -37,7 +39,7 @@ def to_arviz(fit: Run) -> Any:
         "posterior": fit.posterior,
         "sample_stats": _sample_stats(fit),
         "observed_data": observed,
-    }
+    } | ({"subjects": own} if own.data_vars else {})
     return arviz.InferenceData(**groups) if IS_OLD else xr.DataTree.from_dict(groups)
 
 

@@ -132,7 +132,7 @@ def _stepped(node: Node, mean: Tensor, covariance: Tensor, widths: Tensor) -> tu
     x, variance = (
         part[..., :q].repeat_interleave(copies, 0) for part in (mean, diagonal(covariance).clamp(min=0))
     )
-    step = node.or_initial(node.scheme.linearized(node.equation, node.jumped(x), node.data.length, variance))
+    step = node.or_initial(node.linearized(x, variance))
     moved, by_effects = _secants(step.mean, widths)
     slope, noise = torch.diag_embed(torch.ones_like(mean)), torch.zeros_like(covariance)
     slope[..., :q, :q], slope[..., :q, q:] = _middle(step.slope, copies), by_effects

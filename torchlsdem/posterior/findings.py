@@ -5,6 +5,7 @@ A table that a model does not have, such as the dips of one with no night, is No
 
 import math
 import warnings
+from collections.abc import Iterator
 from numbers import Real
 
 import numpy as np
@@ -139,14 +140,8 @@ def subjects(cohort: Cohort) -> pd.DataFrame:
     def add(name: str, labels: list[str], draws: np.ndarray) -> None:
         tables.append(_per_subject(cohort, labels, moments(draws)).assign(parameter=name))
 
-    for name in cohort.evaluator.names("dynamics", "impulse", "measurement", "initial"):
-        parameter = problem.parameters[name]
-        if parameter.design or name in problem.model.random_terms or parameter.declaration.part == "dynamics":
-            own = name.partition("_")[0] if is_dual(problem) else ALWAYS
-            value = cohort.value(name, own if own in (DAY, NIGHT) else ALWAYS, None)
-            is_matrix = name in problem.covariances
-            labels = problem.structure.matrix_labels() if is_matrix else list(parameter.declaration.entries)
-            add(name, labels, value.reshape(*value.shape[:2], -1))
+    for name, labels, values in own_values(cohort):
+        add(name, labels, values)
     for position, effect in enumerate(problem.effects):
         add(f"{effect.parameter}_random_effect", [effect.index], cohort.deviations[..., position, None])
     for period in level_names(problem):
@@ -159,6 +154,19 @@ def subjects(cohort: Cohort) -> pd.DataFrame:
     joined = pd.concat(tables) if tables else pd.DataFrame(columns=columns)
     order = pd.Index(cohort.panel.ids).get_indexer(joined["id"]).argsort(kind="stable")
     return joined.iloc[order][columns].reset_index(drop=True)
+
+
+def own_values(cohort: Cohort) -> Iterator[tuple[str, list[str], np.ndarray]]:
+    """Of the dynamics' parameters, and any that differ: the name, labels and [draw, subject or 1, label]."""
+    problem = cohort.problem
+    for name in cohort.evaluator.names("dynamics", "impulse", "measurement", "initial"):
+        parameter = problem.parameters[name]
+        if parameter.design or name in problem.model.random_terms or parameter.declaration.part == "dynamics":
+            own = name.partition("_")[0] if is_dual(problem) else ALWAYS
+            value = cohort.value(name, own if own in (DAY, NIGHT) else ALWAYS, None)
+            is_matrix = name in problem.covariances
+            labels = problem.structure.matrix_labels() if is_matrix else list(parameter.declaration.entries)
+            yield name, labels, value.reshape(*value.shape[:2], -1)
 
 
 def _equilibrium(cohort: Cohort, period: str, profile: Profile | None) -> np.ndarray:

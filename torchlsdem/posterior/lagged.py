@@ -1,10 +1,11 @@
-"""What an `ou` says of one factor now and another later, for the average subject.
+"""What an `ou` says of one factor now and another later, for the average subject or for each.
 
 Apart from noise, x(t + lag) − level = exp(−rate × lag) (x(t) − level). Entry (to, from) of that matrix is the
 lagged effect. Times the stationary SD of `from` over that of `to`, it is in SDs of both.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,35 +13,74 @@ import pandas as pd
 import torch
 
 from torchlsdem.errors import InputError
-from torchlsdem.model.dynamics.ou import OU
+from torchlsdem.model.dynamics.equation import Equation
+from torchlsdem.model.dynamics.ou import OU, stationary_variance
 from torchlsdem.posterior.findings import moments
 from torchlsdem.posterior.profiles import Cohort
+from torchlsdem.posterior.scenarios import Covariates, given_covariates, situation
 from torchlsdem.posterior.timetables import wait
 
 POINTS = 61
+SUBJECT_DRAWS = 1000
 DECAYED = 0.05  # what is left of the slowest pattern at the last of the default lags
 
 
-def lagged_effects(cohort: Cohort, lags: Any = None) -> pd.DataFrame | None:
-    if type(cohort.problem.dynamics).drift is not OU.drift:
+def lagged_effects(
+    cohort: Cohort,
+    lags: Any = None,
+    by: str | None = None,
+    covariates: Covariates = None,
+    only: str | None = None,
+) -> pd.DataFrame | None:
+    """`only` names the one subject that is wanted."""
+    problem, ids = cohort.problem, cohort.panel.ids
+    if by not in (None, "subject"):
+        raise InputError(f'`by` is "subject" or None, not {by!r}. To vary a moderator, use `covariates`.')
+    if type(problem.dynamics).drift is not OU.drift:
         return None
-    rate, covariance = _rate_and_stationary(cohort)
-    times = _default_lags(cohort, rate) if lags is None else _given_lags(cohort, lags)
+    average = _rate_and_noise(cohort.equation(cohort.periods[0]))
+    times = _default_lags(cohort, average[0][:, 0]) if lags is None else _given_lags(cohort, lags)
+    settings = given_covariates(problem, covariates, None, ["hour"] * (cohort.panel.clock is not None))
+    tables = []
+    for values in settings.to_dict("records") or [{}]:
+        if by:
+            rate, noise = _rate_and_noise(cohort.own_equation(values), len(ids))
+            places = range(len(ids)) if only is None else [ids.index(only)]
+            found = [({"id": ids[k]}, rate[:, k], noise[:, k]) for k in places]
+        else:
+            rate, noise = (
+                _rate_and_noise(cohort.equation_at(situation(problem, 1, None, values)))
+                if values
+                else average
+            )
+            found = [({}, rate[:, 0], noise[:, 0])]
+        tables += [
+            _effects(problem.factors, times, rates, noises, own | values) for own, rates, noises in found
+        ]
+    return pd.concat(tables, ignore_index=True)
+
+
+def _effects(
+    factors: Sequence[str], times: np.ndarray, rate: np.ndarray, noise: np.ndarray, keys: dict[str, Any]
+) -> pd.DataFrame:
     effects = torch.linalg.matrix_exp(
         -torch.tensor(rate[:, None] * times[:, None, None]).contiguous()
     ).mT.numpy()
-    spread = np.sqrt(np.diagonal(covariance, 0, 1, 2))[:, None]
+    spread = np.sqrt(np.diagonal(_stationary(rate, noise), 0, 1, 2))[:, None]
     standardized = moments(effects * spread[..., None] / spread[..., None, :])
     columns = moments(effects) | {f"standardized_{name}": values for name, values in standardized.items()}
-    factors = cohort.problem.factors
-    keys = pd.MultiIndex.from_product([times, factors, factors], names=["lag", "from", "to"])
-    return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, keys).reset_index()
+    index = pd.MultiIndex.from_product([times, factors, factors], names=["lag", "from", "to"])
+    table = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index).reset_index()
+    for place, (name, value) in enumerate(keys.items()):
+        table.insert(place, f"{name}_" if name in table else name, value)
+    return table
 
 
 def stationary_covariance(cohort: Cohort) -> pd.DataFrame | None:
     if type(cohort.problem.dynamics).drift is not OU.drift:
         return None
-    covariance, factors = _rate_and_stationary(cohort)[1], cohort.problem.factors
+    rate, noise = _rate_and_noise(cohort.equation(cohort.periods[0]))
+    covariance, factors = _stationary(rate[:, 0], noise[:, 0]), cohort.problem.factors
     spread = np.sqrt(np.diagonal(covariance, 0, 1, 2))
     correlation = moments(covariance / (spread[..., None] * spread[:, None]))
     columns = moments(covariance) | {f"correlation_{name}": values for name, values in correlation.items()}
@@ -49,18 +89,18 @@ def stationary_covariance(cohort: Cohort) -> pd.DataFrame | None:
     return table.assign(p_stationary=np.isfinite(spread).all(1).mean()).reset_index()
 
 
-def _rate_and_stationary(cohort: Cohort) -> tuple[np.ndarray, np.ndarray]:
-    """Both [draw, q, q]. The covariance is NaN in a draw whose process has no stationary law."""
-    equation = cohort.equation(cohort.periods[0])
-    rate = equation.parameters["rate"][:, 0, 0].numpy()
-    x = equation.domain.safe.expand(len(rate), 1, 1, -1)
-    noise = np.broadcast_to(equation.covariance(x)[:, 0, 0].numpy(), rate.shape)
-    is_stable, eye = (np.linalg.eigvals(rate).real > 0).all(1), np.eye(rate.shape[1])
-    system = np.kron(rate[is_stable], eye[None]) + np.kron(eye[None], rate[is_stable])
-    covariance = np.full(rate.shape, np.nan)
-    solved = np.linalg.solve(system, noise[is_stable].reshape(-1, eye.size, 1))
-    covariance[is_stable] = solved.reshape(-1, *eye.shape)
-    return rate, covariance
+def _rate_and_noise(equation: Equation, places: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    """Both [draw, place, q, q]."""
+    rate = equation.parameters["rate"][:, 0]
+    noise = equation.covariance(equation.domain.safe.expand(len(rate), 1, 1, -1))[:, 0]
+    return rate.expand(-1, places, -1, -1).numpy(), noise.expand(len(rate), places, -1, -1).numpy()
+
+
+def _stationary(rate: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """[draw, q, q]. It is NaN in a draw whose process has no stationary law."""
+    is_stable = np.linalg.eigvals(rate).real.min(1) > 0
+    covariance = stationary_variance(torch.tensor(rate), torch.tensor(noise)).numpy()
+    return np.where(is_stable[:, None, None], covariance, np.nan)
 
 
 def _default_lags(cohort: Cohort, rate: np.ndarray) -> np.ndarray:

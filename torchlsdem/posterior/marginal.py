@@ -15,6 +15,7 @@ from torch import Tensor
 from torchlsdem.engine import algebra
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.model.problem import Problem
+from torchlsdem.paths.filtered import FilteredTarget
 from torchlsdem.paths.surrogate import Reference
 from torchlsdem.paths.target import Target
 from torchlsdem.posterior.fitted import FittedModel, batches, path_size
@@ -70,6 +71,8 @@ def marginal_likelihoods(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The logs, in the data's own units, and their Monte Carlo variances. Both are [draw, subject]."""
     problem, target = fitted.problem, fitted.target()
+    if target.node_model.scheme.missing_noise:  # Particles need a step that has a density.
+        target = FilteredTarget(target.node_model, target.grid)
     reference = _reference(fitted, target)
     filters = (
         max(particles // FEWEST_PARTICLES, FILTERS) if problem.effects or problem.input.is_latent else FILTERS
@@ -86,7 +89,13 @@ def marginal_likelihoods(
             share = float(is_plain.double().mean())
             effects, log_weight = proposal.draw(state.theta, state.effects, plain[batch], share)
             state = state._replace(effects=effects)
-        estimates[batch] = log_weight + log_likelihoods(target, state, reference, each, rng)
+        if isinstance(target, FilteredTarget):
+            scored = (
+                q * algebra.LOG_SQRT_2PI * (problem.model.initial == "factor_score")
+            )  # which has no density
+            estimates[batch] = log_weight + target.lanes.by_subject(target.log_density(state)) + scored
+        else:
+            estimates[batch] = log_weight + log_likelihoods(target, state, reference, each, rng)
     estimates = estimates.unflatten(0, (-1, filters))
     log_mean = estimates.logsumexp(1) - math.log(filters)
     return log_mean.numpy() - _log_units(problem), jackknife_variance(estimates).numpy()

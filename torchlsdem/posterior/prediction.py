@@ -15,8 +15,8 @@ from torchlsdem.posterior.fitted import FittedModel, batches, randomness, resche
 from torchlsdem.posterior.scenarios import (
     Covariates,
     given_covariates,
-    median_subject,
     out_of_range,
+    situation,
     within_range,
 )
 from torchlsdem.posterior.timetables import SUBJECT, TIME, Schedule, read_schedule, timetable
@@ -38,7 +38,7 @@ def drift(fit: Run, states: Any, t: Any = None, covariates: Covariates = None) -
     fitted = FittedModel(fit)
     problem, evaluator = fitted.problem, fitted.evaluator
     x = _states(problem, states)
-    frame = _situation(problem, len(x), t, covariates)
+    frame = situation(problem, len(x), t, covariates)
     design_points = evaluator.design_points(["dynamics"], frame)
     theta = fitted.theta(np.arange(len(fitted.draws)))
     result, strays = x.new_empty(len(theta), *x.shape), set()
@@ -72,24 +72,6 @@ def _states(problem: Problem, states: Any) -> Tensor:
     if (outside := ~((x > problem.lower) & (x < problem.upper)).all(1)).any():
         raise InputError(f"The state {x[outside][0].tolist()} is not finite, or not in the dynamics' domain.")
     return x
-
-
-def _situation(problem: Problem, count: int, t: Any, covariates: Covariates) -> pd.DataFrame:
-    """What the formulas and the dynamics see at each state."""
-    panel = problem.panel
-    extras = [*problem.input.names, *["hour"] * (panel.clock is not None)]
-    given = given_covariates(problem, covariates, count, extras)
-    try:
-        time = np.broadcast_to(np.asarray(0.0 if t is None else t, dtype=float).ravel(), count)
-    except (TypeError, ValueError):
-        time = np.array([np.nan])
-    if not np.isfinite(time).all():
-        raise InputError(f"`t` is model time: one number, or one for each of the {count} states, not {t!r}.")
-    usual = median_subject(problem) | {"t": time}
-    if panel.clock is not None and panel.time_unit is not None:
-        since_start = np.median(panel.clock[problem.first_rows]) + time * panel.time_unit / 3600
-        usual["hour"] = 12.0 if t is None else since_start % 24
-    return pd.DataFrame(usual | problem.input.assumed(list(given)) | dict(given.items()), range(count))
 
 
 @torch.no_grad()

@@ -4,7 +4,7 @@ The average subject has no random effect, and the cohort's mean of every term of
 subject counted once. In a period the mean is over that period's rows, as posture differs at night.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchlsdem.engine.trees import mapped
 from torchlsdem.errors import unknown
 from torchlsdem.model.daytime.known import DAYTIME, Daytime
 from torchlsdem.model.draw_layout import DrawLayout
@@ -56,9 +57,12 @@ def spread_evenly(count: int, most: int) -> np.ndarray:
 
 
 class Cohort:
-    """A fit's draws, or at most `most` of them, ready to be evaluated. Arrays lead with the draw."""
+    """A fit's draws, or at most `most` of them, ready to be evaluated. Arrays lead with the draw.
 
-    def __init__(self, fit: Run, most: int = 4000) -> None:
+    With `by_chain`, every chain gives the same `places`, one chain after another.
+    """
+
+    def __init__(self, fit: Run, most: int = 4000, by_chain: bool = False) -> None:
         self.problem = problem = fit.problem
         self.panel = panel = problem.panel
         self.night = is_night(fit, np.arange(len(panel.time)), panel.time)
@@ -67,8 +71,14 @@ class Cohort:
         effects = fit.records.get("effects")
         draws = fit.draws if effects is None else fit.draws[:, effects["draw"]]
         most = min(most, max(_MOST_VALUES // len(panel.ids), 200))
-        kept = spread_evenly(draws.shape[0] * draws.shape[1], most)
-        self.draws = len(kept)
+        chains, count, _ = draws.shape
+        kept = spread_evenly(chains * count, most)
+        if by_chain:
+            kept = (count * np.arange(chains)[:, None] + spread_evenly(count, max(most // chains, 1))).ravel()
+        self.draws, self.places = (
+            len(kept),
+            (np.arange(count) if effects is None else effects["draw"])[kept % count],
+        )
         theta = DrawLayout(self.evaluator).theta(torch.tensor(np.concatenate(list(draws))[kept]))
         self._average = self.evaluator(theta)
         self._subjects = self._average
@@ -139,6 +149,19 @@ class Cohort:
         design_points = self._design_points(self.evaluator.names("dynamics"), period, profile)
 
         return self._average.equation(design_points._replace(inputs=tensors))
+
+    def equation_at(self, frame: pd.DataFrame) -> Equation:
+        """With no random effect, and a place for each line of the frame."""
+        return self._average.equation(self.evaluator.design_points(["dynamics"], frame))
+
+    def own_equation(self, covariates: Mapping[str, Any]) -> Equation:
+        """With a place for each subject, at the mean of its own rows but for these covariates."""
+        points = self.evaluator.design_points(["dynamics"], self.problem.rows.assign(**covariates))
+        return self._subjects.equation(
+            mapped(
+                lambda x: self.evaluator.tensor(self._by_subject(x[0, 0].numpy(), ALWAYS)[None, None]), points
+            )
+        )
 
     def _design_points(self, names: Iterable[str], period: str, profile: Profile | None) -> DesignPoints:
         designs = {}

@@ -31,6 +31,24 @@ def median_subject(problem: Problem) -> dict[str, Any]:
     return {name: middle(column.groupby(panel.subject).agg(middle)) for name, column in panel.columns.items()}
 
 
+def situation(problem: Problem, count: int, t: Any, covariates: Covariates) -> pd.DataFrame:
+    """What the formulas and the dynamics see at each state."""
+    panel = problem.panel
+    extras = [*problem.input.names, *["hour"] * (panel.clock is not None)]
+    given = given_covariates(problem, covariates, count, extras)
+    try:
+        time = np.broadcast_to(np.asarray(0.0 if t is None else t, dtype=float).ravel(), count)
+    except (TypeError, ValueError):
+        time = np.array([np.nan])
+    if not np.isfinite(time).all():
+        raise InputError(f"`t` is model time: one number, or one for each of the {count} states, not {t!r}.")
+    usual = median_subject(problem) | {"t": time}
+    if panel.clock is not None and panel.time_unit is not None:
+        since_start = np.median(panel.clock[problem.first_rows]) + time * panel.time_unit / 3600
+        usual["hour"] = 12.0 if t is None else since_start % 24
+    return pd.DataFrame(usual | problem.input.assumed(list(given)) | dict(given.items()), range(count))
+
+
 def given_covariates(
     problem: Problem, covariates: Covariates, count: int | None, extras: Sequence[str] = ()
 ) -> pd.DataFrame:

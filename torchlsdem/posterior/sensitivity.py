@@ -90,7 +90,7 @@ def variant(fit: Run, multiple: float, variance: float | None) -> Model:
             centre, spread = multiple * own.mean(), WIDTH * math.sqrt(np.square(own).mean())
             if variance is not None and name in with_variance:
                 spread = math.sqrt(variance)
-            elif parameter.log and parameter.terms[coefficient.term] == "Intercept":
+            elif parameter.is_log(coefficient.entry) and parameter.terms[coefficient.term] == "Intercept":
                 centre, spread = own.mean() + math.log(max(multiple, LEAST_MULTIPLE)), WIDTH
             entry = priors.setdefault(name, {}).setdefault(
                 parameter.declaration.entries[coefficient.entry], {}

@@ -17,6 +17,7 @@ from torchlsdem.engine.ranks import ALONE
 from torchlsdem.errors import InputError, holding_warnings, warn
 from torchlsdem.model.binding import rebind, selected
 from torchlsdem.model.evaluation import Evaluator
+from torchlsdem.paths.filtered import should_filter
 from torchlsdem.paths.node_model import NodeModel
 from torchlsdem.posterior.fitted import CPU, FittedModel, whole_number, within_one_process
 from torchlsdem.posterior.scenarios import within_range
@@ -51,13 +52,15 @@ def given_data(fit: Run, data: Panel | None, seed: int = 0) -> Run:
 def _sampled(fit: Run, data: Panel, seed: int) -> Run:
     fitted, known = FittedModel(fit), fit.problem.panel
     panel = _continued(known, selected(fit.problem.model, _as_fitted(known, data)))
-    scheme = replace(fit.scheme, problem=rebind(fit.problem, panel))
+    scheme = replace(fit.scheme, problem=rebind(fit.problem, panel), tables=()).with_tables()
     nodes = scheme.gaps().nodes_by_subject().sum() * 2 ** (fit.resolution - 1)
     chains = int(np.clip(NODES // nodes, FEWEST_CHAINS, MOST_CHAINS))
     settings = replace(fit.settings, method="auto", chains=chains, seed=seed, device="cpu", max_memory=None)
     node_model = NodeModel(Evaluator(scheme.problem, CPU, fitted.evaluator.dtype), scheme, fitted.engine)
     with within_one_process():
-        sampler = Sampler(node_model, settings, fit.resolution, frozenset(), ALONE, holds_theta=True)
+        sampler = Sampler(
+            node_model, settings, fit.resolution, frozenset(), ALONE, True, should_filter(scheme)
+        )
     places = fitted.spaced(chains // 2)
     for is_usable in (within_range, can_start):
         places = places[is_usable(sampler.target, fitted.theta(places)).numpy()]

@@ -10,7 +10,7 @@ from torchlsdem.posterior.estimates import summary_of
 from torchlsdem.posterior.profiles import ALWAYS, AVERAGE, DAY, NIGHT, Cohort
 from torchlsdem.posterior.sensitivity import prior_influence
 from torchlsdem.posterior.windows import windows
-from torchlsdem.report import drifts, lags, layouts, subjects, traces, trust, words
+from torchlsdem.report import drifts, lags, layouts, network, subjects, traces, trust, words
 from torchlsdem.report.layouts import MOST_SUBJECTS
 from torchlsdem.report.page import CHECKS, COMPARISONS, DYNAMICS, ESTIMATES, SAMPLING, SUBJECTS, Page
 from torchlsdem.runs.finished import Run
@@ -66,7 +66,12 @@ def _estimates(page: Page, cohort: Cohort | None) -> None:
     fit, equilibria = page.fit, None
     coefficients, dual = findings.coefficients(fit), fit.run["model"]["dynamics"].get("name") == "dual_ou"
     unit = f" Rates are per {fit.panel.duration_text(1.0)}." if fit.panel.time_unit else ""
-    logs = fit.run["model"]["log"]
+    matrices = (
+        {each.name for each in cohort.problem.parameters.values() if each.declaration.logged}
+        if cohort
+        else ()
+    )
+    logs = [f"the diagonal of {name}" if name in matrices else name for name in fit.run["model"]["log"]]
     page.table(
         ESTIMATES,
         "Table 1. The model's coefficients",
@@ -152,7 +157,10 @@ def _lagged(page: Page, cohort: Cohort) -> None:
         "What follows, in the average subject, when one factor is an SD above its level and the others are "
         "at theirs. Above zero, more of the first now goes with more of the second later."
     )
+    usual = lagged.lagged_effects(cohort, [cohort.panel.median_gap])
+    meaning = "The same after the usual time between two readings. A thicker arrow is a larger effect."
     page.figure(DYNAMICS, "Lagged effects", caption, lags.lagged_effects, cohort.problem, table)
+    page.figure(DYNAMICS, "The network", meaning, network.network, cohort.problem, usual)
     caption = "How the factors vary together within a subject, on the model's own scale."
     table = layouts.stationary(lagged.stationary_covariance(cohort))
     page.table(ESTIMATES, "Stationary covariance", caption, table)
@@ -190,7 +198,8 @@ def _subjects(page: Page, cohort: Cohort) -> None:
     page.table(
         SUBJECTS,
         "Each subject's parameters",
-        f"Those that differ. Equilibria are in the readings' units.{_cut(len(fit.panel.ids))}",
+        f"Those that differ, up to {layouts.MOST_COLUMNS}: subjects.csv has all. Equilibria are in the "
+        f"readings' units.{_cut(len(fit.panel.ids))}",
         layouts.subjects(findings.subjects(cohort)),
     )
     if (nights := windows(fit)) is not None:

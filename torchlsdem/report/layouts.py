@@ -13,6 +13,8 @@ from torchlsdem.report.words import MEANINGS
 from torchlsdem.runs.finished import Run
 
 MOST_SUBJECTS = 500
+MOST_COLUMNS = 24  # of the subjects' own values
+MOST_OPEN = 60  # rows of a table that is otherwise always unfolded
 _PERIODS = {"day": "Day", "night": "Night", "all": "Always"}
 
 
@@ -44,7 +46,7 @@ def coefficients(table: pd.DataFrame, dual: bool) -> Table:
         cells.append([name * (name != last), row["term"], *figures])
         last = name
     header = ["Parameter", "Term", "Estimate", "SD", "z", "95% interval", "q", ""]
-    return Table(header, cells, 2, set(np.flatnonzero(table["mark"] != "")), always_open=True)
+    return Table(header, cells, 2, set(np.flatnonzero(table["mark"] != "")), len(cells) <= MOST_OPEN)
 
 
 def equilibria(table: pd.DataFrame) -> Table:
@@ -105,6 +107,13 @@ def subjects(table: pd.DataFrame) -> Table | None:
         for (parameter, index), rows in table.groupby(["parameter", "index"], sort=False)
         if rows["mean"].max() - rows["mean"].min() > 1e-9 * rows["mean"].abs().max()
     }
+    if len(columns) > MOST_COLUMNS:  # The entries off a matrix's diagonal go first.
+        is_across = [len(set(rows[0]["index"].split(","))) > 1 for rows in columns.values()]
+        columns = dict(
+            [pair for pair, across in zip(columns.items(), is_across, strict=True) if not across][
+                :MOST_COLUMNS
+            ]
+        )
     cells = [[rows[0]["id"], *map(interval, rows)] for rows in zip(*columns.values(), strict=True)]
     return Table(["Subject", *columns], cells, 1) if columns else None
 
@@ -135,7 +144,7 @@ def checks(table: pd.DataFrame) -> Table:
         for row in table.to_dict("records")
     ]
     header = ["Check", "Indicator", "Data", "Simulated", "p", ""]
-    return Table(header, cells, 2, set(np.flatnonzero(table["flagged"])), always_open=True)
+    return Table(header, cells, 2, set(np.flatnonzero(table["flagged"])), len(cells) <= MOST_OPEN)
 
 
 def summary(table: pd.DataFrame) -> Table:

@@ -18,6 +18,7 @@ MEANINGS = {
     "night_power": "abruptness of the night's dip",
     "diffusion_var": "size of spontaneous fluctuations",
 }
+_MOST_LEADS = 6  # that are all put in words
 _SURE = 0.95
 
 
@@ -117,7 +118,7 @@ def leads(lagged: pd.DataFrame, length: float, unit: str) -> Point:
         return Point(
             "Which leads which", "The factors do not settle, so see the plain effects under Dynamics."
         )
-    sentences, unclear = [], []
+    clear, unclear = [], []
     for (source, target), rows in lagged[lagged["from"] != lagged["to"]].groupby(["from", "to"], sort=False):
         peak = rows.loc[rows["standardized_mean"].abs().idxmax()]
         effect = {name: peak[f"standardized_{name}"] for name in ("mean", "q2.5", "q97.5")}
@@ -126,11 +127,17 @@ def leads(lagged: pd.DataFrame, length: float, unit: str) -> Point:
             continue
         lag = duration(dict.fromkeys(("median", "q2.5", "q97.5"), length * peak["lag"]) | {"unit": unit})
         way = "more" if effect["mean"] > 0 else "less"
-        sentences.append(
+        text = (
             f"{source} leads {target}: more {source} now goes with {way} {target} later, most after about "
             f"{lag}, by {interval(effect, digits=2)} SD for each SD."
         )
-    if unclear:
+        clear.append((abs(effect["mean"]), text))
+    sentences = [text for _, text in clear]
+    if len(clear) + len(unclear) > _MOST_LEADS:
+        sentences = [text for _, text in sorted(clear, reverse=True)[: _MOST_LEADS // 2]]
+        count = f"Of the {len(clear) + len(unclear)} effects between factors, {len(clear)} are clear."
+        sentences = [count + " These are the largest." * (len(clear) > len(sentences)), *sentences]
+    elif unclear:
         sentences.append(f"The data do not show that {listed(unclear, ', or that ')}.")
     sentences.append("Each effect is at equal values of the other factors now, and need not be a cause.")
     return Point("Which leads which", " ".join(sentences))

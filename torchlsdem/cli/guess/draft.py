@@ -39,6 +39,9 @@ _KEYS = {
         "family": Key("how a reading depends on the state"),
         "impulses": Key("columns whose amounts make the state jump"),
         "random": Key("parameters that vary by subject"),
+        "log": Key("those that vary on the log scale; of the rates, the diagonal"),
+        "initial": Key("each subject starts as it goes on"),
+        "fixed": Key("values that are not estimated"),
     },
     "model.formulas": {"level": Key("covariates"), "day_level": Key("covariates")},
     "sampler": {

@@ -1,6 +1,7 @@
 """Proposing a first model."""
 
 import numpy as np
+import pandas as pd
 
 from torchlsdem.cli.guess import vocabulary
 from torchlsdem.cli.guess.columns import Columns, mentions
@@ -12,6 +13,9 @@ from torchlsdem.data.names import listing
 
 _FEW_INDICATORS = 4  # more than these seldom measure one thing
 _WIDEST_SCALE = 10  # as from 0 to 10
+# A diary in which each item can be a state, and each subject have dynamics of its own.
+_DIARY_ITEMS, _DIARY_SUBJECTS, _DIARY_READINGS = range(3, 9), 20, 20
+_ALIKE = 0.55  # the mean correlation within subjects, from which items are taken to measure one thing
 
 
 def propose_model(
@@ -32,7 +36,9 @@ def propose_model(
     if len(np.unique(occasions.subject[rows])) > 1:
         draft.set("random", levels)
     _propose_families(readings, draft)
-    if len(names := list(readings)) > _FEW_INDICATORS or isinstance(draft.values.get("family"), dict):
+    if not daytime and not columns.table.roles.name and _is_diary(readings, occasions.subject, draft):
+        _propose_own_dynamics(list(readings), draft)
+    elif len(names := list(readings)) > _FEW_INDICATORS or isinstance(draft.values.get("family"), dict):
         halves = {"one": names[: len(names) // 2], "other": names[len(names) // 2 :]}
         draft.suggest(
             "factors", halves, "one state stands behind all the indicators. Should they be grouped?"
@@ -40,6 +46,30 @@ def propose_model(
     _propose_impulses(columns, readings, draft)
     draft.suggest(levels[0], "sex + scale(age)")
     return [*schedule.values()] or flags[:1]
+
+
+def _is_diary(readings: dict[str, np.ndarray], subject: np.ndarray, draft: Draft) -> bool:
+    """Whether many subjects often rated a few distinct items on one scale."""
+    table = pd.DataFrame(readings)
+    counts = table.notna().any(axis=1).groupby(subject).sum()
+    if len(readings) not in _DIARY_ITEMS or draft.values.get("family", "normal") not in ("normal", "ordinal"):
+        return False
+    sds, alike = table.std(), (table - table.groupby(subject).transform("mean")).corr().abs().to_numpy()
+    has_one_scale = sds.max() < 2.5 * sds.min() and np.ptp(table.mean()) < 3 * sds.mean()
+    is_long = len(counts) >= _DIARY_SUBJECTS and counts.median() >= _DIARY_READINGS
+    return bool(has_one_scale and is_long and alike[np.triu_indices(len(alike), 1)].mean() < _ALIKE)
+
+
+def _propose_own_dynamics(names: list[str], draft: Draft) -> None:
+    draft.set("factors", {name: [name] for name in names}, "each item is taken as a state of its own.")
+    draft.set("initial", "stationary")
+    if (
+        "family" in draft.values or "limits" in draft.values
+    ):  # Coarse answers say little of one person's rates.
+        return
+    draft.set("random", ["level", "rate", "diffusion_var"])
+    draft.set("log", ["rate", "diffusion_var"])
+    draft.set("fixed", {"noise_var": 0}, "the items are taken to have no measurement noise.")
 
 
 def _propose_families(readings: dict[str, np.ndarray], draft: Draft) -> None:
