@@ -6,12 +6,16 @@ python -m experiments.benchmarks.scaling --cases 'mix_*' --length 4
 
 Cases named mix_* run long enough for a rough ESS. The others run a few iterations with the starting tuning,
 so that each does the same work per time step, and measure only cost. Compare within either kind.
+The designs `own`, `levels` and `ordinal` have many states: with each subject's own levels, rates and
+variances, with its own levels, and with those behind ordinal items.
 
 Columns
 steps               time steps at the last resolution
 ms_per_iteration    of all chains together, after warm-up and compiling
 leapfrog_steps      in an iteration's trajectories, which warm-up tunes and the time follows
 peak_gib            resident memory of the largest process, with torch and the data; nothing is saved to disk
+gained_gib          how much of that came with the fit, compiling included
+estimate_gib        what `torchlsdem inspect` would say of that
 peak_gpu_gib        the most that torch allocated, where the device is a GPU
 ess_per_iteration   the smallest bulk ESS over the parameters, per draw of one chain
 """
@@ -24,12 +28,20 @@ import subprocess
 import sys
 import warnings
 from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
-from experiments.shared import cohort
+import torchlsdem as lsdem
+from experiments.shared import cohort, many_states
 from experiments.shared.common import argument_parser, convergence, log_hparams, peak_gibibytes
+from torchlsdem.data.panel import Panel
+from torchlsdem.engine.ranks import Shard
+from torchlsdem.model.binding import bind
+from torchlsdem.sampling.memory import memory_needed
+from torchlsdem.sampling.settings import Settings
 
 GAP = 4 * cohort.STEP  # between readings, in the designs other than the paper's
 GAPS_EACH = 60  # of a subject in the even design, which then has about the paper's readings
@@ -40,6 +52,7 @@ LONG_GAP = 500  # in ordinary gaps
 class Case:
     subjects: int = 179
     design: str = "paper"
+    states: int = 1
     chains: int = 4
     resolution: int = 1
     ranks: int = 1
@@ -57,6 +70,11 @@ CASES = {
     "resolution_4": Case(resolution=4),
     "even": Case(design="even"),
     "skewed": Case(design="skewed"),
+    "own_3": Case(4000, "own", 3),
+    "own_6": Case(1000, "own", 6),
+    "own_10": Case(200, "own", 10),
+    "levels_10": Case(1000, "levels", 10),
+    "ordinal_4": Case(1000, "ordinal", 4),
     "mix_179": Case(warmup=150, draws=250),
     "mix_1790": Case(1790, warmup=150, draws=250),
     "mix_threads_2": Case(1790, threads=2, warmup=150, draws=250),
@@ -96,23 +114,25 @@ def readings(case: Case, seed: int) -> pd.DataFrame:
     return frame
 
 
+def study(case: Case, seed: int) -> tuple[lsdem.Model, Panel]:
+    if case.states == 1:
+        keys = {"indicators": cohort.INDICATORS, "standardize": False, "max_gap": 2 * LONG_GAP * GAP}
+        model = lsdem.Model(lsdem.DualOU(daytime="wake") if case.design == "paper" else "ou")
+        return model, lsdem.read(readings(case, seed), id="id", time="time", **keys)
+    names = many_states.names_of(case.states)
+    frame = many_states.sliders(seed, case.states, case.subjects, GAPS_EACH, [], 0.2)[0]
+    options: dict[str, Any] = {"factors": {name: [name] for name in names}, "random": ["level"]}
+    if case.design == "own":
+        options |= {"random": ["level", "rate", "diffusion_var"], "log": ["rate", "diffusion_var"]}
+    if case.design == "ordinal":
+        frame[names], options["family"] = frame[names].round().clip(-2, 2), "ordinal"
+    return lsdem.Model("ou", **options), lsdem.read(frame, id="id", time="time", indicators=names)
+
+
 def measure(name: str, given: argparse.Namespace) -> None:
-    import torch
-
-    import torchlsdem as lsdem
-    from torchlsdem.engine.ranks import Shard
-
     case = CASES[name]
-    frame = readings(case, given.seed)
-    data = lsdem.read(
-        frame,
-        id="id",
-        time="time",
-        indicators=cohort.INDICATORS,
-        standardize=False,
-        max_gap=2 * LONG_GAP * GAP,
-    )
-    model = lsdem.Model(lsdem.DualOU(daytime="wake") if case.design == "paper" else "ou")
+    model, data = study(case, given.seed)
+    before = peak_gibibytes()
     warmup, draws = (max(1, round(given.length * count)) for count in (case.warmup, case.draws))
     warnings.filterwarnings("ignore", "This fit has not converged|The time step")
     fit = lsdem.fit(
@@ -128,11 +148,14 @@ def measure(name: str, given: argparse.Namespace) -> None:
         progress=False,
     )
     level, found, shard = fit.run["levels"][-1], convergence(fit), Shard.join()
+    settings = Settings(chains=case.chains, compile=not given.eager)
     figures = {
         "steps": level["steps"],
         "ms_per_iteration": found["milliseconds_per_iteration"],
         "leapfrog_steps": sum(level["leapfrog_steps"].values()),
         "peak_gib": max(shard.poll(peak_gibibytes())),
+        "gained_gib": peak_gibibytes() - before,
+        "estimate_gib": memory_needed(level["steps"], bind(model, data), settings) / 2**30,
         "seconds": found["seconds"],
     }
     if torch.cuda.is_initialized():

@@ -138,7 +138,7 @@ def build_parser() -> argparse.ArgumentParser:
         type=Path,
         default=cases.WARWICK,
         metavar="FOLDER",
-        help=f"the Warwick data, beside {cases.FRIED}",
+        help=f"the Warwick data, beside {cases.FRIED} and {cases.ROWLAND}",
     )
     return parser
 

@@ -7,13 +7,18 @@ from pathlib import Path
 
 import pandas as pd
 
-from experiments.shared import cohort, simulators
+from experiments.shared import cohort, many_states, simulators
 from experiments.shared import suite_simulators as simulated
 from experiments.shared.outside_data import OUTSIDE
 from experiments.shared.suite_simulators import Truth
 
 WARWICK = OUTSIDE / "data" / "warwick"
 FRIED = "fried/fried_ema.csv"  # beside that folder
+ROWLAND = "rowland/rowland.csv"
+EMOTIONS = ["happy", "relaxed", "sad", "excited", "angry", "anxious"]
+_OWN = """random = ["level", "rate", "diffusion_var"]
+log = ["rate", "diffusion_var"]
+fixed = { noise_var = 0 }"""
 _LEVELS = ["day_level", "night_level"]
 _DUAL_OU = 'dynamics = { name = "dual_ou", daytime = "wake" }\n'
 _ORDINAL_OU = 'dynamics = "ou"\nfamily = "ordinal"\nrandom = ["level"]\n'
@@ -152,6 +157,40 @@ def dosing(seed: int) -> Study:
     return _study(simulated.dosing(seed), ["y"], 'dynamics = "ou"\nimpulses = ["dose"]\nrandom = ["impulse"]')
 
 
+def _one_each(names: Sequence[str]) -> str:
+    factors = ", ".join(f'{name} = ["{name}"]' for name in names)
+    return f'dynamics = "ou"\ninitial = "stationary"\nfactors = {{ {factors} }}\n'
+
+
+def sliders(
+    seed: int, size: tuple[int, int, int], random: Sequence[str], noise_var: float, model: str
+) -> Study:
+    """`size` has the states, the people and each one's readings."""
+    names = many_states.names_of(size[0])
+    return _study(many_states.sliders(seed, *size, random, noise_var), names, _one_each(names) + model)
+
+
+def two_states(seed: int) -> Study:
+    model = 'random = ["level", "rate[a,a]", "rate[b,b]"]\nlog = ["rate"]'
+    return sliders(seed, (2, 400, 40), ["auto"], 0.2, model)
+
+
+def rowland(file: Path, count: int) -> Study:
+    data = f'file = "{file.name}"\nid = "id"\ntime = "time"\nindicators = {json.dumps(EMOTIONS[:count])}'
+    return Study(file, f"[data]\n{data}\n\n[model]\n{_one_each(EMOTIONS[:count])}{_OWN}\n")
+
+
+def four_factors(seed: int) -> Study:
+    factors = ", ".join(f'{name} = ["{name}1", "{name}2", "{name}3"]' for name in "abcd")
+    model = f'{_ORDINAL_OU}initial = "stationary"\nfactors = {{ {factors} }}'
+    return _study(many_states.ordinal_items(seed), [name + k for name in "abcd" for k in "123"], model)
+
+
+def lorenz_96(seed: int) -> Study:
+    model = 'dynamics = "experiments.examples.lorenz_96:Lorenz96"'
+    return _study(many_states.lorenz_96(seed), many_states.names_of(6), model)
+
+
 # Each case's limit on `times_nuts`, and its study from the seed and the folder of the Warwick data.
 CASES: dict[str, tuple[float, Callable[[int, Path], Study]]] = {
     "mixed_small_noise": (0.5, lambda seed, _: mixed_model(seed, 0.01, True)),
@@ -172,4 +211,11 @@ CASES: dict[str, tuple[float, Callable[[int, Path], Study]]] = {
     "fried": (5, lambda _, folder: fried(folder.parent / FRIED)),
     "diary": (3, lambda seed, _: diary(seed)),
     "dosing": (1, lambda seed, _: dosing(seed)),
+    "two_states": (1.5, lambda seed, _: two_states(seed)),
+    "rowland_three": (4, lambda _, folder: rowland(folder.parent / ROWLAND, 3)),
+    "rowland_six": (20, lambda _, folder: rowland(folder.parent / ROWLAND, 6)),
+    "six_states": (6, lambda seed, _: sliders(seed, (6, 90, 60), ["auto", "cross", "variance"], 0, _OWN)),
+    "ten_states": (4, lambda seed, _: sliders(seed, (10, 60, 60), [], 0.2, 'random = ["level"]')),
+    "four_factors": (6, lambda seed, _: four_factors(seed)),
+    "lorenz_96": (5, lambda seed, _: lorenz_96(seed)),
 }

@@ -1,6 +1,8 @@
-"""Simulation-based calibration of the dual OU (Talts, Betancourt, Simpson, Vehtari and Gelman 2018).
+"""Simulation-based calibration (Talts, Betancourt, Simpson, Vehtari and Gelman 2018).
 
-python -m experiments.validation.calibration [--random]
+python -m experiments.validation.calibration [--random | --rates]
+
+The model is the dual OU, or with --rates a multilevel OU.
 
 Draw parameters from the prior, simulate a small cohort from each draw, and sample each cohort's posterior.
 If the sampler is right, the truth's rank among the draws is uniform. The readings' log likelihood is ranked
@@ -20,7 +22,7 @@ import torch
 from scipy import stats
 
 import torchlsdem as lsdem
-from experiments.shared import cohort
+from experiments.shared import cohort, many_states
 from experiments.shared.common import argument_parser, log_hparams
 from torchlsdem.diagnostics.convergence import scalar_names
 from torchlsdem.engine.randomness import Randomness
@@ -59,6 +61,27 @@ def design(subjects: int, seed: int, random: list[str]) -> Problem:
     return bind(lsdem.Model(lsdem.DualOU("wake"), priors=priors, random=random), data)
 
 
+def multilevel_design(subjects: int, seed: int) -> Problem:
+    """Two states, read 15 times. Each subject has its own levels, rates and variances, and their SDs have the
+    default priors, which pool those of the cross-effects."""
+    readings = many_states.sliders(seed, 2, subjects, 15, (), 0.2)[0]
+    data = lsdem.read(readings, id="id", time="time", indicators=["a", "b"], standardize=False)
+    priors = {name: PRIORS[name] for name in ("initial_mean", "initial_var")} | {
+        "rate": {
+            "a,a": "Normal(0, 0.3)",
+            "b,b": "Normal(0, 0.3)",
+            "a,b": "Normal(0, 0.2)",
+            "b,a": "Normal(0, 0.2)",
+        },
+        "level": "Normal(0, 0.5)",
+        "diffusion_var": "Normal(0, 0.4)",
+        "diffusion_var_sd": "HalfNormal(0.5)",
+        "noise_var": "LogNormal(-2, 0.5)",
+    }
+    random, factors = ["level", "rate", "diffusion_var"], {"a": ["a"], "b": ["b"]}
+    return bind(lsdem.Model("ou", factors=factors, priors=priors, random=random, log=random[1:]), data)
+
+
 def quantities(target: Target, record: DrawLayout, state: State) -> np.ndarray:
     """[chain, quantity]: the parameters, the readings' log likelihood, and the first subject's last state and
     random effects."""
@@ -92,7 +115,7 @@ def sample(problem: Problem, settings: Settings, thin: int) -> np.ndarray:
     for iteration in range(settings.draws * thin):
         sampler.sweep(iteration)
         if (iteration + 1) % thin == 0:
-            draws.append(quantities(sampler.target, sampler.layout, sampler.state))
+            draws.append(quantities(sampler.target, sampler.layout, sampler.with_paths))
     return np.stack(draws, 1)
 
 
@@ -120,6 +143,7 @@ def main() -> int:
     parser.add_argument("--cohorts", type=int, default=300)
     parser.add_argument("--subjects", type=int, default=4, help="in a cohort")
     parser.add_argument("--random", action="store_true", help="with random day and night levels")
+    parser.add_argument("--rates", action="store_true", help="two linear states, with random rates and more")
     parser.add_argument("--method", choices=("auto", "paper"), default="auto")
     parser.add_argument("--warmup", type=int, default=250)
     parser.add_argument("--draws", type=int, default=79, help=f"kept; one less than a multiple of {BINS}")
@@ -130,15 +154,20 @@ def main() -> int:
             f"--draws must be one less than a multiple of {BINS}, so that the bins are equally likely"
         )
     keys = {key: getattr(given, key) for key in ("method", "warmup", "draws", "seed", "device")}
-    settings = Settings(step=STEP, resolutions=1, chains=given.cohorts, **keys)
+    settings = Settings(step=None if given.rates else STEP, resolutions=1, chains=given.cohorts, **keys)
     random = ["day_level", "night_level"] * given.random
-    problem, began = design(given.subjects, given.seed, random), time.perf_counter()
+    problem = (
+        multilevel_design(given.subjects, given.seed)
+        if given.rates
+        else design(given.subjects, given.seed, random)
+    )
+    began = time.perf_counter()
     truth = simulate(problem, settings)
     names = [
         *scalar_names(problem.labels),
         "log likelihood",
-        "a last state",
-        *(f"an effect on {name}" for name in random),
+        *(f"a last {factor}" for factor in problem.factors),
+        *(f"an effect on {effect.label}" for effect in problem.effects),
     ]
     ranks, table = assess(truth, sample(problem, settings, given.thin), names)
     metrics = {"smallest_bonferroni_p": table["bonferroni"].min(), "seconds": time.perf_counter() - began}
