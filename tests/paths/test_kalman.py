@@ -103,8 +103,8 @@ def test_the_paths_have_the_smoothers_law(case, device):
         .cpu()
         .numpy()
     )
-    for subject, (model, read) in enumerate(zip(models, subjects, strict=True)):
-        mean, covariance = kalman.joint_posterior(model, read)
+    for subject, (model, own) in enumerate(zip(models, subjects, strict=True)):
+        mean, covariance = kalman.joint_posterior(model, own)
         misses = nodes[:, target.subject == subject].reshape(count, -1) - mean
         values, vectors = np.linalg.eigh(covariance)
         assert np.abs(misses @ vectors[:, values < 1e-12]).max(initial=0) < 1e-5

@@ -58,6 +58,18 @@ def test_a_checkpoint_changes_nothing(sampler, kind):
     assert torch.equal(sampler.rng.generator.get_state(), generator)
 
 
+def test_points_taken_in_parts_give_the_same_bands_and_checkpoints(monkeypatch):
+    sampler = started(problem_of("effects"), may_filter=False, step=0.25, chains=3)
+    monkeypatch.setattr("torchlsdem.paths.points.longest_lane", lambda points: 1)
+    whole = feed(PathRecorder(), sampler, range(20)).arrays()
+    monkeypatch.setattr("torchlsdem.sampling.records.MOST_AT_ONCE", 1)
+    first, resumed = feed(PathRecorder(), sampler, range(9)), PathRecorder()
+    assert len(first._points) > 1
+    resumed.load_state_dict(torch.load(io.BytesIO(saved(first)), weights_only=True))
+    for key, values in feed(resumed, sampler, range(9, 20)).arrays().items():
+        np.testing.assert_allclose(values, whole[key], rtol=1e-6, atol=1e-7)
+
+
 @pytest.mark.parametrize("kind", [PathRecorder, EndingRecorder])
 def test_memory_does_not_grow_with_the_draws(sampler, kind):
     assert len(saved(feed(kind(), sampler, range(2000)))) <= len(saved(feed(kind(), sampler, range(250))))

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 WIDTH = 32  # the most lanes that run at once
-NARROW = (1, 2, 4, 8)  # widths for when there are only so many lanes
+NARROW = (1, 2, 4, 8, 16)  # widths for when there are only so many lanes
 
 
 def padded_lanes(count: int) -> int:

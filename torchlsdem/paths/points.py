@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from torchlsdem.engine import algebra
+from torchlsdem.engine.padding import WIDTH, padded_lanes
 from torchlsdem.model.evaluation import DesignPoints
 from torchlsdem.model.problem import Problem
 from torchlsdem.paths.bridge import between, between_without_noise
@@ -29,10 +30,23 @@ def default_times(problem: Problem, step: str | float | None) -> Grid:
 
 
 class Points:
-    """The nodes of another grid for the same subjects, which are called points here."""
+    """Some of the nodes of another grid for the same subjects, which are called points here.
 
-    def __init__(self, target: Target, points: Grid) -> None:
-        grid, (point, real) = target.grid, Placement.of_runs(*cut(points, longest_lane(points)))
+    `start` and `count` give consecutive runs of them, one for each lane.
+    """
+
+    @classmethod
+    def in_parts(cls, target: Target, points: Grid, most: int) -> list["Points"]:
+        """All of them in order, with about `most` places in a part."""
+        start, count = cut(points, longest_lane(points))
+        lanes = padded_lanes(max(most // count.max(), WIDTH))
+        return [
+            cls(target, points, start[k : k + lanes], count[k : k + lanes])
+            for k in range(0, len(start), lanes)
+        ]
+
+    def __init__(self, target: Target, points: Grid, start: np.ndarray, count: np.ndarray) -> None:
+        grid, (point, real), self.count = target.grid, Placement.of_runs(start, count), int(count.sum())
         self.kernel, time = target.node_model.kernels(PointKernel).moments, points.time[point]
         # The node that ends each point's step. Complex numbers sort by one part, and then by the other.
         earliest = grid.subject + 1j * (grid.time + NEAR * np.r_[grid.length[1:], 0])
@@ -48,7 +62,7 @@ class Points:
         self.is_between = target.evaluator.by_node(is_between[..., None]) if is_between.any() else None
         frame = target.problem.panel.frame(points.row[point].ravel(), time.ravel())
         self.design_points = target.evaluator.design_points(["measurement"], frame, (*point.shape, 1))
-        self._points = target.evaluator.tensor(point)
+        self._points = target.evaluator.tensor(point - start[0])
         self._slots = target.evaluator.tensor(np.flatnonzero(real)[np.argsort(point[real])][None])
 
     def moments(self, state: State) -> tuple[Tensor, Tensor]:

@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlsdem.engine.padding import lanes_adjacent
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.engine.recurrence import Total
 from torchlsdem.model.problem import Problem
@@ -18,6 +17,7 @@ from torchlsdem.sampling.sampler import Sampler
 
 EVERY = 8  # draws between two looks at the paths; a power of two, like the strides of thinning
 SPARSE, SPARSE_FROM = 16, 256  # the same, from so many draws on
+MOST_AT_ONCE = 2**22  # numbers of all chains that the paths' recorder works on together
 
 
 class PathRecorder(Recorder):
@@ -31,9 +31,10 @@ class PathRecorder(Recorder):
 
     def __init__(self) -> None:
         self._count = 0
-        # An origin, the deviations from it, and their squares: padded as the points are, once there are some.
-        self._sums = torch.empty(0)
-        self._points: Points | None = None
+        self._points: list[Points] = []
+        # For each part of the points, padded like it: an origin, the deviations from it, and their squares.
+        self._sums: list[Tensor] = []
+        self._saved = torch.empty(0)  # the same without padding, until there are points
 
     def record(self, sampler: Sampler, draw: int) -> None:
         # The first few all count, so that a trial run has bands too.
@@ -42,20 +43,38 @@ class PathRecorder(Recorder):
 
     @torch.no_grad()
     def look(self, sampler: Sampler) -> None:
-        if self._points is None:
-            self._points = Points(sampler.target, default_times(sampler.problem, sampler.settings.step))
-            self._sums = self._points.padded(self._sums.to(sampler.device)) if self._count else self._sums
-        mean, variance = self._points.moments(sampler.with_paths)
-        if not self._count:
-            self._sums = lanes_adjacent(torch.cat([mean[:1], 0 * mean[:1], 0 * mean[:1]]).double())
-        # The engine adds up along rows, so the chains take their place.
-        given = (part.flatten(1, 2)[None] for part in (mean, variance, self._sums[:1]))
-        for sums, total in zip(self._sums[1:], sampler.engine.map(_powers)(*given), strict=True):
-            sums += total.view_as(sums)
-        self._count += len(mean)
+        if not self._points:
+            self._begin(sampler)
+        for points, sums in zip(self._points, self._sums, strict=True):
+            mean, variance = points.moments(sampler.with_paths)
+            if not self._count:
+                sums[0] = mean[0]
+            # The engine adds up along rows, so the chains take their place.
+            given = (part.flatten(1, 2)[None] for part in (mean, variance, sums[:1]))
+            for own, total in zip(sums[1:], sampler.engine.map(_powers)(*given), strict=True):
+                own += total.view_as(own)
+        self._count += len(sampler.state.theta)
+
+    def _begin(self, sampler: Sampler) -> None:
+        problem, times = sampler.problem, default_times(sampler.problem, sampler.settings.step)
+        quantities = len(problem.factors) + problem.y.shape[1]
+        most = MOST_AT_ONCE // (len(sampler.state.theta) * quantities)
+        self._points = Points.in_parts(sampler.target, times, most)
+        saved = (
+            self._saved
+            if self._count
+            else self._saved.double().new_zeros(()).expand(3, quantities, times.nodes)
+        )
+        parts = zip(self._points, saved.split([points.count for points in self._points], 2), strict=True)
+        self._sums = [points.padded(part.to(sampler.device)) for points, part in parts]
+        self._saved = torch.empty(0)
 
     def arrays(self) -> dict[str, np.ndarray]:
-        origin, deviations, squares = self.state_dict()["sums"].mT.cpu().numpy()
+        parts = map(Points.unpadded, self._points, self._sums) if self._points else [self._saved]
+        return self.merge([self._moments(sums) for sums in parts])
+
+    def _moments(self, sums: Tensor) -> dict[str, np.ndarray]:
+        origin, deviations, squares = sums.mT.cpu().numpy()
         variance = (squares - deviations**2 / self._count) / max(self._count - 1, 1)
         return {
             "mean": origin + deviations / self._count,
@@ -67,13 +86,16 @@ class PathRecorder(Recorder):
         return parts[0] | {key: np.concatenate([part[key] for part in parts]) for key in ("mean", "sd")}
 
     def state_dict(self) -> dict[str, Any]:
-        return {
-            "count": self._count,
-            "sums": self._points.unpadded(self._sums) if self._points else self._sums,
-        }
+        if not self._points:
+            return {"count": self._count, "sums": self._saved}
+        counts = [points.count for points in self._points]
+        whole = self._sums[0].new_empty(3, self._sums[0].shape[3], sum(counts))
+        for part, points, sums in zip(whole.split(counts, 2), self._points, self._sums, strict=True):
+            part.copy_(points.unpadded(sums))
+        return {"count": self._count, "sums": whole}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._count, self._sums = state["count"], state["sums"].clone()
+        self._count, self._saved = state["count"], state["sums"]
 
 
 def _powers(mean: Tensor, variance: Tensor, origin: Tensor) -> tuple[Total, Total]:
