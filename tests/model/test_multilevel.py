@@ -114,6 +114,7 @@ def test_only_the_common_size_of_a_pool_counts_as_its_prior():
     def pulls(offsets):
         theta = layout.space.guess()[0] + torch.tensor(0.15 * rng.normal(size=(4000, layout.space.size)))
         theta[:, pool.index] += pool.centres + torch.tensor(offsets) - theta[:, pool.index].mean(0)
+        theta = theta[layout.space.log_prior(theta).isfinite()]  # A few have a negative SD.
         table = power_scaling(layout, layout(theta).numpy()[None])
         return table.query("parameter == 'rate_sd' and index == 'a,b'")["prior_pull"].item()
 

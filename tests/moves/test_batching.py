@@ -61,7 +61,7 @@ def test_operations_do_not_grow_with_subjects_or_chains(case, method):
                 sweep()
         return counting.counts
 
-    few = count(2, 2)
+    few = count(3, 2)  # Both counts of subjects need padding, and so the same slices.
     assert few.total() > 1000
     assert count(12, 7) == few
 

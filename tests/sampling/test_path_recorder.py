@@ -59,7 +59,7 @@ def test_a_checkpoint_changes_nothing(sampler, kind):
 
 
 def test_points_taken_in_parts_give_the_same_bands_and_checkpoints(monkeypatch):
-    sampler = started(problem_of("effects"), may_filter=False, step=0.25, chains=3)
+    sampler = started(problem_of("effects"), may_filter=False, step=0.05, chains=3)
     monkeypatch.setattr("torchlsdem.paths.points.longest_lane", lambda points: 1)
     whole = feed(PathRecorder(), sampler, range(20)).arrays()
     monkeypatch.setattr("torchlsdem.sampling.records.MOST_AT_ONCE", 1)

@@ -191,6 +191,7 @@ def geweke(
     node_model, name, method=None, rounds=4, guided=False, slow=None, filters=False, table=None, **tuning
 ):
     """Where the move `filters`, each round ends with a draw of the paths."""
+    node_model.scheme.problem.replicates = None  # An earlier test may have left those of more chains.
     target, rng = target_on(node_model, filters=filters), Randomness.seeded(3, node_model.evaluator.device)
     start, other = (draw_states(target, CHAINS, seed) for seed in (1, 2))
     state, approximation = start, approximation_from(other, target)

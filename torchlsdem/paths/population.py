@@ -111,8 +111,12 @@ class Population:
 
     def by_lane(self, likelihood: EffectsLikelihood) -> EffectsLikelihood:
         parts = {name: getattr(likelihood, name) for name in ("point", "score", "precision", "pull")}
-        laid = {name: lanes_adjacent(self.in_lanes(x[:, :, 0])) for name, x in parts.items() if x is not None}
-        return likelihood._replace(**laid)
+        return likelihood._replace(**{name: self._laid_out(x) for name, x in parts.items() if x is not None})
+
+    def _laid_out(self, part: Tensor) -> Tensor:
+        """What the chains share is copied once."""
+        distinct = part[:1] if part.stride(0) == 0 else part
+        return lanes_adjacent(self.in_lanes(distinct[:, :, 0])).expand(len(part), *[-1] * (part.ndim - 1))
 
     def run(self, function: Callable[..., Any], theta: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
         """The kernel's results, each [chain, subject, ...]."""

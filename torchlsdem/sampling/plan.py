@@ -15,6 +15,7 @@ from torchlsdem.moves.filtered import FilteredEffectsMove, ShiftsMove
 from torchlsdem.moves.metric import UnitMetric
 from torchlsdem.moves.move import Move
 from torchlsdem.moves.nights import NightsMove, TogetherMove, has_nights, is_tight
+from torchlsdem.moves.paces import PaceMove, paces
 from torchlsdem.moves.paper.rbbs_block import BlockMove
 from torchlsdem.moves.paper.rbbs_step import StepMove
 from torchlsdem.moves.path import BLOCK, PathMove
@@ -156,6 +157,8 @@ def filtered_method(request: Request) -> Builders:
     moves: Builders = {}
     if learned := learned_effects(target):
         moves["effects"] = partial(FilteredEffectsMove, target, request.tuned(FILTERED_EFFECTS))
+    if paces(target.problem):
+        moves["paces"] = partial(PaceMove, target)
     if request.free:
         goals = request.tuned(MARGINAL if learned or slow else WHITENED)
         moves["whitened"] = partial(
