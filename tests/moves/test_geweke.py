@@ -14,6 +14,7 @@ from torchlsdem.paths import guided, lanes, surrogate
 from torchlsdem.paths.filtered import FilteredTarget
 from torchlsdem.paths.gaussian import Normal
 from torchlsdem.paths.kalman import Kalman
+from torchlsdem.paths.node_model import Node
 from torchlsdem.paths.population import Block, Population
 from torchlsdem.paths.readings import Measurement
 from torchlsdem.paths.step_table import StepTable
@@ -26,9 +27,9 @@ PATHS = ["rbbs_step", "rbbs_block", "whole_path"]
 PARAMETERS = ["scales", "drift", "whitened"]
 NIGHTS = ["night_starts", "night_ends"]
 MOVES = {
-    "constrained": [*PATHS, *PARAMETERS, "short_path"],
+    "constrained": [*PATHS, *PARAMETERS, "short_path", "first_states"],
     "constrained_with_single_steps": PATHS,
-    "coupled": [*PATHS, *PARAMETERS, "short_path"],
+    "coupled": [*PATHS, *PARAMETERS, "short_path", "first_states"],
     "coupled_with_only_single_steps": [*PATHS, "whitened"],
     "oscillator": [*PATHS, *PARAMETERS],
     "partly_exact": [*PATHS, *PARAMETERS],
@@ -60,6 +61,7 @@ KEYS = {
     "effects": {"rounds": 8, "step": 1.0},
     "centred effects": {"rounds": 8, "step": 1.0, "name": "effects", "method": "paper"},
     "population": {"rounds": 8},
+    "first_states": {"rounds": 8, "step": 0.5},
     **dict.fromkeys(NIGHTS, {"step": 0.6}),
     **dict.fromkeys(MOVES["tight_nights"], {"rounds": 8}),
 }
@@ -278,6 +280,7 @@ FAULTS = {
         without_jacobian,
     ),
     "the Jacobian of whitening": fault("stationary", "whitened", surrogate, "log_jacobian", zero),
+    "the first states": fault("coupled", "first_states", Node, "log_arrival", zero),
     "a subject's Jacobian": fault("effects", "effects", surrogate, "log_jacobian", zero),
     "the Jacobian of centring": fault(
         "effects", "population", Population, "_standardize", without_determinant

@@ -62,7 +62,10 @@ shared_node_model = cache(new_node_model)
 
 def every_move(target, method=None, guided=False, slow=None):
     """From the sweep's own plan, with every optional move switched on. The default method's prevail."""
-    findings, in_drift = Findings(True, 1, guided, slow_direction=slow), examine(target.problem)
+    findings, in_drift = (
+        Findings(True, 1, guided, slow_direction=slow, slow_first_states=True),
+        examine(target.problem),
+    )
     requests = (
         Request(target, Settings(method=each), in_drift, findings)
         for each in ([method] if method else ["paper", "auto"])

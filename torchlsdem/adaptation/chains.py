@@ -33,6 +33,7 @@ class Findings(NamedTuple):
     holds_level_sds: bool = False  # as the search does at first
     slow_direction: SlowDirection | None = None  # of the rates, if the search has ended at one
     table: int | None = None  # which of the scheme's tables of steps gives forces and proposals
+    slow_first_states: bool = False  # whether their law mixes slowly, for want of subjects
 
     @classmethod
     def first(cls, scheme: Scheme) -> "Findings":

@@ -57,6 +57,8 @@ class Move(ABC, Generic[Tuning, Report]):
     A tuning is a named tuple, or None. Only warm-up changes it, from the reports and never from the clock.
     """
 
+    runs = 1  # in a row, in each iteration
+
     @abstractmethod
     def __call__(
         self, state: State, tuning: Tuning, approximation: Approximation, rng: Randomness

@@ -76,6 +76,12 @@ class NodeModel:
         node = self.at(given)
         return Total(node.masked(node.with_smooth_gradient(before, lambda step: node.log_arrival(step, x))))
 
+    def log_first_states(self, given: NodeInputs, x: Tensor) -> Total:
+        node = self.at(given)
+        mean, covariance = node.initial
+        log_density = node.log_arrival(Step(mean, torch.zeros_like(covariance), covariance), x)
+        return Total(torch.where(given.data.first, log_density, 0))
+
     def log_evidence(self, given: NodeInputs, x: Tensor) -> Total:
         return Total(self.at(given).log_evidence(x))
 

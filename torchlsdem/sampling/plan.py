@@ -12,6 +12,7 @@ from torchlsdem.adaptation.chains import Findings
 from torchlsdem.moves.centred import CentredMove
 from torchlsdem.moves.effects import CentredEffectsMove, PopulationMove
 from torchlsdem.moves.filtered import FilteredEffectsMove, ShiftsMove
+from torchlsdem.moves.first_states import FirstStatesMove, of_first_states
 from torchlsdem.moves.metric import UnitMetric
 from torchlsdem.moves.move import Move
 from torchlsdem.moves.nights import NightsMove, TogetherMove, has_nights, is_tight
@@ -147,6 +148,8 @@ def default_method(request: Request) -> Builders:
         )
     if target.problem.effects:
         moves["effects"] = partial(WhitenedEffectsMove, target, request.tuned(WHITE_EFFECTS), kind)
+    if found.slow_first_states and (first := request.free & of_first_states(target)):
+        moves["first_states"] = partial(FirstStatesMove, target, first, request.tuned(MARGINAL))
     return moves
 
 
@@ -211,7 +214,7 @@ def planned_sweep(request: Request, chains: int) -> Sweep:
     return Sweep(
         target,
         moves,
-        (*in_rounds * (request.rounds - 1), *moves),
+        (*in_rounds * (request.rounds - 1), *(name for name in moves for _ in range(moves[name].runs))),
         calls,
         request.drift,
         not request.holds_theta,
