@@ -166,7 +166,7 @@ def test_a_dropped_term_of_the_filters_moves_is_noticed(term, monkeypatch):
     owner, name, change, move = {
         "the pooling": (Pool, "log_ratio", zero, "population"),
         "a block's Jacobian": (Block, "_unwhiten", without_determinant, "whitened"),
-        "a pace's ratio": (paces, "metropolis", lambda rule: lambda r, u: rule(0.5 * r, u), "paces"),
+        "a pace's ratio": (paces.StandIn, "jumped", without_second, "paces"),
         "the later readings": (Kalman, "_gains", lambda method: staticmethod(zero(method)), "effects"),
         "a path's noise": (
             Kalman,

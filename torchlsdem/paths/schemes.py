@@ -42,6 +42,7 @@ NARROWEST_SECANT = 0.01  # of a state's SD in the data, for a state with little 
 CUSP = 0.03  # of that SD: the spread over which Euler's scheme smooths a drift, for its gradient alone
 LARGEST = 1e10  # in a table of steps
 FASTEST = 16  # the series is accurate for rates up to so many per short gap, and stable to thrice that
+FASTEST_IN_TAIL = 256  # the same where subjects' rates are log-normal: a few are far faster than the rest
 
 
 class Step(NamedTuple):
@@ -302,6 +303,13 @@ def restore_scheme(problem: Problem, described: Mapping[str, Any], traits: Trait
         return Euler(*known)
     gaps = problem.panel.gaps
     short = np.quantile(gaps[gaps > 0], 0.1) if gaps.any() else described["step"]
+    has_tail = any(
+        problem.parameters[e.parameter].declaration.part == "dynamics"
+        and problem.parameters[e.parameter].is_log(e.entry)
+        and e.parameter not in problem.covariances
+        for e in problem.effects
+    )
+    fastest = FASTEST_IN_TAIL if has_tail else FASTEST
     return Linearized(
-        *known, min(max(math.ceil(math.log2(FASTEST * described["step"] / short) - 1e-6), 2), 24)
+        *known, min(max(math.ceil(math.log2(fastest * described["step"] / short) - 1e-6), 2), 24)
     )
