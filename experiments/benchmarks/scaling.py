@@ -40,8 +40,10 @@ from experiments.shared.common import argument_parser, convergence, log_hparams,
 from torchlsdem.data.panel import Panel
 from torchlsdem.engine.ranks import Shard
 from torchlsdem.model.binding import bind
+from torchlsdem.paths.schemes import choose_scheme
 from torchlsdem.sampling.memory import memory_needed
 from torchlsdem.sampling.settings import Settings
+from torchlsdem.sampling.start import uses_filter
 
 GAP = 4 * cohort.STEP  # between readings, in the designs other than the paper's
 GAPS_EACH = 60  # of a subject in the even design, which then has about the paper's readings
@@ -149,13 +151,15 @@ def measure(name: str, given: argparse.Namespace) -> None:
     )
     level, found, shard = fit.run["levels"][-1], convergence(fit), Shard.join()
     settings = Settings(chains=case.chains, compile=not given.eager)
+    problem = bind(model, data)
+    filters = uses_filter(choose_scheme(problem, settings.scheme), settings)
     figures = {
         "steps": level["steps"],
         "ms_per_iteration": found["milliseconds_per_iteration"],
         "leapfrog_steps": sum(level["leapfrog_steps"].values()),
         "peak_gib": max(shard.poll(peak_gibibytes())),
         "gained_gib": peak_gibibytes() - before,
-        "estimate_gib": memory_needed(level["steps"], bind(model, data), settings) / 2**30,
+        "estimate_gib": memory_needed(level["steps"], problem, settings, filters) / 2**30,
         "seconds": found["seconds"],
     }
     if torch.cuda.is_initialized():

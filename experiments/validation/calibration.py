@@ -37,6 +37,7 @@ from torchlsdem.sampling.settings import Settings
 from torchlsdem.sampling.start import first_sampler
 
 STEP = 6 * cohort.STEP
+LARGEST = 30.0  # A subject with an unstable drift can run to 10²⁰, and then no chain converges.
 BINS = 10
 LEVEL = 0.01
 PRIORS = {
@@ -91,18 +92,27 @@ def quantities(target: Target, record: DrawLayout, state: State) -> np.ndarray:
     return torch.cat([record(state.theta), likelihood, last, state.effects[:, 0]], 1).cpu().numpy()
 
 
-def simulate(problem: Problem, settings: Settings) -> np.ndarray:
-    """Each cohort's true quantities, on the grid that the sampler will use. The problem gets its readings."""
+def simulate(problem: Problem, settings: Settings, largest: float | None = None) -> np.ndarray:
+    """Each cohort's true quantities, on the grid that the sampler will use. The problem gets its readings.
+
+    Cohorts with a reading beyond `largest` are passed over. A choice by the data alone leaves ranks uniform.
+    """
     scheme = choose_scheme(problem, settings.scheme, settings.step)
     node_model = node_model_for(scheme, replace(settings, device="cpu", dtype="float64"))
     target, evaluator = Target(node_model, scheme.gaps().grid()), node_model.evaluator
     # Seeds of their own, so that the sampler's random numbers are not those that made the data.
     prior_seed, data_seed = np.random.SeedSequence(settings.seed).generate_state(2).tolist()
-    theta = evaluator.space.draw_prior(settings.chains, prior_seed)
+    theta = evaluator.space.draw_prior(settings.chains * (2 if largest else 1), prior_seed)
     rng = Randomness.seeded(data_seed, evaluator.device)
     state = target.new_subjects(theta, rng)
     state = state._replace(path=draw_paths(target, state, rng))
-    problem.replicates = draw_readings(target, state, rng).numpy()
+    readings = draw_readings(target, state, rng)
+    if largest:
+        is_tame = ~(readings.abs() > largest).flatten(1).any(1)
+        print(f"{(~is_tame).double().mean():.0%} of the prior's cohorts have a reading beyond {largest:g}.")
+        kept = is_tame.nonzero()[: settings.chains, 0]
+        state, readings = State(*(part[kept] for part in state)), readings[kept]
+    problem.replicates = readings.numpy()
     return quantities(Target(node_model, target.grid), DrawLayout(evaluator), state)
 
 
@@ -162,7 +172,7 @@ def main() -> int:
         else design(given.subjects, given.seed, random)
     )
     began = time.perf_counter()
-    truth = simulate(problem, settings)
+    truth = simulate(problem, settings, LARGEST if given.rates else None)
     names = [
         *scalar_names(problem.labels),
         "log likelihood",

@@ -7,7 +7,6 @@ from tests.support.geweke import every_move, geweke, move_of, new_node_model, sh
 from tests.support.problems import SCHEMES, target_on
 from torchlsdem.model.families.normal import NormalNoise
 from torchlsdem.model.space import ParameterSpace, Pool
-from torchlsdem.moves import paces
 from torchlsdem.moves.night_ratio import NightRatio
 from torchlsdem.moves.nights import NightsMove
 from torchlsdem.paths import guided, lanes, surrogate
@@ -116,7 +115,7 @@ def test_a_dropped_term_of_the_guided_surrogate_is_noticed(case, move, monkeypat
 # A state that is read exactly cannot differ between chains here. tests/paths/test_kalman.py has those.
 FILTERED = {
     "five_states": ["whitened", "effects", "population"],
-    "own_dynamics": ["whitened", "effects", "paces", "population"],
+    "own_dynamics": ["whitened", "effects", "population"],
     "four_stationary": ["whitened", "effects"],
     "shifts": ["whitened", "effects"],
     "effects": ["whitened", "effects"],
@@ -126,7 +125,7 @@ FILTERED = {
 
 def filtered_outcome(node_model, move, **keys):
     table = 0 if node_model.scheme.tables else None
-    step = {"whitened": 0.25, "effects": 0.6, "paces": None, "population": 0.35}[move]
+    step = {"whitened": 0.25, "effects": 0.6, "population": 0.35}[move]
     return outcome_of(node_model, move, **{"filters": True, "table": table, "step": step} | keys)
 
 
@@ -160,13 +159,12 @@ def test_a_wrong_table_does_no_harm_unless_it_decides(filters, is_trusted, monke
 
 
 @pytest.mark.parametrize(
-    "term", ["the pooling", "a block's Jacobian", "the later readings", "a path's noise", "a pace's ratio"]
+    "term", ["the pooling", "a block's Jacobian", "the later readings", "a path's noise"]
 )
 def test_a_dropped_term_of_the_filters_moves_is_noticed(term, monkeypatch):
     owner, name, change, move = {
         "the pooling": (Pool, "log_ratio", zero, "population"),
         "a block's Jacobian": (Block, "_unwhiten", without_determinant, "whitened"),
-        "a pace's ratio": (paces.StandIn, "jumped", without_second, "paces"),
         "the later readings": (Kalman, "_gains", lambda method: staticmethod(zero(method)), "effects"),
         "a path's noise": (
             Kalman,

@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 import torch
 
-from tests.support.problems import problem_of
+import torchlsdem as lsdem
+from tests.support.problems import CASES, problem_of
 from tests.support.sampling import started
 from torchlsdem.adaptation.chains import Chains
 from torchlsdem.paths.target import State, Target
+from torchlsdem.sampling import stopping
 from torchlsdem.sampling.own_subjects import node_model_for
 from torchlsdem.sampling.records import EVERY, DiscrepancyRecorder, EndingRecorder, PathRecorder
 from torchlsdem.sampling.refinement import refined
@@ -94,3 +96,11 @@ def test_shards_of_the_subjects_add_up_to_the_whole(sampler, kind):
         # Each shard draws fresh readings of its own.
         same = (..., 0) if (kind, key) == (DiscrepancyRecorder, "values") else ...
         np.testing.assert_allclose(merged[key][same], expected[same], rtol=1e-5, atol=1e-6)
+
+
+def test_a_run_that_gives_up_in_its_pilot_still_has_bands(monkeypatch):
+    monkeypatch.setattr("torchlsdem.sampling.stopping.StoppingRule.gives_up", lambda *_: True)
+    monkeypatch.setitem(stopping.PILOT_DRAWS, "auto", 8)
+    with pytest.warns(lsdem.InputWarning, match="not converged"):
+        fit = lsdem.fit(*CASES["constrained"].build(), warmup=5, progress=False)
+    assert len(fit.run["levels"]) == 1 and fit.paths().eval("high > low").all()

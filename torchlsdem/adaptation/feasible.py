@@ -79,7 +79,7 @@ def anchor(target: Target) -> State:
     for theta in _candidates(target):
         found = log_density(target, state := central(target, theta))
         if found.isfinite().any():
-            best = target.shard.agree(int(found.argmax()))
+            best = target.shard.agree(int(found.argmax())) % len(theta)  # One θ may meet many replicates.
             return State(*(part[best, None] for part in state))
     raise refusal(target, central(target, target.space.guess()[0][None]))
 

@@ -21,6 +21,7 @@ from torchlsdem.paths.grid import MAX_STEPS
 from torchlsdem.paths.schemes import choose_scheme
 from torchlsdem.sampling.memory import memory_needed
 from torchlsdem.sampling.settings import Settings
+from torchlsdem.sampling.start import uses_filter
 
 if TYPE_CHECKING:
     from torchlsdem.model.problem import Problem
@@ -127,12 +128,12 @@ def _columns(panel: Panel, first_rows: np.ndarray) -> list[str]:
 
 def _grids(problem: Problem, settings: Settings) -> list[str]:
     scheme, automatic = choose_scheme(problem, settings.scheme, settings.step), settings.resolutions == "auto"
-    gaps, rows = scheme.gaps(), []
+    gaps, rows, filters = scheme.gaps(), [], uses_filter(scheme, settings)
     gaps.count(1 if automatic else settings.last_resolution)  # refuses a grid that is past the limit
     for resolution in range(1, 1 + (1 if automatic and scheme.exact else settings.last_resolution)):
         if (steps := int(gaps.steps.sum()) * 2 ** (resolution - 1)) > MAX_STEPS:
             break
-        memory = memory_needed(steps, problem, settings)
+        memory = memory_needed(steps, problem, settings, filters)
         size = f"{memory / 2**30:.1f} GiB" if memory >= 2**30 else f"{np.ceil(memory / 2**20):.0f} MiB"
         rows.append(
             [resolution, problem.panel.duration_text(scheme.step / 2 ** (resolution - 1)), steps, size]

@@ -16,7 +16,7 @@ from torchlsdem.paths.target import State
 from torchlsdem.transforms.white_paths import learned_effects, white_subjects
 
 
-def fresh_noise(target: FilteredTarget, state: State, rng: Randomness) -> list[Tensor]:
+def _fresh_noise(target: FilteredTarget, state: State, rng: Randomness) -> list[Tensor]:
     """Of the shifts, if there are any. The weight is free of it but for its own density."""
     return [rng.normal(state.effects[..., :count]) for count in [len(target.kalman.shifts)] if count]
 
@@ -31,7 +31,7 @@ class ShiftsMove(Move[None, Acceptance]):
         self, state: State, tuning: None, approximation: Approximation, rng: Randomness
     ) -> tuple[State, Acceptance]:
         white = white_subjects(self.target, state, approximation.reference, approximation.effects)
-        effects = white.at(state.theta, (*fresh_noise(self.target, state, rng), state.path)).state.effects
+        effects = white.at(state.theta, (*_fresh_noise(self.target, state, rng), state.path)).state.effects
         is_finite = effects.isfinite().all(2)
         return state._replace(effects=choose(is_finite, effects, state.effects)), Acceptance(
             is_finite.double().mean()
@@ -49,7 +49,7 @@ class FilteredEffectsMove(HamiltonianMove):
         self, state: State, tuning: HamiltonianTuning, approximation: Approximation, rng: Randomness
     ) -> tuple[State, Trajectory]:
         white = white_subjects(self.target, state, approximation.reference, approximation.effects)
-        learned, held = white.transforms[0], (*fresh_noise(self.target, state, rng), state.path)
+        learned, held = white.transforms[0], (*_fresh_noise(self.target, state, rng), state.path)
 
         @differentiated
         def density(position: Tensor, is_end: bool, _: None) -> tuple[Tensor, tuple[Tensor, ...], None]:

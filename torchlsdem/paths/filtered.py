@@ -13,7 +13,7 @@ from torchlsdem.engine.randomness import Randomness
 from torchlsdem.engine.recurrence import take_rows
 from torchlsdem.paths.grid import Grid
 from torchlsdem.paths.kalman import Kalman, Known, Point, shifting_effects
-from torchlsdem.paths.lanes import longest_lane
+from torchlsdem.paths.lanes import longest_among
 from torchlsdem.paths.node_model import NodeInputs
 from torchlsdem.paths.population import EffectsLikelihood, Population
 from torchlsdem.paths.schemes import Scheme
@@ -37,14 +37,14 @@ def should_filter(scheme: Scheme) -> bool:
     a few very long subjects, which the filter cannot cut into lanes."""
     if not can_filter(scheme):
         return False
-    problem, grid = scheme.problem, scheme.gaps().grid()
+    problem, nodes = scheme.problem, scheme.gaps().nodes_by_subject()
     shifts = shifting_effects(problem)
     parts = {
         problem.parameters[e.parameter].declaration.part
         for k, e in enumerate(problem.effects)
         if k not in shifts
     }
-    is_short = grid.subjects()[1].max() <= MOST_UNCUT * longest_lane(grid)
+    is_short = nodes.max() <= MOST_UNCUT * longest_among(nodes.sum(), len(nodes))
     return bool(scheme.missing_noise or "dynamics" in parts or (is_short and len(problem.factors) > 1))
 
 

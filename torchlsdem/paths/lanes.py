@@ -52,10 +52,14 @@ def stacked(*parts: Placement) -> Placement:
 
 
 def longest_lane(grid: Grid) -> int:
+    return longest_among(grid.nodes, grid.first.sum(), grid.resolution)
+
+
+def longest_among(nodes: float, subjects: int, resolution: int = 1) -> int:
     """At most twice the mean subject, so that padding at most triples the work."""
-    scale, subjects = 2 ** (grid.resolution - 1), grid.first.sum()
-    padding = max(2 * grid.nodes / subjects, SHORTEST_FOR_PADDING * scale)
-    filling = max(grid.nodes / (idle_lanes(subjects) + 1), SHORTEST_FOR_FILLING * scale)
+    scale = 2 ** (resolution - 1)
+    padding = max(2 * nodes / subjects, SHORTEST_FOR_PADDING * scale)
+    filling = max(nodes / (idle_lanes(subjects) + 1), SHORTEST_FOR_FILLING * scale)
     return int(np.ceil(min(padding, filling)))
 
 

@@ -7,23 +7,30 @@ from torchlsdem.model.problem import Problem
 from torchlsdem.paths.grid import Gaps
 from torchlsdem.sampling.settings import Settings
 
-# Numbers that are alive at once for each node: of each chain, and of the data that all chains share.
-PER_CHAIN = {"vector": 24, "torch": 240}
+# Numbers that are alive at once for each node: of each chain and entry of a covariance, and of the data that
+# all chains share. These and the rest are fitted to measured peaks.
+PER_CHAIN = {"surrogate": 30, "filter": 8, "torch": 240}
 SHARED = {"auto": 80, "paper": 200}
+# Bytes for each row of the data, to record the paths' bands: for its times, and for each state and indicator.
+BANDS, BANDS_EACH = 200, 120
+MATRICES = 6  # in the random effects, of each subject and chain
 
 
-def memory_needed(steps: int, problem: Problem, settings: Settings, on_gpu: bool = False) -> int:
-    """In bytes, beyond those of the program itself."""
-    q, nodes = len(problem.factors), steps + len(problem.panel.ids)
-    each = PER_CHAIN["torch" if settings.compile is False or on_gpu else "vector"] * q * (q + 1) // 2
-    return (
-        nodes * (settings.chains * each + SHARED[settings.method]) * (8 if settings.dtype == "float64" else 4)
-    )
+def memory_needed(
+    steps: int, problem: Problem, settings: Settings, filters: bool, on_gpu: bool = False
+) -> int:
+    """In bytes, beyond those of the program itself and its compiled code."""
+    q, subjects, (rows, indicators) = len(problem.factors), len(problem.panel.ids), problem.y.shape
+    kind = "torch" if settings.compile is False or on_gpu else "filter" if filters else "surrogate"
+    each = settings.chains * PER_CHAIN[kind] * q * (q + 1) // 2 + SHARED[settings.method]
+    paths = (steps + subjects) * each * (8 if settings.dtype == "float64" else 4)
+    effects = subjects * settings.chains * MATRICES * 8 * len(problem.effects) ** 2
+    return int(paths + effects + rows * (BANDS + BANDS_EACH * (q + indicators)))
 
 
-def check_memory(gaps: Gaps, resolution: int, problem: Problem, settings: Settings) -> None:
+def check_memory(gaps: Gaps, resolution: int, problem: Problem, settings: Settings, filters: bool) -> None:
     steps, device = int(gaps.count(resolution).sum()), choose_device(settings.device)
-    needed = memory_needed(steps, problem, settings, device.type == "cuda")
+    needed = memory_needed(steps, problem, settings, filters, device.type == "cuda")
     limit = available_memory(device) if settings.max_memory is None else settings.max_memory * 2**30
     if needed > limit:
         raise InputError(

@@ -16,7 +16,6 @@ from torchlsdem.moves.first_states import FirstStatesMove, of_first_states
 from torchlsdem.moves.metric import UnitMetric
 from torchlsdem.moves.move import Move
 from torchlsdem.moves.nights import NightsMove, TogetherMove, has_nights, is_tight
-from torchlsdem.moves.paces import PaceMove, paces
 from torchlsdem.moves.paper.rbbs_block import BlockMove
 from torchlsdem.moves.paper.rbbs_step import StepMove
 from torchlsdem.moves.path import BLOCK, PathMove
@@ -46,6 +45,9 @@ NETWORK = TuningGoals(4.0, most_steps=24, fewest_steps=3)
 WHITE_EFFECTS = TuningGoals(1.7, most_steps=2, learns_metric=False)
 MARGINAL = TuningGoals(2.05, acceptance=0.85, fewest_steps=3, most_steps=12)
 FILTERED_EFFECTS = TuningGoals(1.8, most_steps=12, learns_metric=False, metric=UnitMetric, slowest=0.1)  # type: ignore[arg-type]
+# With many effects some subjects have a long ridge or two modes, and set the time to a verdict. A further
+# full turn carries them across, and leaves the rest where a quarter turn would.
+FILTERED_EFFECTS_FURTHER, MANY_EFFECTS = replace(FILTERED_EFFECTS, length=7.85), 16
 # For the population of effects or of nights. Its steps are cheap, and its curvature follows each chain's SDs.
 POPULATION = TuningGoals(2.2, most_steps=6, acceptance=0.92, pooled=False)
 
@@ -159,9 +161,8 @@ def filtered_method(request: Request) -> Builders:
         return {}
     moves: Builders = {}
     if learned := learned_effects(target):
-        moves["effects"] = partial(FilteredEffectsMove, target, request.tuned(FILTERED_EFFECTS))
-    if paces(target.problem):
-        moves["paces"] = partial(PaceMove, target)
+        goals = FILTERED_EFFECTS_FURTHER if len(learned) > MANY_EFFECTS else FILTERED_EFFECTS
+        moves["effects"] = partial(FilteredEffectsMove, target, request.tuned(goals))
     if request.free:
         goals = request.tuned(MARGINAL if learned or slow else WHITENED)
         moves["whitened"] = partial(

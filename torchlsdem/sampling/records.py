@@ -36,6 +36,10 @@ class PathRecorder(Recorder):
         self._sums: list[Tensor] = []
         self._saved = torch.empty(0)  # the same without padding, until there are points
 
+    @property
+    def is_empty(self) -> bool:
+        return not self._count
+
     def record(self, sampler: Sampler, draw: int) -> None:
         # The first few all count, so that a trial run has bands too.
         if draw <= 2 or draw % (EVERY if draw < SPARSE_FROM else SPARSE) == 0:

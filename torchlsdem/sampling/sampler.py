@@ -52,7 +52,7 @@ class Sampler:
         self.settings, self.resolution, self.in_drift, self.shard = settings, resolution, in_drift, shard
         self.scheme, self.evaluator, self.engine = node_model.scheme, node_model.evaluator, node_model.engine
         self.problem, self.device, self.holds_theta = self.scheme.problem, self.evaluator.device, holds_theta
-        check_memory(gaps := self.scheme.gaps(), resolution, self.problem, settings)
+        check_memory(gaps := self.scheme.gaps(), resolution, self.problem, settings, filters)
         self.filters = filters
         self.target = (FilteredTarget if filters else Target)(node_model, gaps.grid(resolution), shard)
         self.layout = DrawLayout(self.evaluator)

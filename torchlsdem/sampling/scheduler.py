@@ -23,7 +23,8 @@ from torchlsdem.engine.devices import torch_threads
 from torchlsdem.errors import InputError
 from torchlsdem.model.flat_subjects import flat_subjects
 from torchlsdem.sampling.batches import Batch, Outset
-from torchlsdem.sampling.records import EffectsRecorder, recorders_for
+from torchlsdem.sampling.recorder import Recorder
+from torchlsdem.sampling.records import EffectsRecorder, PathRecorder, recorders_for
 from torchlsdem.sampling.refinement import refined
 from torchlsdem.sampling.sampler import Sampler
 from torchlsdem.sampling.snapshots import snapshot
@@ -83,6 +84,9 @@ class Scheduler:
 
     def records(self) -> dict[str, dict[str, np.ndarray]]:
         """Each recorder's arrays for all subjects. Only rank 0 gets any."""
+        for recorder in self.recorders:
+            if isinstance(recorder, PathRecorder) and recorder.is_empty:  # The run gave up in a pilot.
+                recorder.look(self.sampler)
         return {
             recorder.name: parts[0] if len(parts) == 1 else recorder.merge(parts)
             for recorder in self.recorders
@@ -195,6 +199,12 @@ class Scheduler:
         own = [(self.problem.panel.ids[i], k, float(r_hat[i, k])) for i, k in np.argwhere(is_poor).tolist()]
         return [effect for part in self.shard.poll(own) for effect in part]
 
+    def _recording(self, sampler: Sampler) -> list[Recorder]:
+        """Only the last resolution's records are kept, and those of the paths are dear."""
+        leads = self.stopping.only_leads(sampler.resolution)
+        recorders = self.recorders if sampler is self.sampler else []
+        return [each for each in recorders if not (leads and isinstance(each, PathRecorder))]
+
     def _iterate(
         self, sampler: Sampler, count: int, deadline: float
     ) -> tuple[np.ndarray, dict[str, list[float]]]:
@@ -212,7 +222,7 @@ class Scheduler:
                     break
             else:
                 accepted = sampler.sweep(iteration - sample.warmup)
-                for recorder in self.recorders if sampler is self.sampler else ():
+                for recorder in self._recording(sampler):
                     recorder.record(sampler, iteration - sample.warmup)
             draws.append(sampler.draw())
             for move, rate in accepted.items():

@@ -25,6 +25,10 @@ from torchlsdem.sampling.settings import Settings
 WARM_START_STEPS = 200
 
 
+def uses_filter(scheme: Scheme, settings: Settings) -> bool:
+    return settings.method == "auto" and should_filter(scheme)
+
+
 @torch.no_grad()
 def first_sampler(scheme: Scheme, settings: Settings, shard: Shard = ALONE) -> Sampler:
     problem, scheme = scheme.problem, scheme.with_tables() if settings.method == "auto" else scheme
@@ -33,9 +37,11 @@ def first_sampler(scheme: Scheme, settings: Settings, shard: Shard = ALONE) -> S
         raise InputError("Every parameter is fixed, so there is nothing to estimate.")
     with shard.together():
         in_drift, node_model = examine(problem), node_model_for(scheme, settings, shard)
+        filters = uses_filter(scheme, settings)
         if settings.resolutions != "auto":  # Refuses now what would not fit in memory hours later.
-            check_memory(node_model.scheme.gaps(), settings.resolutions, node_model.scheme.problem, settings)
-        filters = settings.method == "auto" and should_filter(scheme)
+            check_memory(
+                node_model.scheme.gaps(), settings.resolutions, node_model.scheme.problem, settings, filters
+            )
         if not filters:
             scheme.check_noise()
         sampler = Sampler(node_model, settings, 1, in_drift, shard, filters=filters)

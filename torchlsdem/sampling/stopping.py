@@ -128,6 +128,10 @@ class StoppingRule:
             return False
         return sample.stiffness > convergence.MAX_STIFFNESS or bool(_shifts(samples)["moving"].any())
 
+    def only_leads(self, resolution: int) -> bool:
+        """Whether that resolution is a short pilot for the next."""
+        return self._must_refine(resolution) and not self.given_draws(resolution)
+
     def _may_refine(self, resolution: int) -> bool:
         return resolution < self.last and not (self.exact and self.settings.resolutions == "auto")
 
