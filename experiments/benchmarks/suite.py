@@ -45,7 +45,8 @@ from experiments.shared.suite_simulators import Truth, well_drift
 from torchlsdem.cli.demo import true_value
 
 LIMITS = {"demo": 0.5} | {name: limit for name, (limit, _) in cases.CASES.items()}
-EXPECTED = ("The total drift has converged", "Warm-up found another solution")  # warnings of a sound fit
+# Warnings of a sound fit. The last is of the data: many of Rowland's ratings are 0.
+EXPECTED = ("The total drift has converged", "Warm-up found another solution", "are at its lowest value")
 
 
 def figures(fit: lsdem.Fit, truth: Truth) -> dict[str, Any]:
@@ -53,7 +54,7 @@ def figures(fit: lsdem.Fit, truth: Truth) -> dict[str, Any]:
     summary.index = [cases.label(*key) for key in summary[["parameter", "index", "term"]].to_numpy()]
     judged = summary[~summary["parameter"].isin(fit.run["confounded"])]
     row = {
-        "warnings": sum(not text.startswith(EXPECTED) for text in fit.warnings),
+        "warnings": sum(not any(part in text for part in EXPECTED) for text in fit.warnings),
         "r_hat": judged["r_hat"].max(),
         "ess": judged["ess_bulk"].min(),
         "tail_ess": judged["ess_tail"].min(),

@@ -85,6 +85,10 @@ class NodeModel:
     def log_evidence(self, given: NodeInputs, x: Tensor) -> Total:
         return Total(self.at(given).log_evidence(x))
 
+    def linearized_arrival(self, given: NodeInputs, before: Tensor, variance: Tensor) -> Step:
+        node = self.at(given)
+        return node.or_initial(node.linearized(before, variance))
+
     def drift(self, given: NodeInputs, x: Tensor) -> Tensor:
         return self.at(given).equation.drift(x)
 

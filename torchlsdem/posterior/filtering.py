@@ -132,7 +132,10 @@ def _stepped(node: Node, mean: Tensor, covariance: Tensor, widths: Tensor) -> tu
     x, variance = (
         part[..., :q].repeat_interleave(copies, 0) for part in (mean, diagonal(covariance).clamp(min=0))
     )
-    step = node.or_initial(node.linearized(x, variance))
+    node_model, kernel = node.node_model, node.node_model.linearized_arrival
+    # Matrix exponentials for every copy repay the compiling.
+    is_dear = node_model.scheme.exact and q > 1 and effects > q
+    step = (node_model.engine.map(kernel) if is_dear else kernel)(node.given, x, variance)
     moved, by_effects = _secants(step.mean, widths)
     slope, noise = torch.diag_embed(torch.ones_like(mean)), torch.zeros_like(covariance)
     slope[..., :q, :q], slope[..., :q, q:] = _middle(step.slope, copies), by_effects

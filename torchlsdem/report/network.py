@@ -35,7 +35,7 @@ def network(problem: Problem, table: pd.DataFrame | None) -> Figure:
     )
     axis.set_axis_off()
     turns = 2 * math.pi * np.arange(len(factors)) / len(factors) - math.pi / 2 * (len(factors) == 2)
-    radius, circles = min(0.24, 0.8 * math.pi / len(factors)), {}
+    radius, circles = min(0.24, 0.55 * math.pi / len(factors)), {}
     for name, centre in zip(factors, zip(np.sin(turns), np.cos(turns), strict=True), strict=True):
         circles[name] = Circle(centre, radius, facecolor=SHADE, edgecolor=GREY, zorder=3)
         axis.add_patch(circles[name])

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlsdem.engine.algebra import MOST_UNROLLED
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.engine.recurrence import Total
 from torchlsdem.model.problem import Problem
@@ -41,8 +42,10 @@ class PathRecorder(Recorder):
         return not self._count
 
     def record(self, sampler: Sampler, draw: int) -> None:
-        # The first few all count, so that a trial run has bands too.
-        if draw <= 2 or draw % (EVERY if draw < SPARSE_FROM else SPARSE) == 0:
+        stride = EVERY if draw < SPARSE_FROM else SPARSE
+        if len(sampler.problem.factors) > MOST_UNROLLED:  # A look then costs more than an iteration.
+            stride = max(stride, 2 ** draw.bit_length() * EVERY // SPARSE_FROM)
+        if draw <= 2 or draw % stride == 0:  # The first few all count, so that a trial run has bands too.
             self.look(sampler)
 
     @torch.no_grad()
