@@ -43,6 +43,7 @@ nav:
   - Worked examples:
       - Blood pressure: tutorial.md
       - Mood diaries: diaries.md
+      - Each person's own dynamics: own-dynamics.md
       - Your own equation: own-equation.md
       - ctsem.md
   - Reference:

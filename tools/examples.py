@@ -2,9 +2,9 @@
 
 python tools/examples.py --data FOLDER [PAGE ...]
 
-FOLDER holds warwick/ and fried/, with the files that the pages name. On a page, a TOML block that opens with
-"# name.toml" is saved as that file, Python blocks run as one program, and so do a shell block's torchlsdem
-commands. A text block right after one of those holds what it printed.
+FOLDER holds warwick/, fried/ and rowland/, with the files that the pages name. On a page, a TOML block that
+opens with "# name.toml" is saved as that file, Python blocks run as one program, and so do a shell block's
+torchlsdem commands. A text block right after one of those holds what it printed.
 """
 
 import argparse
@@ -24,7 +24,13 @@ from torchlsdem import InputWarning
 from torchlsdem.cli.app import app
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
-PAGES = {"tutorial.md": "warwick", "diaries.md": "fried", "own-equation.md": None}  # and their data
+# The pages, and their data.
+PAGES = {
+    "tutorial.md": "warwick",
+    "diaries.md": "fried",
+    "own-dynamics.md": "rowland",
+    "own-equation.md": None,
+}
 BLOCK = re.compile(
     r"(?P<source>```(?P<language>toml|sh|python)\n(?P<code>.*?)```)(?P<output>\n\n```text\n.*?```)?", re.S
 )

@@ -51,10 +51,24 @@ def diary(rng: np.random.Generator, people: int) -> pd.DataFrame:
     ]
 
 
+def emotions(rng: np.random.Generator, people: int) -> pd.DataFrame:
+    beeps = np.arange(10 * 12)
+    levels = np.tile(rng.normal(0, 1, (people, 3)), (len(beeps), 1, 1))
+    states = wandering(rng, levels, np.array([[0.4, 0.1, -0.1], [0.1, 0.3, 0], [-0.1, 0, 0.4]]))[
+        beeps % 12 < 6
+    ]
+    time, subject = np.indices(states.shape[:2]).reshape(2, -1)
+    table = pd.DataFrame(
+        (50 + 12 * states.reshape(-1, 3)).round().clip(0, 100), columns=["happy", "relaxed", "sad"]
+    )
+    return table.assign(id=subject + 1, time=1 + beeps[beeps % 12 < 6][time], group=1 + subject % 2)
+
+
 def write(folder: Path, people: int | None = None) -> None:
     rng = np.random.default_rng(0)
     readings, subjects = blood_pressure(rng, people or 30)
     writers = {"fried_ema.csv": diary(rng, people or 79).to_csv}
+    writers["rowland.csv"] = emotions(rng, people or 40).to_csv
     if find_spec("openpyxl"):
         writers |= {
             "Blood_Pressure_Sleep_Info.xlsx": readings.to_excel,

@@ -1,12 +1,13 @@
 """Random single entries, a logged diagonal, blocks of correlations, their default priors, and the limits."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from scipy import stats
+from scipy import linalg, stats
 
 import torchlsdem as lsdem
 from experiments.shared import many_states
@@ -15,6 +16,8 @@ from torchlsdem.model import multilevel
 from torchlsdem.model.binding import bind
 from torchlsdem.model.draw_layout import DrawLayout
 from torchlsdem.model.evaluation import Evaluator
+from torchlsdem.model.probes import typical
+from torchlsdem.paths.schemes import choose_scheme
 
 CPU = torch.device("cpu")
 OWN = {"random": ["level", "rate", "diffusion_var"], "log": ["rate", "diffusion_var"]}
@@ -121,6 +124,21 @@ def test_only_the_common_size_of_a_pool_counts_as_its_prior():
     assert abs(pulls([-1.5, 0.3, 0.3, 0.3, 0.3, 0.3])) < 0.1
     exact = 0.15 * 6 / (multilevel.APART**2 + 6 * multilevel.COMMON**2)
     assert pulls([-6.0] * 6) == pytest.approx(exact, abs=0.08)
+
+
+def test_the_step_is_still_exact_far_out_in_a_log_normal_rates_tail():
+    problem = problem_of(2, **OWN)
+    scheme, (equation, _) = choose_scheme(problem, "linearized"), typical(problem)
+    rate = np.array([[200 / np.quantile(problem.panel.gaps[problem.panel.gaps > 0], 0.1), 0.3], [-0.2, 0.5]])
+    given = {
+        "rate": torch.tensor(rate)[None, None, None],
+        "diffusion_var": torch.eye(2).double()[None, None, None],
+    }
+    equation = replace(equation, parameters=equation.parameters | given)
+    step = scheme.linear_step(equation, torch.full((1, 1, 1, 1), scheme.step, dtype=torch.float64))
+    decay, limit = linalg.expm(-rate * scheme.step), linalg.solve_continuous_lyapunov(rate, np.eye(2))
+    np.testing.assert_allclose(step.slope[0, 0, 0], decay, atol=1e-6)
+    np.testing.assert_allclose(step.covariance[0, 0, 0], limit - decay @ limit @ decay.T, rtol=1e-2)
 
 
 def test_a_saved_run_keeps_its_pooling(monkeypatch):

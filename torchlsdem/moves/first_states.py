@@ -17,7 +17,8 @@ from torchlsdem.transforms.transform import Coordinates
 
 
 def of_first_states(target: Target) -> frozenset[int]:
-    return target.space.positions(target.evaluator.names("initial").__contains__)
+    names = {name for name, each in target.problem.parameters.items() if each.declaration.part == "initial"}
+    return target.space.positions(names.__contains__)
 
 
 class FirstStatesMove(ThetaMove):
