@@ -9,7 +9,8 @@ filter      a value and its gradient by the Kalman filter, at given levels, with
 integrated  the same with the levels integrated out, as the sampler has it
 whitened    all of a leapfrog step of the population's parameters, with the subjects carried along
 peer        the loop alone of a Kalman filter written by hand in C, if the outside data have reference/many.py
-first_s     seconds from binding the model to the end of its first iteration, with nothing compiled before
+first_s     seconds from binding the model until every move has run once, with nothing compiled before
+warm_s      seconds of the first iteration of warm-up after that, which also probes each subject's curvature
 """
 
 import os
@@ -61,8 +62,10 @@ def ours(q: int, seed: int, device: str) -> dict[str, float]:
     settings = Settings(chains=CHAINS, seed=seed, device=device, threads=1)
     sampler = first_sampler(choose_scheme(bind(model, data), settings.scheme), settings)
     sampler.plan(100, 1)
+    sampler.sweep(0)
+    first = time.perf_counter() - began
     sampler.warm(0)
-    first, state, sweep = time.perf_counter() - began, sampler.state, sampler.current_sweep
+    warm, state, sweep = time.perf_counter() - began - first, sampler.state, sampler.current_sweep
     move, target = sweep.moves["whitened"], sweep.target
 
     def by_filter(point: object) -> None:
@@ -80,6 +83,7 @@ def ours(q: int, seed: int, device: str) -> dict[str, float]:
         "integrated": nanoseconds(lambda: by_filter(point)),
         "whitened": nanoseconds(lambda: force(state.theta, False, None)),
         "first_s": first,
+        "warm_s": warm,
     }
 
 

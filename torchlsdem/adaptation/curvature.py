@@ -90,7 +90,7 @@ class Probe:
             return force
         # The shifts' weight has counted the prior.
         deviations = self.target.space.spread(self.target.tables(theta), 1).deviations(effects)
-        return force + matvec(self._prior, deviations.index_select(2, self._index))
+        return force + _times(self._prior, deviations.index_select(2, self._index))
 
     def _slopes(self, axes: Tensor, columns: int, score: Tensor, runs: int) -> Tensor:
         """[chain, subject, effect, column]: the score's along these axes, and then the shared coordinates."""
@@ -106,7 +106,7 @@ class Probe:
                 torch.eye(columns, dtype=score.dtype, device=score.device)[column, None]
                 * length[:, None, None]
             )
-            nudge = torch.cat([matvec(axes, unit[..., :size]), unit[..., size:].expand(-1, subjects, -1)], 2)
+            nudge = torch.cat([_times(axes, unit[..., :size]), unit[..., size:].expand(-1, subjects, -1)], 2)
             found[turns * (not self.pools), :, :, column] = (self.scores(nudge) - score) / length[
                 :, None, None
             ]
@@ -156,6 +156,11 @@ class Probe:
         )
         *first, pull = parts
         return EffectsLikelihood(*first, pull=pull)  # type: ignore[arg-type, misc]
+
+
+def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """`matvec` that makes no copy of a large matrix for each chain or subject that shares it."""
+    return torch.einsum("...ij,...j->...i", matrices, vectors)
 
 
 def _with_eigenvalues(matrices: Tensor, change: Callable[[Tensor], Tensor]) -> Tensor:
