@@ -17,7 +17,7 @@ SLOW = """
 
 
 def pytest_addoption(parser):
-    parser.addoption("--device", default="cpu", help="where the statistical tests run: cpu, cuda or cuda:1")
+    parser.addoption("--device", default="cpu", help="where the tests run: cpu, cuda, cuda:1 or simulated")
     parser.addoption("--quick", action="store_true", help="leave out the slow files")
     parser.addoption("--only-device-tests", action="store_true", help="leave out tests that ignore --device")
 
@@ -29,7 +29,16 @@ def pytest_configure(config):
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 
 
+def pytest_sessionstart(session):
+    if session.config.getoption("--device") == "simulated":
+        import simulated_gpu
+
+        simulated_gpu.install()
+
+
 def pytest_ignore_collect(collection_path, config):
+    if collection_path == config.rootpath / "tests" / "gpu" and config.getoption("--device") == "cpu":
+        return True  # tools/check_gpu.py runs them.
     prefixes = tuple((config.rootpath / "tests").as_posix() + f"/{name}" for name in SLOW.split())
     return (config.getoption("--quick") and collection_path.as_posix().startswith(prefixes)) or None
 
@@ -42,4 +51,6 @@ def pytest_collection_modifyitems(config, items):
 
 @pytest.fixture(scope="session")
 def device(request):
-    return request.config.getoption("--device")
+    return {"simulated": "cuda:0", "cuda": "cuda:0"}.get(
+        chosen := request.config.getoption("--device"), chosen
+    )

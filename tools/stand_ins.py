@@ -61,6 +61,8 @@ def emotions(rng: np.random.Generator, people: int) -> pd.DataFrame:
     table = pd.DataFrame(
         (50 + 12 * states.reshape(-1, 3)).round().clip(0, 100), columns=["happy", "relaxed", "sad"]
     )
+    for name, like in {"excited": "happy", "angry": "sad", "anxious": "sad"}.items():
+        table[name] = (table[like] + rng.normal(0, 10, len(table))).round().clip(0, 100)
     return table.assign(id=subject + 1, time=1 + beeps[beeps % 12 < 6][time], group=1 + subject % 2)
 
 

@@ -68,6 +68,10 @@ def holding_warnings() -> Iterator[list[str]]:
         _held.reset(token)
 
 
+def summary_of(error: BaseException) -> str:
+    return f"{type(error).__name__}: " + str(error).strip().partition("\n")[0]
+
+
 def is_out_of_memory(error: BaseException | None) -> bool:
     """Whether this error, or one that led to it, says that the memory ran out."""
     if error is None:

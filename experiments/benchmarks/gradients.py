@@ -28,7 +28,7 @@ from experiments.shared import many_states
 from experiments.shared.common import argument_parser, log_hparams
 from experiments.shared.outside_data import OUTSIDE
 from experiments.shared.suite_simulators import table_of
-from torchlsdem.engine.backends.cpu import disk
+from torchlsdem.engine.backends.llvm import disk
 from torchlsdem.model.binding import bind
 from torchlsdem.moves.hamiltonian import differentiated
 from torchlsdem.paths.schemes import choose_scheme

@@ -10,7 +10,8 @@ import pytest
 import torch
 
 from tests.engine.test_kernels import CPU, normal
-from torchlsdem.engine.backends.cpu import disk, linking, routines
+from torchlsdem.engine.backends.cpu import linking, routines
+from torchlsdem.engine.backends.llvm import disk
 from torchlsdem.engine.kernels import Engine
 
 posix = pytest.mark.skipif(not hasattr(os, "getuid"), reason="needs POSIX permissions")

@@ -21,7 +21,8 @@ from tests.support.small import small_fit
 from torchlsdem import InputWarning
 from torchlsdem.adaptation.chains import Findings
 from torchlsdem.diagnostics.arviz_versions import IS_OLD, arviz
-from torchlsdem.engine.backends.cpu import disk, routines
+from torchlsdem.engine.backends.cpu import routines
+from torchlsdem.engine.backends.llvm import disk
 from torchlsdem.engine.kernels import Engine
 from torchlsdem.engine.recurrence import Total
 from torchlsdem.engine.replay import Replayed
@@ -125,7 +126,7 @@ def test_a_failure_within_a_replayed_move_changes_no_draw(case, loops):
 
     def draws(most_replayed):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("torchlsdem.sampling.plan.MOST_REPLAYED", most_replayed)
+            patch.setattr("torchlsdem.engine.backends.cpu.vector.MOST_REPLAYED", most_replayed)
             sampler = started(problem_of(case), step=CASES[case].step, compile=True)
             assert sampler.engine.name == "vector"
             patch.setattr(routines, "_compiled", OrderedDict())

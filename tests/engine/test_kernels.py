@@ -212,14 +212,3 @@ def test_what_the_loops_lack_runs_as_torch_and_is_named_once(function, named):
 def test_arguments_that_do_not_broadcast_never_reach_a_loop():
     with pytest.raises(RuntimeError, match="must match"):
         Engine(CPU).map(torch.add)(normal(1, 2, 16), normal(1, 3, 16))
-
-
-def test_cuda_goes_through_torch_compile_and_survives_its_failure(monkeypatch):
-    """On the CPU, with stand-ins for the compiler."""
-    calls, x = [], normal(1, 2, 3)
-    monkeypatch.setattr(torch, "compile", lambda f: lambda *given: calls.append(1) or f(*given))
-    engine = Engine(torch.device("cuda"))
-    assert torch.equal(engine.map(torch.exp)(x), x.exp()) and calls and engine.name == "torch.compile"
-    monkeypatch.setattr(torch, "compile", lambda f: lambda *given: 1 / 0)
-    with pytest.warns(InputWarning, match="division by zero"):
-        assert torch.equal(engine.map(torch.sin)(x), x.sin())

@@ -14,10 +14,10 @@ from tests.support.problems import CASES, problem_of
 from tests.support.sampling import run, started
 from torchlsdem.engine.backends.cpu import linking, proof_child, routines
 from torchlsdem.engine.backends.cpu.assembly import Assembler
-from torchlsdem.engine.backends.cpu.dialects import for_older_llvm
 from torchlsdem.engine.backends.cpu.linking import Processor, object_code
 from torchlsdem.engine.backends.cpu.object_files import undefined_symbols
 from torchlsdem.engine.backends.cpu.proof_loops import sample_loops
+from torchlsdem.engine.backends.llvm.dialects import for_older_llvm
 
 MODELS = ["nights", "student", "discrete", "own_dynamics"]
 PROCESSORS = {

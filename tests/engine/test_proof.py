@@ -64,7 +64,7 @@ def test_no_child_starts_on_the_tried_platform_or_for_plain_torch(children, monk
             "%no = inttoptr i64 8 to ptr\nstore i8 0, ptr %no, align 1\nret void",
             "(crashed|violation)",
         ),
-        ("call  double @sin(", "call  double @cos(", "wrong numbers"),
+        ("fdiv contract", "fmul contract", "wrong numbers"),
         ("ret void", "nonsense", "failed"),
     ],
     ids=["crash", "wrong numbers", "error"],

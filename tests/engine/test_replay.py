@@ -45,7 +45,7 @@ def test_neither_replaying_nor_threads_change_a_draw(case, method, monkeypatch):
         return run(started(problem_of(case), **keys), 12, 8)
 
     usual = draws(1)
-    monkeypatch.setattr("torchlsdem.sampling.plan.MOST_REPLAYED", 0)
+    monkeypatch.setattr("torchlsdem.engine.backends.cpu.vector.MOST_REPLAYED", 0)
     monkeypatch.setattr(routines, "WORK_PER_THREAD", 1)
     np.testing.assert_array_equal(draws(2), usual)
     assert (usual.std(0) > 0).all()

@@ -90,6 +90,11 @@ class Chains(NamedTuple):
         state, report = sweep.calls[name](self.state, self.tunings[name], self.approximation, rng)
         return self._replace(state=state, reports={**self.reports, name: report})
 
+    def swept(self, sweep: Sweep, rng: Randomness) -> "Chains":
+        tunings = tuple(self.tunings[name] for name in sweep.moves)
+        state, reports = sweep.whole(self.state, tunings, self.approximation, rng)
+        return self._replace(state=state, reports=reports)
+
     def ready_for(self, sweep: Sweep) -> "Chains":
         """The chains with a first tuning for each move that has none, or that has changed its size."""
         first = {name: move.start(self.state) for name, move in sweep.moves.items()}

@@ -10,6 +10,7 @@ import psutil
 import torch
 
 MEMBERSHIP, CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+THREADS_PER_MULTIPROCESSOR = 128  # one for each of its float32 units, on most GPUs since 2020
 
 
 def available_threads() -> int:
@@ -20,23 +21,27 @@ def available_threads() -> int:
             cores = min(cores, math.ceil(quota / period))
     with suppress(KeyError, ValueError):
         return max(min(cores, int(os.environ["OMP_NUM_THREADS"])), 1)
-    return max(cores // _ranks_here(), 1)
+    return max(cores // ranks_here(), 1)
 
 
 def available_memory(device: torch.device) -> int:
-    """In bytes. Each rank has a GPU to itself, but those on one machine share its memory."""
+    """In bytes. Of a GPU, what other programs have left. The ranks on a machine share the CPU's."""
     if device.type == "cuda":
-        return int(torch.cuda.get_device_properties(device).total_memory)
+        return int(torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device))
     limits = [psutil.virtual_memory().total]
     for names in (["memory.max"], ["memory.limit_in_bytes"]):
         limits += [limit for (limit,) in _cgroup_limits("memory", names)]
     # Slurm may enforce these by watching the job, with no cgroup. They are in MiB, and 0 is no limit.
     limits.append(_number("SLURM_MEM_PER_NODE") * 2**20)
     limits.append(_number("SLURM_MEM_PER_CPU") * _number("SLURM_CPUS_ON_NODE") * 2**20)
-    return int(min(filter(None, limits))) // _ranks_here()
+    return int(min(filter(None, limits))) // ranks_here()
 
 
-def _ranks_here() -> int:
+def threads_to_fill(gpu: torch.device) -> int:
+    return int(THREADS_PER_MULTIPROCESSOR * torch.cuda.get_device_properties(gpu).multi_processor_count)
+
+
+def ranks_here() -> int:
     return _number("LOCAL_WORLD_SIZE") or 1
 
 

@@ -2,6 +2,7 @@
 
 import copy
 import os
+import re
 import threading
 from collections import ChainMap
 from collections.abc import Iterator
@@ -24,7 +25,7 @@ _setting_threads = threading.Lock()
 
 def choose_device(name: str, shard: Shard = ALONE) -> torch.device:
     """Among several ranks, each takes the GPU that has its number on its machine."""
-    device = torch.device(("cuda" if torch.cuda.is_available() else "cpu") if name == "auto" else name)
+    device = torch.device(name)
     if device.type != "cuda":
         return device
     gpus = torch.cuda.device_count()
@@ -43,7 +44,16 @@ def choose_device(name: str, shard: Shard = ALONE) -> torch.device:
         if device.index is None:
             device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
         torch.cuda.set_device(device)
-    return device
+    return torch.device("cuda", torch.cuda.current_device()) if device.index is None else device
+
+
+def gpu_fault(error: BaseException | None) -> str | None:
+    """What the GPU or its driver said, if that is this error or what led to it. A full memory is no fault."""
+    if error is None:
+        return None
+    if isinstance(error, RuntimeError) and re.match("CUDA (driver )?error|cusolver error", str(error)):
+        return str(error).partition("\n")[0]
+    return gpu_fault(error.__cause__ or error.__context__)
 
 
 def placed_copy(module: Module, device: torch.device, dtype: torch.dtype) -> Module:

@@ -15,23 +15,24 @@ from typing import Any
 
 import torch
 
-from torchlsdem.engine.backends.backend import Backend, Results
+from torchlsdem.engine.backends.backend import Backend, FaultyKernel, Results
 from torchlsdem.engine.backends.batched import Batched, run_batched
 from torchlsdem.engine.backends.cpu.vector import Vector
-from torchlsdem.engine.backends.inductor import Inductor
+from torchlsdem.engine.backends.cuda.fused import Fused
 from torchlsdem.engine.compiler.graph import CompilerFailure, Unsupported
 from torchlsdem.engine.recurrence import Recurrence
-from torchlsdem.engine.replay import Replayed, spoil_recording
+from torchlsdem.engine.replay import spoil_recording
 from torchlsdem.errors import is_out_of_memory, warn
 
-BACKENDS: dict[str, type[Backend]] = {"cpu": Vector, "cuda": Inductor}  # by the type of device
+BACKENDS: dict[str, type[Backend]] = {"cpu": Vector, "cuda": Fused}  # by the type of device
 
 
 class Engine:
     def __init__(
         self, device: torch.device, compile: bool = True, threads: int = 1, quiet: bool = False
     ) -> None:
-        self.backend = (BACKENDS.get(device.type, Batched) if compile else Batched)(threads, self.building)
+        kind = BACKENDS.get(device.type, Batched) if compile else Batched
+        self.backend = kind(device, threads, self.building)
         self.threads, self.quiet = threads, quiet
         self.seconds = 0.0  # spent on compiling
         self._watchers: list[Callable[[], None]] = []
@@ -44,7 +45,7 @@ class Engine:
                     f"The {self.name} engine does not work here: {reason}. So the fit runs as plain torch: "
                     "just as exact, but slower. Set compile = false to skip the attempt."
                 )
-            self.backend, self.lacks = Batched(threads, self.building), [reason]
+            self.backend, self.lacks = Batched(device, threads, self.building), [reason]
         # Once glibc has freed a block this large it keeps smaller ones for reuse. Otherwise it hands them
         # back to the system, and every new result pays for fresh pages.
         torch.empty(31 * 2**20, dtype=torch.uint8)
@@ -54,8 +55,15 @@ class Engine:
         return Batched.name if self.lacks else self.backend.name
 
     def describe(self) -> dict[str, Any]:
-        """For run.json."""
-        return {"engine": self.name, "compiled": self.name != Batched.name}
+        """For run.json. Of kernels with one name, one that runs as plain torch is the one that shows."""
+        used = sorted((each for each in self._kernels.values() if each.is_used), key=lambda k: not k.is_loop)
+        return {
+            "engine": self.name,
+            "compiled": self.name != Batched.name,
+            "kernels": {each.name: self.backend.name if each.is_loop else Batched.name for each in used},
+            "fallbacks": list(dict.fromkeys(self.lacks)),
+            **self.backend.describe(),
+        }
 
     def map(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """The same function always gives the same kernel, which is compiled once.
@@ -63,18 +71,14 @@ class Engine:
         A call with `values=False` is for the gradient alone: its results may be 0 in place of their values.
         """
         if function not in self._kernels:
-            self._kernels[function] = Kernel(self, Recurrence.of_map(function))
+            self._kernels[function] = Kernel(self, Recurrence.of_map(function), _name_of(function))
         kernel = self._kernels[function]
         return lambda *arguments, values=True: kernel((), *arguments, values=values)[1]
 
     def scan(self, recurrence: Recurrence) -> "Kernel":
         if recurrence not in self._kernels:
-            self._kernels[recurrence] = Kernel(self, recurrence)
+            self._kernels[recurrence] = Kernel(self, recurrence, _name_of(recurrence.finish))
         return self._kernels[recurrence]
-
-    def replayed(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """The function, without its Python after the first calls, where the back end allows that."""
-        return Replayed(function) if self.backend.is_replayable else function
 
     @contextmanager
     def watched(self, watcher: Callable[[], None]) -> Iterator[None]:
@@ -102,20 +106,28 @@ class Engine:
             reason = self._compiler_failure = self._compiler_failure or reason
         reason = reason if isinstance(error, Unsupported) else f"this model ({reason})"
         if reason not in self.lacks and not self.quiet:
+            verb = "use" if isinstance(error, FaultyKernel) else "compile"
             warn(
-                f"The {self.backend.name} engine cannot compile {reason}, so what uses it runs as plain "
+                f"The {self.backend.name} engine cannot {verb} {reason}, so what uses it runs as plain "
                 "torch: just as exact, but slower. Set compile = false to skip the attempt."
             )
         self.lacks.append(reason)
 
 
+def _name_of(function: Callable[..., Any]) -> str:
+    function = getattr(function, "function", function)
+    name = getattr(function, "__qualname__", type(function).__name__)
+    return name.partition(".<locals>")[0].removeprefix("_VariableFunctionsClass.")
+
+
 class Kernel:
-    def __init__(self, engine: Engine, recurrence: Recurrence) -> None:
-        self.engine, self.recurrence = engine, recurrence
+    def __init__(self, engine: Engine, recurrence: Recurrence, name: str) -> None:
+        self.engine, self.recurrence, self.name, self.is_used = engine, recurrence, name, False
         self._run = engine.backend.runner(recurrence, self._fall_back)
         self.is_loop = engine.backend.has_loops  # If so, it visits the rows in turn at no extra cost.
 
     def __call__(self, start: Any, *arguments: Any, values: bool = True) -> Results:
+        self.is_used = True
         return self._run(start, arguments, values)
 
     def _fall_back(self, error: Exception, start: Any, arguments: tuple[Any, ...]) -> Results:

@@ -6,6 +6,7 @@ memory and run the list. They give the same bits, random numbers included.
 """
 
 import threading
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -14,10 +15,9 @@ import torch
 from torch import Tensor
 
 from torchlsdem.engine.dispatch import ThreadMode
-from torchlsdem.engine.trees import filled, leaves, mapped
+from torchlsdem.engine.trees import leaves, mapped
 
-KEPT = 4  # recordings of one function, for arguments of different shapes or plain values
-_READS_VALUES = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
+READS_VALUES = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
 _current = threading.local()
 
 
@@ -34,42 +34,55 @@ def spoil_recording() -> None:
         recording.is_repeatable = False
 
 
-class Recording(ThreadMode):
-    def __init__(self, arguments: Any) -> None:
-        super().__init__()  # type: ignore[no-untyped-call]
-        self.arguments = mapped(torch.empty_like, arguments)
-        self.steps: list[Callable[[], Any]] = []
-        self.held: list[Any] = []
-        self.calls, self.is_repeatable = 0, True
-        self._inputs, self._copied = leaves(self.arguments), [None] * len(leaves(arguments))
-        self._results: Any = None
+class Repeated(ABC):
+    """A function on arguments of its own, into which each call's are copied. Its results are copied out."""
 
-    def __call__(self, function: Callable[..., Any], arguments: Any) -> Any:
+    kept = 4  # of one function, for arguments of different shapes or plain values
+
+    def __init__(self, function: Callable[..., Any], arguments: Any) -> None:
+        super().__init__()
+        self.function, self.arguments, self.calls = function, mapped(torch.empty_like, arguments), 0
+        self._inputs, self._copied = leaves(self.arguments), [None] * len(leaves(arguments))
+
+    @abstractmethod
+    def run(self) -> Any:
+        """The results for `arguments`. The first call must be a plain one: it compiles, and fills caches."""
+
+    def __call__(self, arguments: Any) -> Any:
         given, self.calls = leaves(arguments), self.calls + 1
         for own, tensor, last in zip(self._inputs, given, self._copied, strict=True):
             if tensor is not last:
                 own.copy_(tensor)
-        self._copied = given  # type: ignore[assignment]
-        if self.calls == 1 or not self.is_repeatable:  # The first call compiles, and fills caches.
-            self._results = function(*self.arguments)
+        self._copied, results = given, self.run()  # type: ignore[assignment]
+        same = {id(own): tensor for own, tensor in zip(self._inputs, given, strict=True)}
+        return mapped(lambda x: same[id(x)] if id(x) in same else x.clone(), results)
+
+
+class Recording(Repeated, ThreadMode):
+    def __init__(self, function: Callable[..., Any], arguments: Any) -> None:
+        super().__init__(function, arguments)
+        self.steps: list[Callable[[], Any]] = []
+        self.held: list[Any] = []
+        self.is_repeatable = True
+
+    def run(self) -> Any:
+        if self.calls == 1 or not self.is_repeatable:
+            self._results = self.function(*self.arguments)
         elif self.calls == 2:
             _current.recording = self
             try:
                 with self:
-                    self._results = function(*self.arguments)
+                    self._results = self.function(*self.arguments)
             finally:
                 _current.recording = None
         else:
             for step in self.steps:
                 step()
-        same = {id(own): tensor for own, tensor in zip(self._inputs, given, strict=True)}
-        return filled(
-            self._results, [same[id(x)] if id(x) in same else x.clone() for x in leaves(self._results)]
-        )
+        return self._results
 
     def __torch_dispatch__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result, name = operation(*args, **(kwargs or {})), operation.overloadpacket.__name__
-        if _READS_VALUES & set(operation.tags):
+        if READS_VALUES & set(operation.tags):
             self.is_repeatable = False
         elif not (operation.is_view or name in ("_unsafe_view", "empty_strided", "empty_like", "empty")):
             args, kwargs, outputs = mapped(Tensor.detach, (args, kwargs or {}, leaves(result)))
@@ -98,22 +111,24 @@ class Recording(ThreadMode):
 
 
 class Replayed:
-    """A function on the CPU whose operations depend only on its arguments' shapes and plain values.
+    """A function whose operations depend only on its arguments' shapes and plain values.
 
     Arguments are hashable but for their tensors, which nothing may change in place. One that turns out to
     read a tensor's value is simply called each time.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
-        self._recordings: dict[Any, Recording] = {}
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        repeated: Callable[[Callable[..., Any], Any], Repeated] = Recording,
+    ) -> None:
+        self.function, self._repeated = function, repeated
+        self._known: dict[Any, Repeated] = {}
 
     @torch.no_grad()
     def __call__(self, *arguments: Any) -> Any:
         key = mapped(lambda tensor: (tensor.shape, tensor.dtype), arguments)
-        recording = self._recordings[key] = (
-            self._recordings.pop(key) if key in self._recordings else Recording(arguments)
-        )
-        if len(self._recordings) > KEPT:
-            del self._recordings[next(iter(self._recordings))]
-        return recording(self.function, arguments)
+        repeated = self._known[key] = self._known.pop(key, None) or self._repeated(self.function, arguments)
+        if len(self._known) > repeated.kept:
+            del self._known[next(iter(self._known))]
+        return repeated(arguments)

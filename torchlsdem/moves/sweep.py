@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
-from torchlsdem.moves.move import Move, Reports
+from torchlsdem.engine.randomness import Randomness
+from torchlsdem.moves.move import Approximation, Move, Reports
 from torchlsdem.paths.target import State, Target
 
 Kind = TypeVar("Kind", bound=Move)
@@ -21,5 +23,24 @@ class Sweep:
     drift: frozenset[int]  # the coordinates of θ that enter the drift alone, and have no random effect
     moves_theta: bool = True
 
+    @cached_property
+    def whole(self) -> Callable[..., tuple[State, dict[str, Reports]]]:
+        """All moves in their order, called as one is, but with a tuple of the tunings of `moves`."""
+        return self.target.as_one(partial(_in_order, self.calls, self.order))
+
     def of_kind(self, kind: type[Kind], test: Callable[[Kind], Any] = lambda _: True) -> dict[str, Kind]:
         return {name: move for name, move in self.moves.items() if isinstance(move, kind) and test(move)}
+
+
+def _in_order(
+    calls: Mapping[str, Callable[..., tuple[State, Reports]]],
+    order: tuple[str, ...],
+    state: State,
+    tunings: tuple[Any, ...],
+    approximation: Approximation,
+    rng: Randomness,
+) -> tuple[State, dict[str, Reports]]:
+    by_name, reports = dict(zip(calls, tunings, strict=True)), {}
+    for name in order:
+        state, reports[name] = calls[name](state, by_name[name], approximation, rng)
+    return state, reports

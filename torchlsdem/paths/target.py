@@ -13,7 +13,7 @@ import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -188,6 +188,13 @@ class Target:
 
     def common_count(self, count: int) -> int:
         return self.shard.agree(count)
+
+    def replayed(self, move: Callable[..., Any], numbers: int) -> Callable[..., Any]:
+        """The move as the back end would repeat it. What ranks say to each other cannot be replayed."""
+        return self.engine.backend.replayed(move, numbers) if self.shard.ranks == 1 else move
+
+    def as_one(self, moves: Callable[..., Any]) -> Callable[..., Any]:
+        return self.engine.backend.as_one(moves) if self.shard.ranks == 1 else moves
 
     def choose(self, flags: Tensor, yes: Tensor, no: Tensor) -> Tensor:
         """`torch.where` for paths, which a vector loop does several times faster."""

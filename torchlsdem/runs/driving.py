@@ -11,7 +11,10 @@ from torchlsdem.sampling.scheduler import Scheduler
 
 
 def drive(
-    scheduler: Scheduler, monitors: Sequence[Monitor] = (), checkpoints: Checkpoints | None = None
+    scheduler: Scheduler,
+    monitors: Sequence[Monitor] = (),
+    checkpoints: Checkpoints | None = None,
+    notice: str = "",
 ) -> None:
     """With `checkpoints`, a signal to any rank saves the run, and then ends the process as it would have."""
     shard, interrupts, has_gone_back = scheduler.shard, Interrupts(), False
@@ -22,6 +25,8 @@ def drive(
         for monitor in monitors:
             monitor.start(scheduler.outset())
             stack.callback(monitor.close)
+            if notice:
+                monitor.note(notice)
             if isinstance(monitor, ProgressBar):
                 stack.enter_context(scheduler.sampler.engine.watched(monitor.compiling))
         if checkpoints:

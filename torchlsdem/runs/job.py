@@ -12,6 +12,7 @@ from torchlsdem.data import Panel
 from torchlsdem.diagnostics import convergence
 from torchlsdem.diagnostics.power_scaling import conflict_warning, power_scaling
 from torchlsdem.diagnostics.verdict import verdict
+from torchlsdem.engine.devices import gpu_fault
 from torchlsdem.engine.ranks import Shard
 from torchlsdem.errors import InputError, holding_warnings, warn
 from torchlsdem.model.binding import bind
@@ -26,11 +27,10 @@ from torchlsdem.runs.equations import EQUATION, record_of
 from torchlsdem.runs.finished import COARSER, Run
 from torchlsdem.runs.folder import DATA, EVENTS, FORMAT, RESULTS, locked, write_manifest
 from torchlsdem.runs.held import remove
-from torchlsdem.runs.launch import describe_origin, start_in, start_in_memory
+from torchlsdem.runs.launch import Launched, describe_origin, start_in, start_in_memory
 from torchlsdem.runs.monitors import Monitor
 from torchlsdem.runs.progress import ProgressBar
 from torchlsdem.runs.spreadsheet import write_csv
-from torchlsdem.sampling.scheduler import Scheduler
 from torchlsdem.sampling.settings import Settings
 
 Finished = TypeVar("Finished", bound=Run)
@@ -90,19 +90,35 @@ class Job:
         return self.folder is not None and self.shard.leads
 
     def sample(self, kind: type[Finished]) -> Finished:
+        """After some faults a GPU is of no more use to this process, and all that it held is lost."""
+        try:
+            return self._sample(kind)
+        except (RuntimeError, InputError) as error:
+            if not (fault := gpu_fault(error)) or self.shard.ranks > 1 or self.keys.get("device") == "cpu":
+                raise
+        whence = "from its last checkpoint" if self.resume else "from the start"
+        self._cautions.append(f"The GPU failed ({fault}). So the fit went on with the CPU, {whence}.")
+        warn(self._cautions[-1])
+        self.keys = {**self.keys, "device": "cpu"}
+        return self._sample(kind)
+
+    def _sample(self, kind: type[Finished]) -> Finished:
         folder, shard = self.folder, self.shard
         if folder is None:
-            scheduler, identity = start_in_memory(self.problem, self.keys, shard)
-            drive(scheduler, self.monitors)
-            return self._finished(kind, scheduler, identity)
+            launched = start_in_memory(self.problem, self.keys, shard)
+            drive(launched.scheduler, self.monitors, None, launched.device.notice)
+            return self._finished(kind, launched)
         options = {"resume": self.resume, "overwrite": self.overwrite}
-        scheduler, identity = start_in(folder, self.problem, self.panel, self.keys, shard, **options)
+        launched = start_in(folder, self.problem, self.panel, self.keys, shard, **options)
+        self.resume, self.overwrite = True, False  # The folder is now this run's.
         # Each rank lets go of the others' subjects, unless the caller holds them anyway.
-        self.problem, lets_go = scheduler.problem, self._owns_panel and shard.ranks > 1
+        self.problem, lets_go = launched.scheduler.problem, self._owns_panel and shard.ranks > 1
         self.panel = self.problem.panel if lets_go else self.panel
-        drive(scheduler, [TensorBoard(folder / EVENTS), *self.monitors], Checkpoints(folder, identity, shard))
+        checkpoints = Checkpoints(folder, launched.identity, shard)
+        monitors = [TensorBoard(folder / EVENTS), *self.monitors]
+        drive(launched.scheduler, monitors, checkpoints, launched.device.notice)
         self.panel = Panel.load(folder / DATA) if lets_go and shard.leads else self.panel
-        return self._finished(kind, scheduler, identity)
+        return self._finished(kind, launched)
 
     def save(self, run: Finished, tables: Mapping[str, Callable[[Finished], pd.DataFrame]]) -> None:
         with self.shard.together():
@@ -122,12 +138,15 @@ class Job:
         for message in run.warnings[len(self._cautions) :] if self.shard.leads else ():
             warn(message)
 
-    def _finished(self, kind: type[Finished], scheduler: Scheduler, identity: Mapping[str, Any]) -> Finished:
+    def _finished(self, kind: type[Finished], launched: Launched) -> Finished:
+        scheduler, identity, device = launched
         problem, samples = scheduler.problem, scheduler.samples
         manifest = {
             "format": FORMAT,
             "finished": True,
             **describe_origin(identity),
+            "device": device.name,
+            "device_reason": device.reason,
             "seconds": sum(sample.warmup_seconds + sample.sampling_seconds for sample in samples),
             "levels": [sample.describe() for sample in samples],
             **verdict(scheduler.outcome()),

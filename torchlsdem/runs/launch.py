@@ -26,6 +26,7 @@ from torchlsdem.runs.folder import (
     write_netcdf,
 )
 from torchlsdem.runs.resume import check_equations, identity, reopen, saved_scheme, state_of
+from torchlsdem.sampling.device_choice import DeviceChoice, device_choice
 from torchlsdem.sampling.own_subjects import node_model_for
 from torchlsdem.sampling.scheduler import Scheduler
 from torchlsdem.sampling.settings import Settings
@@ -39,13 +40,14 @@ class Launched(NamedTuple):
 
     scheduler: Scheduler
     identity: dict[str, Any]
+    device: DeviceChoice
 
 
 def start_in_memory(problem: Problem, keys: Mapping[str, Any], shard: Shard) -> Launched:
     settings = precise_enough(Settings.from_keys(keys), problem, "dtype" in keys)
     scheme = choose_scheme(problem, settings.scheme, settings.step)
-    _check_ranks_match(origin := identity(scheme, settings), settings, shard)
-    return Launched(_start(scheme, settings, shard), origin)
+    origin, settings, device = _placed(scheme, settings, shard)
+    return Launched(_start(scheme, settings, shard), origin, device)
 
 
 def start_in(
@@ -77,7 +79,7 @@ def start_in(
         settings = precise_enough(settings, scheme.problem, "dtype" in keys)
     elif settings.dtype == "float32" and (what := beyond_float32(scheme.problem)):
         warn(f'This run is in float32, which cannot resolve {what}. Start it again with dtype = "float64".')
-    _check_ranks_match(origin := identity(scheme, settings), settings, shard)
+    origin, settings, device = _placed(scheme, settings, shard)
     # Starting comes first: if it refuses the settings, the run that was to be overwritten survives.
     scheduler = (
         _start(scheme, settings, shard) if is_new else _restore(scheme, settings, saved, folder, shard)
@@ -87,7 +89,7 @@ def start_in(
             if is_new:
                 begin(folder, {"finished": False, **describe_origin(origin)})
             write_netcdf(folder / DATA, data.save)
-    return Launched(scheduler, origin)
+    return Launched(scheduler, origin, device)
 
 
 def precise_enough(settings: Settings, problem: Problem, is_asked: bool) -> Settings:
@@ -119,6 +121,15 @@ def _continues(folder: Path, resume: bool, overwrite: bool) -> bool:
             "(resume=True or overwrite=True in Python), or choose another folder."
         )
     return resume
+
+
+def _placed(
+    scheme: Scheme, settings: Settings, shard: Shard
+) -> tuple[dict[str, Any], Settings, DeviceChoice]:
+    """The run's identity, which keeps "auto", and the settings with the device that that comes to."""
+    origin, device = identity(scheme, settings), device_choice(scheme, settings, shard)
+    _check_ranks_match(origin, settings := replace(settings, device=device.name), shard)
+    return origin, settings, device
 
 
 def _check_ranks_match(origin: dict[str, Any], settings: Settings, shard: Shard) -> None:

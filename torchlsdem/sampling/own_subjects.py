@@ -12,6 +12,7 @@ from torchlsdem.errors import InputError, warn
 from torchlsdem.model.evaluation import Evaluator
 from torchlsdem.paths.node_model import NodeModel
 from torchlsdem.paths.schemes import Scheme
+from torchlsdem.sampling.device_choice import device_choice
 from torchlsdem.sampling.settings import Settings
 
 
@@ -27,9 +28,9 @@ def own_subjects(scheme: Scheme, shard: Shard) -> range:
 
 def node_model_for(scheme: Scheme, settings: Settings, shard: Shard = ALONE) -> NodeModel:
     """For this rank's subjects."""
+    device = choose_device(device_choice(scheme, settings, shard).name, shard)
     if shard.ranks > 1:
         scheme = replace(scheme, problem=scheme.problem.of_subjects(own_subjects(scheme, shard)))
-    device = choose_device(settings.device, shard)
     compiles, culprit = settings.compile is not False, scheme.traits.mistraced
     if compiles and culprit:
         warn(

@@ -32,7 +32,6 @@ from torchlsdem.transforms.last_layer import LastLayer, linear_weights
 from torchlsdem.transforms.white_paths import learned_effects
 
 BLOCK_IN_ROUNDS = 4  # Only the path between readings holds a drift back, and that needs no long blocks.
-MOST_REPLAYED = 400_000  # numbers in a matrix for each node of each chain
 
 # Past a quarter turn successive draws are anticorrelated. Much further, their squares mix slowly, and R-hat
 # with them.
@@ -208,10 +207,8 @@ def planned_sweep(request: Request, chains: int) -> Sweep:
         for name, move in moves.items()
         if isinstance(move, CentredMove) or (isinstance(move, PathMove) and move.longest)
     ]
-    # What ranks say to each other cannot be replayed, and on large data it would only take memory.
-    size = chains * target.layout.node.size * len(target.problem.factors) ** 2
-    replays = size < MOST_REPLAYED and target.shard.ranks == 1
-    calls = {name: target.engine.replayed(move) if replays else move for name, move in moves.items()}
+    numbers = chains * target.layout.node.size * len(target.problem.factors) ** 2
+    calls = {name: target.replayed(move, numbers) for name, move in moves.items()}
     return Sweep(
         target,
         moves,

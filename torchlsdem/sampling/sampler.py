@@ -19,7 +19,7 @@ from torchlsdem.engine.randomness import Randomness
 from torchlsdem.engine.ranks import Shard
 from torchlsdem.model.draw_layout import DrawLayout
 from torchlsdem.moves.paper.alpha import AlphaTuning
-from torchlsdem.moves.paper.cross_resolution import CrossResolutionMove
+from torchlsdem.moves.paper.cross_resolution import CrossReport, CrossResolutionMove
 from torchlsdem.moves.sweep import Sweep
 from torchlsdem.moves.tuning import HamiltonianTuning
 from torchlsdem.paths.filtered import FilteredTarget
@@ -52,7 +52,7 @@ class Sampler:
         self.settings, self.resolution, self.in_drift, self.shard = settings, resolution, in_drift, shard
         self.scheme, self.evaluator, self.engine = node_model.scheme, node_model.evaluator, node_model.engine
         self.problem, self.device, self.holds_theta = self.scheme.problem, self.evaluator.device, holds_theta
-        check_memory(gaps := self.scheme.gaps(), resolution, self.problem, settings, filters)
+        check_memory(gaps := self.scheme.gaps(), resolution, self.problem, settings, filters, self.device)
         self.filters = filters
         self.target = (FilteredTarget if filters else Target)(node_model, gaps.grid(resolution), shard)
         self.layout = DrawLayout(self.evaluator)
@@ -153,9 +153,8 @@ class Sampler:
     def sweep(self, draw: int) -> dict[str, Tensor]:
         """One iteration after warm-up. Gives the acceptance of each move that ran."""
         if not (acceptance := self._cross_resolution(self.warmup + draw)):
-            for name in (sweep := self.current_sweep).order:
-                self.chains = self.chains.moved(sweep, name, self.rng)
-                acceptance[name] = self.chains.reports[name].acceptance
+            self.chains = self.chains.swept(self.current_sweep, self.rng)
+            acceptance = {name: report.acceptance for name, report in self.chains.reports.items()}
         history = self.chains.history if draw else History()
         self.chains = self.chains._replace(history=history.after(self.state.theta))
         self.pool.offer(self.target, self.state, draw)
@@ -165,6 +164,10 @@ class Sampler:
     def cross(self) -> CrossResolutionMove:
         return CrossResolutionMove(self.target, self.settings.cross_alpha)
 
+    @cached_property
+    def _crossing(self) -> Callable[..., tuple[State, CrossReport]]:
+        return self.target.as_one(self.cross)
+
     def _cross_resolution(self, iteration: int) -> dict[str, Tensor]:
         """With the set probability, the paper's global sampler in place of the local ones."""
         if not self.source.states:
@@ -173,7 +176,7 @@ class Sampler:
         if coin.random() >= self.settings.cross_probability:
             return {}
         slot = int(coin.integers(len(self.source.states)))
-        state, report = self.cross(self.state, self.source.states[slot], self.rng)
+        state, report = self._crossing(self.state, self.source.states[slot], self.rng)
         self.source.taken[slot] = self.source.taken[slot] + report.accepted
         self.chains = self.chains._replace(state=state, reports={})
         return {"cross_resolution": report.acceptance}
@@ -235,7 +238,7 @@ class Sampler:
         tunings = self.chains.tunings.items()
         return {
             "scheme": self.scheme.name,
-            **self.engine.describe(),
+            **max(self.shard.poll(self.engine.describe()), key=lambda each: len(each["fallbacks"])),
             "alpha": {name: round(float(t.alpha), 6) for name, t in tunings if isinstance(t, AlphaTuning)},
             "leapfrog_steps": {
                 name: t.integrator.leapfrog_steps for name, t in tunings if isinstance(t, HamiltonianTuning)

@@ -39,9 +39,8 @@ def first_sampler(scheme: Scheme, settings: Settings, shard: Shard = ALONE) -> S
         in_drift, node_model = examine(problem), node_model_for(scheme, settings, shard)
         filters = uses_filter(scheme, settings)
         if settings.resolutions != "auto":  # Refuses now what would not fit in memory hours later.
-            check_memory(
-                node_model.scheme.gaps(), settings.resolutions, node_model.scheme.problem, settings, filters
-            )
+            own, device = node_model.scheme, node_model.evaluator.device
+            check_memory(own.gaps(), settings.resolutions, own.problem, settings, filters, device)
         if not filters:
             scheme.check_noise()
         sampler = Sampler(node_model, settings, 1, in_drift, shard, filters=filters)

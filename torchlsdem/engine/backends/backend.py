@@ -6,6 +6,9 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import torch
+
+from torchlsdem.engine.compiler.graph import Unsupported
 from torchlsdem.engine.recurrence import Recurrence
 
 Results = tuple[Any, Any]  # a recurrence's carries and results
@@ -15,20 +18,35 @@ Runner = Callable[[Any, tuple[Any, ...], bool], Results]
 FallBack = Callable[[Exception, Any, tuple[Any, ...]], Results]
 
 
+class FaultyKernel(Unsupported):
+    """A loop was compiled, but would not run or gave wrong numbers. The message says which."""
+
+
 @dataclass(frozen=True)
 class Backend(ABC):
     name: ClassVar[str]  # as run.json gives it
     # Whether a kernel is one loop of its own. Visiting rows in turn is then cheap, and torch's threads idle.
     has_loops: ClassVar[bool] = False
-    # Whether its runners give each launch to `replay.record_loop`. A replay would miss any that they do not.
-    is_replayable: ClassVar[bool] = False
 
+    device: torch.device
     threads: int
     building: Callable[[], AbstractContextManager[None]]  # times what it holds as compiling
 
     def obstacle(self) -> str | None:
         """Why it can run nothing in this process, or None if it can."""
         return None
+
+    def replayed(self, function: Callable[..., Any], numbers: int) -> Callable[..., Any]:
+        """A move, without its Python after the first calls, if that pays on arrays of so many numbers."""
+        return function
+
+    def as_one(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """A function that calls several `replayed` ones, as a single replay if that is any quicker."""
+        return function
+
+    def describe(self) -> dict[str, Any]:
+        """What it adds to run.json."""
+        return {}
 
     @abstractmethod
     def runner(self, recurrence: Recurrence, fall_back: FallBack) -> Runner:

@@ -1,6 +1,6 @@
 """Kernels as batched tensor operations, which run on any device and take any function."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -9,6 +9,8 @@ from torch import Tensor
 from torchlsdem.engine.backends.backend import Backend, FallBack, Runner
 from torchlsdem.engine.recurrence import Recurrence, extent, take_rows, with_totals
 from torchlsdem.engine.trees import filled, leaves, mapped
+
+Plain = Callable[[list[Tensor]], list[Tensor]]  # a kernel as plain torch, from leaves to leaves
 
 
 class Batched(Backend):
@@ -35,6 +37,20 @@ def run_batched(recurrence: Recurrence, start: Any, *arguments: Any) -> tuple[An
     ends = [take_rows(carries, slice(None, -1)), take_rows(carries, slice(1, None))]
     results = recurrence.finish(*ends[:: -1 if recurrence.reverse else 1], element, *arguments)
     return carries, with_totals(results, lambda x: whole(x).sum(1, keepdim=True, dtype=torch.float64), whole)
+
+
+def plain_gradients(
+    plain: Plain, tensors: list[Tensor], wanted: list[int], given: Sequence[Tensor | None]
+) -> Sequence[Tensor]:
+    """For the `wanted` ones among the tensors, from those that are `given` for the results."""
+    tensors = [tensor.detach().requires_grad_(k in wanted) for k, tensor in enumerate(tensors)]
+    sources = [tensors[k] for k in wanted]
+    with torch.enable_grad():  # type: ignore[no-untyped-call]
+        pairs = zip(plain(tensors), given, strict=True)
+    if not (seeded := [(x, seed) for x, seed in pairs if seed is not None and x.requires_grad]):
+        return [torch.zeros_like(source) for source in sources]
+    results, seeds = zip(*seeded, strict=True)
+    return torch.autograd.grad(results, sources, seeds, materialize_grads=True)
 
 
 def _joined(trees: list[Any], join: Callable[[tuple[Tensor, ...]], Tensor]) -> Any:

@@ -1,15 +1,11 @@
-"""Elementary functions of a Scalar, with their derivatives, for every argument that IEEE arithmetic has.
+"""The exponential and the logarithm of a Scalar, and what follows from them, with their derivatives.
 
-The exponential and the logarithm, and what follows from them, are polynomials that run on all lanes at once.
-The rest call the C library lane by lane.
+Like those of `trigonometry` and `special`, they take every argument that IEEE arithmetic has. They are
+polynomials in the graph, which run on all lanes at once and need no library on any device.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from functools import cache
-
-import numpy as np
-from scipy import special
+from collections.abc import Sequence
 
 from torchlsdem.engine.compiler.graph import DOUBLE, SINGLE, Scalar, where
 
@@ -17,7 +13,6 @@ from torchlsdem.engine.compiler.graph import DOUBLE, SINGLE, Scalar, where
 _LOG_2 = {SINGLE: (0.693359375, -2.12194440e-4), DOUBLE: (0.6931471803691238, 1.9082149292705877e-10)}
 _EXP_RANGE = {SINGLE: (-104.0, 89.0), DOUBLE: (-746.0, 710.0)}  # past these it is 0 or infinite
 _EXP_TERMS = {SINGLE: 8, DOUBLE: 14}
-_ERFCX_TERMS = {SINGLE: 11, DOUBLE: 24}
 _LOG_TERMS = {SINGLE: 4, DOUBLE: 10}
 _SMALLEST_NORMAL = {SINGLE: 2.0**-126, DOUBLE: 2.0**-1022}
 
@@ -111,22 +106,34 @@ def tanh(x: Scalar) -> Scalar:
     return value.with_slopes((x, 1 - value * value))
 
 
-@cache
-def _erfcx_series(kind: str) -> list[float]:
-    """(1 + x / 3) erfcx x is smooth in u = (3 − x) / (3 + x), from u = 1 at 0 to −1 at infinity."""
-    series = np.polynomial.Chebyshev.interpolate(
-        lambda u: special.erfcx(3 * (1 - u) / (1 + u)) * 2 / (1 + u), _ERFCX_TERMS[kind] - 1
-    )
-    return list(np.polynomial.chebyshev.cheb2poly(series.coef))
+def _sinh_and_cosh(x: Scalar) -> tuple[Scalar, Scalar]:
+    up, down = _exponential(x), _exponential(-x)
+    return 0.5 * (up[1] - down[1]), 0.5 * (up[0] + down[0])
 
 
-def erfcx(x: Scalar) -> Scalar:
-    """e^(x²) erfc x."""
-    share = 3 / (3 + abs(x))
-    value = share * polynomial(2 * share - 1, _erfcx_series(x.kind))
-    if x.op != "abs":
-        value = where(x < 0, 2 * exp(x * x) - value, value)
-    return value.as_costly().with_slopes((x, 2 * x * value - 2 / math.sqrt(math.pi)))
+def sinh(x: Scalar) -> Scalar:
+    value, slope = _sinh_and_cosh(x)
+    return value.with_slopes((x, slope))
+
+
+def cosh(x: Scalar) -> Scalar:
+    slope, value = _sinh_and_cosh(x)
+    return value.with_slopes((x, slope))
+
+
+def asinh(x: Scalar) -> Scalar:
+    size, root = abs(x), (x * x + 1).sqrt()
+    value = where(size > 1e9, log(size) + math.log(2), log1p(size + x * x / (1 + root)))
+    return where(x < 0, -value, value).with_slopes((x, 1 / root))
+
+
+def acosh(x: Scalar) -> Scalar:
+    value = log1p(x - 1 + (x - 1).sqrt() * (x + 1).sqrt())
+    return value.with_slopes((x, 1 / (x * x - 1).sqrt()))
+
+
+def atanh(x: Scalar) -> Scalar:
+    return (0.5 * (log1p(x) - log1p(-x))).with_slopes((x, 1 / (1 - x * x)))
 
 
 def power(x: Scalar, y: Scalar) -> Scalar:
@@ -143,53 +150,3 @@ def _power(x: Scalar, y: Scalar) -> Scalar:
     is_whole = y.apply("floor").equals(y)
     is_odd = is_whole & ~(0.5 * y).apply("floor").equals(0.5 * y)
     return where(x < 0, where(is_whole | x.equals(-math.inf), where(is_odd, -size, size), math.nan), size)
-
-
-def _library(name: str, slope: Callable[[Scalar, Scalar], Scalar]) -> Callable[[Scalar], Scalar]:
-    """`slope` takes the argument and the value."""
-
-    def function(x: Scalar) -> Scalar:
-        value = _call(name, x)
-        return value.with_slopes((x, slope(x, value)))
-
-    return function
-
-
-def _call(name: str, *arguments: Scalar) -> Scalar:
-    first, *rest = (argument.to(DOUBLE) for argument in arguments)
-    return first.apply(f"call {name}", *rest).to(arguments[0].kind).as_costly()
-
-
-def atan2(y: Scalar, x: Scalar) -> Scalar:
-    size = x * x + y * y
-    return _call("atan2", y, x).with_slopes((y, x / size), (x, -y / size))
-
-
-def _digamma(x: Scalar) -> Scalar:
-    """Ten steps of its recurrence and then Stirling's series, after reflecting a negative argument."""
-    positive = where(x < 0, 1 - x, x)
-    far = positive + 10
-    tail = polynomial(1 / (far * far), [0, 1 / 12, -1 / 120, 1 / 252, -1 / 240, 1 / 132, -691 / 32760])
-    value = log(far) - 0.5 / far - tail - sum(1 / (positive + k) for k in range(10))
-    return where(x < 0, value - math.pi / _call("tan", math.pi * x), value)
-
-
-LIBRARY = {
-    name: _library(name, slope)
-    for name, slope in {
-        "sin": lambda x, _: _call("cos", x),
-        "cos": lambda x, _: -_call("sin", x),
-        "tan": lambda _, value: 1 + value * value,
-        "asin": lambda x, _: 1 / (1 - x * x).sqrt(),
-        "acos": lambda x, _: -1 / (1 - x * x).sqrt(),
-        "atan": lambda x, _: 1 / (1 + x * x),
-        "sinh": lambda x, _: _call("cosh", x),
-        "cosh": lambda x, _: _call("sinh", x),
-        "asinh": lambda x, _: 1 / (x * x + 1).sqrt(),
-        "acosh": lambda x, _: 1 / (x * x - 1).sqrt(),
-        "atanh": lambda x, _: 1 / (1 - x * x),
-        "erf": lambda x, _: 2 / math.sqrt(math.pi) * exp(-(x * x)),
-        "erfc": lambda x, _: -2 / math.sqrt(math.pi) * exp(-(x * x)),
-        "lgamma": lambda x, _: _digamma(x),
-    }.items()
-}

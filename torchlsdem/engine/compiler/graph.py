@@ -177,8 +177,9 @@ def where(condition: Scalar, yes: Scalar | float, no: Scalar | float) -> Scalar:
 class Graph:
     """Nodes are numbered so that each comes after its arguments. Number 0 is the constant zero."""
 
-    def __init__(self, has_arrays: bool = True) -> None:
+    def __init__(self, has_arrays: bool = True, device: Any = "cpu") -> None:
         self.nodes: list[Scalar] = []
+        self.device = device  # of the tensors that are traced into it
         self.limit, self.has_arrays = MOST_NODES, has_arrays
         self.costly: set[Scalar] = set()  # values that are worth saving for the gradient
         self._known: dict[tuple, Scalar] = {}

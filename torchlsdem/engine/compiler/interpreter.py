@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import special
 from torch import Tensor
 
 from torchlsdem.engine.compiler.graph import (
@@ -39,7 +38,6 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "two_to": np.exp2,
     "exponent": _exponent,
     "mantissa": lambda x: np.ldexp(x, -_exponent(x)),
-    **{"call lgamma": special.gammaln, "call erf": special.erf, "call erfc": special.erfc},
 }
 
 
@@ -89,5 +87,4 @@ def _value(node: Scalar, values: dict[Scalar, Any]) -> Any:
         return node.value
     if node.op == "unknown":
         return values[node]
-    operation = _OPERATIONS.get(node.op) or getattr(np, node.op.removeprefix("call "))
-    return operation(*(values[argument] for argument in node.needs))
+    return _OPERATIONS[node.op](*(values[argument] for argument in node.needs))

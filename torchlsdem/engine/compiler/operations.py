@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from torchlsdem.engine.compiler import elementary as el
+from torchlsdem.engine.compiler import special, trigonometry
 from torchlsdem.engine.compiler.graph import Scalar, Unsupported, where
 
 
@@ -74,9 +75,8 @@ ELEMENTWISE: dict[str, Callable[..., Scalar]] = {
     "relu": lambda x: where(x <= 0, 0, x),
     "leaky_relu": lambda x, slope=0.01: where(x > 0, x, slope * x),
     "elu": _elu,
-    "special_erfcx": el.erfcx,
+    "special_erfcx": special.erfcx,
     "mish": lambda x: x * el.tanh(el.softplus(x)),
-    "atan2": el.atan2,
     "hypot": lambda a, b: (a * a + b * b).sqrt(),
     "floor": lambda x: x.apply("floor"),
     "ceil": lambda x: -(-x).apply("floor"),
@@ -94,7 +94,9 @@ ELEMENTWISE: dict[str, Callable[..., Scalar]] = {
     **dict.fromkeys(("logical_or", "bitwise_or"), operator.or_),
     **dict.fromkeys(("logical_not", "bitwise_not"), operator.invert),
     **dict.fromkeys(("logical_xor", "bitwise_xor"), lambda a, b: (a | b) & ~(a & b)),
-    **el.LIBRARY,
+    **{name: getattr(el, name) for name in ("sinh", "cosh", "asinh", "acosh", "atanh")},
+    **{name: getattr(trigonometry, name) for name in ("sin", "cos", "tan", "asin", "acos", "atan", "atan2")},
+    **{name: getattr(special, name) for name in ("erf", "erfc", "lgamma")},
 }
 
 # Their arguments are brought to a common kind, and they give flags.

@@ -3,6 +3,7 @@
 The gradient's loop recomputes each row from the carries, but for a few costly values that are saved.
 """
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ from torch import Tensor
 
 from torchlsdem.engine.compiler.arrays import sized
 from torchlsdem.engine.compiler.derivatives import dependents, pull_back
-from torchlsdem.engine.compiler.graph import DOUBLE, SINGLE, Graph, Phase, Scalar, ancestors
+from torchlsdem.engine.compiler.graph import DOUBLE, SINGLE, Graph, Phase, Scalar, ancestors, where
 from torchlsdem.engine.compiler.loops import Carried, Loop, Operand
 from torchlsdem.engine.compiler.tracing import Tracer
 from torchlsdem.engine.recurrence import Recurrence, with_totals
@@ -48,8 +49,9 @@ class Program:
 
     def __init__(self, recurrence: Recurrence, start: Any, arguments: tuple[Any, ...]) -> None:
         self.reverse = recurrence.reverse
-        self.graph = graph = Graph()
-        tracer, starts, given = Tracer(graph), leaves(start), leaves(arguments)
+        starts, given = leaves(start), leaves(arguments)
+        self.graph = graph = Graph(device=(starts + given)[0].device)
+        tracer = Tracer(graph)
         self.variations = [Variation.of(tensor)._replace(by_lane=True) for tensor in starts]
         self.variations += map(Variation.of, given)
         traced = [
@@ -79,9 +81,10 @@ class Program:
         self.nesting = carries, with_totals(results, lambda terms: note(terms, is_total=True), note)
         self.nodes, graph.limit = list(graph.nodes), 10 * graph.limit
 
-    def value_loop(self, saves: bool) -> Loop:
-        """With `saves`, it also writes what is `saved` for the gradient."""
-        loop = self._value_loop()
+    def value_loop(self, saves: bool, compensates: bool = False) -> Loop:
+        """With `saves`, it also writes what is `saved` for the gradient. One that `compensates` adds up
+        float32 terms in float32, together with each sum's rounding error."""
+        loop = self._value_loop(compensates)
         loop.operands += [Operand(result.scalars, Phase.DURING, True) for result in self.saved if saves]
         return loop
 
@@ -120,14 +123,23 @@ class Program:
         loop.carried.append(Carried(current, term.like(0), current + term, last))
         return last
 
-    def _value_loop(self) -> Loop:
+    def _total(self, loop: Loop, term: Scalar, compensates: bool) -> Scalar:
+        if not (compensates and term.op == "cast"):
+            return self._sum_along(loop, term)
+        (term,) = term.args
+        total, (*_, carried) = self._sum_along(loop, term), loop.carried
+        taken = carried.following - carried.current  # Knuth's two-sum
+        error = self._sum_along(loop, (carried.current - (carried.following - taken)) + (term - taken))
+        return total.to(DOUBLE) + where(abs(total) < math.inf, error, 0).to(DOUBLE)
+
+    def _value_loop(self, compensates: bool) -> Loop:
         loop = Loop(self._reading())
         for k, (scalars, _, is_total, _) in enumerate(self.results):
             if k < len(self.before):
                 loop.carried += map(Carried, self.before[k].flat, self.inputs[k].flat, scalars.flat)
                 loop.operands.append(Operand(self.inputs[k], Phase.AFTER, True))
             if is_total:
-                scalars = _each(lambda term: self._sum_along(loop, term.to(DOUBLE)), scalars)
+                scalars = _each(lambda term: self._total(loop, term.to(DOUBLE), compensates), scalars)
             loop.operands.append(Operand(scalars, Phase.AFTER if is_total else Phase.DURING, True))
         return loop
 

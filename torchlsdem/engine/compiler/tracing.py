@@ -3,6 +3,9 @@
 The function is called once, on tensors whose entries are the numbers of nodes in a graph. Reshaping, slicing
 and stacking then cost nothing in the loop. Small vectors and matrices are unrolled into scalars, which stay
 in registers and lose their known zeros. Larger ones become arrays.
+
+To the function, those tensors seem to be on the arguments' device, so that its constants mix as they would
+in plain torch. The tracer itself works on the CPU, and brings any constant there.
 """
 
 import math
@@ -47,7 +50,12 @@ class Traced(Tensor):
     @staticmethod
     def __new__(cls, graph: Graph, numbers: Tensor, dtype: torch.dtype) -> "Traced":
         tensor = Tensor._make_wrapper_subclass(
-            cls, numbers.shape, numbers.stride(), int(numbers.storage_offset()), dtype=dtype
+            cls,
+            numbers.shape,
+            numbers.stride(),
+            int(numbers.storage_offset()),
+            dtype=dtype,
+            device=graph.device,
         )
         tensor.graph, tensor.numbers = graph, numbers
         return tensor
@@ -105,7 +113,9 @@ class Tracer:
         """Of the entries of a traced tensor, or of plain values as constants of that dtype."""
         if isinstance(value, Traced):
             return value.numbers.numpy()
-        values = value.detach().double().numpy() if isinstance(value, Tensor) else np.array(float(value))
+        values = (
+            value.detach().cpu().double().numpy() if isinstance(value, Tensor) else np.array(float(value))
+        )
         return arrays.constants(self.graph, values, kind_of(dtype or value.dtype))
 
     def _viewed(self, numbers: np.ndarray, shape: Any, dtype: torch.dtype) -> Traced:
@@ -176,7 +186,7 @@ class Tracer:
 
         def index(tensor: Tensor) -> Tensor:
             if not isinstance(tensor, Traced):
-                return tensor
+                return tensor.cpu()
             values = [scalar.value for scalar in self.scalars(tensor).flat]
             if None in values:
                 raise Unsupported(f"{name} with an index that depends on the arguments")
@@ -251,7 +261,7 @@ class Tracer:
                 x if isinstance(x, Traced) and x.dtype == dtype else self._converted(x, dtype)
                 for x in (yes, no)
             )
-            return Traced(self.graph, torch.where(condition, chosen.numbers, other.numbers), dtype)
+            return Traced(self.graph, torch.where(condition.cpu(), chosen.numbers, other.numbers), dtype)
         return self.each(where, dtype, (condition, torch.bool), (yes, dtype), (no, dtype))
 
     def aten_masked_fill(self, tensor: Tensor, mask: Tensor, value: Any) -> Tensor:
@@ -358,13 +368,13 @@ class Tracer:
 
 def _no_errors(matrices: Tensor) -> Tensor:
     """A failure shows as NaN in the result."""
-    return torch.zeros(matrices.shape[:-2], dtype=torch.int32)
+    return torch.zeros(matrices.shape[:-2], dtype=torch.int32, device=matrices.device)
 
 
 def _stand_in(function: Any, args: Any, kwargs: dict[str, Any]) -> Tensor:
     """The result for plain tensors of the same shapes, from which comes torch's choice of dtype."""
     plain = mapped(lambda tensor: torch.ones(tensor.shape, dtype=tensor.dtype), args)
-    return function(*plain, **kwargs)  # type: ignore[no-any-return]
+    return function(*plain, **{key: value for key, value in kwargs.items() if key != "device"})  # type: ignore[no-any-return]
 
 
 class _Steered(torch.autograd.Function):

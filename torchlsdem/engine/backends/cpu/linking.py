@@ -9,13 +9,12 @@ import sys
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from torchlsdem.engine.backends.cpu import disk
-from torchlsdem.engine.backends.cpu.dialects import FIRST_CURRENT, for_older_llvm
 from torchlsdem.engine.backends.cpu.object_files import undefined_symbols
+from torchlsdem.engine.backends.llvm import disk
+from torchlsdem.engine.backends.llvm.dialects import FIRST_CURRENT, for_older_llvm
 
-# What `elementary.py` calls, and then what LLVM calls by itself where a processor has no instruction for it.
-_C_FUNCTIONS = """sin cos tan asin acos atan atan2 sinh cosh asinh acosh atanh erf erfc lgamma
-floor floorf rint rintf memcpy memmove memset"""
+# What LLVM calls by itself, where a processor has no instruction for it.
+_C_FUNCTIONS = "floor floorf rint rintf memcpy memmove memset"
 # The code, its constants and the C library may lie any distance apart, which takes the large model.
 _OPTIONS = {"opt": 2, "codemodel": "large", "jit": True}
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchlsdem.engine.backends.cpu.assembly import Assembler
 from torchlsdem.engine.backends.cpu.proof_child import Job
-from torchlsdem.engine.compiler import arrays, elementary
+from torchlsdem.engine.compiler import arrays, elementary, trigonometry
 from torchlsdem.engine.compiler.graph import DOUBLE, FLAG, SINGLE, Graph, Phase, Scalar, where
 from torchlsdem.engine.compiler.loops import Carried, Loop, Operand
 
@@ -22,9 +22,7 @@ _FUNCTIONS: list[tuple[Callable[[Scalar], Scalar], Callable[[float], float]]] = 
     (elementary.log, math.log),
     (lambda x: abs(-x).sqrt() / (1 + x), lambda x: math.sqrt(x) / (1 + x)),
     (lambda x: where((x > 0.3) & ~(x >= 0.6) | x.equals(2), x, -x), lambda x: x if 0.3 < x < 0.6 else -x),
-    (lambda x: elementary.atan2(x, 1 - x), lambda x: math.atan2(x, 1 - x)),
-    (lambda x: elementary.LIBRARY["acosh"](1 + x), lambda x: math.acosh(1 + x)),
-    *[(function, getattr(math, name)) for name, function in elementary.LIBRARY.items() if name != "acosh"],
+    (trigonometry.sin, math.sin),
 ]
 
 

@@ -10,16 +10,20 @@ from array import array
 from collections import OrderedDict
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
+from torch import Tensor
 
 from torchlsdem.engine.backends.cpu import proof
 from torchlsdem.engine.backends.cpu.assembly import HEADER, Assembler
 from torchlsdem.engine.backends.cpu.linking import Compiled, compiled, load_llvm, this_processor
+from torchlsdem.engine.backends.operands import Routine, Size
 from torchlsdem.engine.compiler.graph import CompilerFailure
 from torchlsdem.engine.compiler.loops import Loop
 from torchlsdem.engine.compiler.schedule import ALIGNMENT, Section
+from torchlsdem.engine.replay import record_loop
+from torchlsdem.errors import summary_of
 
 WORK_PER_THREAD = 1_000_000  # operations; waking a thread for fewer does not pay
 _KEPT = 256  # compiled functions, for later fits in the same process
@@ -40,17 +44,13 @@ def obstacle() -> str | None:
         try:
             load_llvm()
         except Exception as error:  # A damaged installation can raise anything.
-            return f"llvmlite cannot be used ({_summary(error)})"
+            return f"llvmlite cannot be used ({summary_of(error)})"
     return None
 
 
 @cache
 def _proof() -> str | None:
     return proof.failure_in_child()
-
-
-def _summary(error: Exception) -> str:
-    return f"{type(error).__name__}: " + str(error).strip().partition("\n")[0]
 
 
 @cache
@@ -63,36 +63,40 @@ def lanes_in_register() -> int:
     return 16 if _has_wide_registers() else 8
 
 
-class Routine:
+class VectorRoutine(Routine):
     """A loop as machine code."""
 
-    def __init__(self, loop: Loop, width: int) -> None:
+    def __init__(self, loop: Loop, width: int, threads: int) -> None:
+        super().__init__(loop, width)
         assembler = Assembler(loop, width, 2048 if _has_wide_registers() else 512)
-        self.width, self._work, key = width, assembler.work, hashlib.sha256(assembler.text.encode()).digest()
-        self.arrays = [operand.is_array for operand in loop.operands]
+        self._threads, self._work = threads, assembler.work
+        key = hashlib.sha256((text := assembler.text).encode()).digest()
         self._space, self._constants = (
             assembler.schedule.size,
             np.array(assembler.schedule.constants, np.uint8),
         )
         with _compiling:
             try:
-                _compiled[key] = _compiled.pop(key) if key in _compiled else compiled(assembler.text)
+                _compiled[key] = _compiled.pop(key) if key in _compiled else compiled(text)
             except Exception as error:  # llvmlite raises many kinds.
-                raise CompilerFailure(f"a loop on this machine ({_summary(error)})") from error
+                raise CompilerFailure(f"a loop on this machine ({summary_of(error)})") from error
             self._function, self._owner = _compiled[key]
             if len(_compiled) > _KEPT:
                 _compiled.popitem(last=False)
 
-    @staticmethod
-    def header(chains: int, groups: int, rows: int) -> list[int]:
-        """How a table opens."""
+    def header(self, size: Size) -> list[int]:
+        chains, rows, groups = *size[:2], size[2] // self.width
         return [0, chains * groups, chains * groups, groups, rows]
 
-    def __call__(self, entries: array, threads: int) -> None:
+    def __call__(self, entries: array, tensors: list[Tensor]) -> None:
+        self._share_out(entries)
+        record_loop(partial(self._share_out, entries), tensors)
+
+    def _share_out(self, entries: array) -> None:
         (table, _), (_, _, units, _, rows) = entries.buffer_info(), entries[: len(HEADER)]
         entries[HEADER.index("taken")] = 0
         work = rows * self._work[Section.DURING] + self._work[Section.BEFORE] + self._work[Section.AFTER]
-        if (threads := min(threads, units, units * work // WORK_PER_THREAD)) <= 1:
+        if (threads := min(self._threads, units, units * work // WORK_PER_THREAD)) <= 1:
             return self._run(table)
         entries[HEADER.index("share")] = max(units // (8 * threads), 1)
         helpers = []

@@ -1,56 +1,46 @@
-"""The CPU's back end: a program for each kind of arguments, and a call of it for each layout in memory."""
+"""The CPU's back end: how many lanes a loop takes at a time, and which moves are replayed."""
 
-from functools import partial
+from collections.abc import Callable
 from typing import Any
 
-import torch
-from torch import Tensor
-
-from torchlsdem.engine.backends.backend import Backend, FallBack, Results, Runner
+from torchlsdem.engine.backends.calls import LoopBackend
 from torchlsdem.engine.backends.cpu import routines
-from torchlsdem.engine.backends.cpu.calls import Call, Routines, checked_size, layout_of
-from torchlsdem.engine.compiler.graph import Unsupported
-from torchlsdem.engine.compiler.program import Program, Variation
+from torchlsdem.engine.backends.operands import Routine
+from torchlsdem.engine.compiler.graph import Phase, ancestors
+from torchlsdem.engine.compiler.loops import Loop
+from torchlsdem.engine.compiler.program import Program
 from torchlsdem.engine.padding import WIDTH, padded_lanes
-from torchlsdem.engine.recurrence import Recurrence
-from torchlsdem.engine.trees import filled, leaves, mapped
+from torchlsdem.engine.replay import Replayed
+
+SHORT_ROW = 600  # operations
+LONG_ROW_WIDTH = 16  # more lanes than this would not fit in the registers
+MOST_REPLAYED = 400_000  # numbers. On more, a recording would only take memory
 
 
-class Vector(Backend):
-    name, has_loops, is_replayable = "vector", True, True
+class Vector(LoopBackend):
+    name = "vector"
 
     def obstacle(self) -> str | None:
         return routines.obstacle()
 
-    def runner(self, recurrence: Recurrence, fall_back: FallBack) -> Runner:
-        return VectorRunner(self, recurrence, fall_back)
+    def replayed(self, function: Callable[..., Any], numbers: int) -> Callable[..., Any]:
+        return Replayed(function) if numbers < MOST_REPLAYED else function
 
+    def widest(self, lanes: int) -> int:
+        return min(lanes, WIDTH) if lanes == padded_lanes(lanes) else 1
 
-class VectorRunner:
-    def __init__(self, backend: Vector, recurrence: Recurrence, fall_back: FallBack) -> None:
-        self.backend, self.recurrence, self._fall_back = backend, recurrence, fall_back
-        self._routines: dict[Any, Routines] = {}  # by all that a loop assumes
-        self._calls: dict[Any, Call] = {}  # by shapes and strides
+    def value_routine(self, program: Program, saves: bool, widest: int) -> Routine:
+        loop = program.value_loop(saves)
+        # A short row is a chain of operations that wait on each other, which more lanes fill.
+        is_short = sum(node.phase == Phase.DURING for node in ancestors(loop.results())) < SHORT_ROW
+        return self._routine(loop, widest if is_short else min(widest, LONG_ROW_WIDTH))
 
-    def __call__(self, start: Any, arguments: tuple[Any, ...], values: bool) -> Results:
-        tensors, building = leaves((start, arguments)), self.backend.building
-        if (call := self._calls.get(layout := layout_of(tensors))) is None:
-            try:
-                size = checked_size(tensors)
-                width = min(size[2], WIDTH) if size[2] == padded_lanes(size[2]) else 1
-                if (key := (width, *map(Variation.of, tensors))) not in self._routines:
-                    with building():
-                        self._routines[key] = Routines(
-                            Program(self.recurrence, start, arguments), width, building
-                        )
-            except Exception as error:  # Users' code can fail in any way on a traced tensor.
-                return self._fall_back(error, start, arguments)
-            nesting = mapped(lambda _: torch.empty(0), (start, arguments))
-            call = self._calls[layout] = Call(self._routines[key], size, partial(self._instead, nesting))
-        try:
-            return call(tensors, self.backend.threads, values)
-        except Unsupported as error:  # Each loop is compiled when it is first needed.
-            return self._fall_back(error, start, arguments)
+    def gradient_routine(
+        self, program: Program, wanted: tuple[bool, ...], given: tuple[bool, ...], widest: int
+    ) -> Routine:
+        return self._routine(program.gradient_loop(wanted, given), min(widest, LONG_ROW_WIDTH))
 
-    def _instead(self, nesting: Any, error: Exception, tensors: list[Tensor]) -> list[Tensor]:
-        return leaves(self._fall_back(error, *filled(nesting, tensors)))
+    def _routine(self, loop: Loop, width: int) -> Routine:
+        """A product of arrays is fastest where an entry fills just one register."""
+        width = min(width, routines.lanes_in_register()) if loop.has_arrays else width
+        return routines.VectorRoutine(loop, width, self.threads)

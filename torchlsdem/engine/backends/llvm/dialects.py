@@ -12,6 +12,7 @@ _TYPED_POINTERS = [
     (r"(?<=i64, )ptr|ptr(?= %table)", "i64*"),
     (r"^(\S+) = load ([^,]+), ptr (\S+),", r"\1.at = bitcast i8* \3 to \2*\n\1 = load \2, \2* \1.at,"),
     (r"^store (<.+?>|\w+) (.+), ptr (\S+),", r"\3.at = bitcast i8* \3 to \1*\nstore \1 \2, \1* \3.at,"),
+    (r"\bptr (addrspace\(\d\))", r"i8 \1*"),
     (r"\bptr\b", "i8*"),
     (r"prefetch\.p0", "prefetch.p0i8"),
 ]

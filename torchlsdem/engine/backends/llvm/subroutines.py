@@ -1,6 +1,7 @@
 """The steps that work on arrays, as functions that a loop calls. Steps that differ only in places share one.
 
-Each is given the workspace, and the place there of a list with the places of its arrays.
+Each is given the workspace, and the place there of a list with the places of its arrays. The constants follow
+the workspace, unless they lie *apart*. `%fixed` is then where a workspace would begin that they did follow.
 """
 
 from collections.abc import Callable, Iterator
@@ -9,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchlsdem.engine.backends.cpu.instructions import Function, Index
+from torchlsdem.engine.backends.llvm.instructions import Function, Index
 from torchlsdem.engine.compiler.arrays import strides_of
 from torchlsdem.engine.compiler.graph import BYTES, Scalar
 from torchlsdem.engine.compiler.schedule import Schedule, Step
@@ -23,24 +24,32 @@ class View(NamedTuple):
     array: Scalar
     pointer: str
     strides: tuple[int, ...] | None
+    base: str | None  # from which its places count, unless they differ in that
 
 
 class Subroutine(Function):
-    def __init__(self, caller: Function, schedule: Schedule) -> None:
-        super().__init__(caller.width, caller.declarations)
-        self.schedule = schedule
-        self.parameters = ["ptr %work", "ptr %places"]
+    def __init__(self, owner: "Subroutines") -> None:
+        super().__init__(owner.caller.width, owner.caller.declarations)
+        self.schedule, self.owner = owner.schedule, owner
+        self.parameters = [*owner.bases, "ptr %places"]
         self.places: list[int] = []
 
     def view(self, array: Scalar, shape: tuple[int, ...] = (-1,)) -> View:
-        strides = strides_of(places := self.schedule.places(array).reshape(shape))
-        pointer = self._place(self.at("%places", (len(self.places), 4)))
-        self.places.append(places.flat[0] if strides else self.schedule.constant(places.astype(np.int32)))
-        return View(array, pointer, strides)
+        places = self.schedule.places(array).reshape(shape)
+        bases = {self.owner.base_of(place) for place in (places.min(), places.max())}
+        base = bases.pop() if len(bases) == 1 else None
+        strides = strides_of(places) if base else None
+        start = places.flat[0] if strides else self.schedule.constant(places.astype(np.int32))
+        pointer = self._place(self.at("%places", (len(self.places), 4)), self.owner.base_of(start))
+        self.places.append(start)
+        return View(array, pointer, strides, base)
 
-    def _place(self, pointer: str) -> str:
-        offset = self.emit(f"zext i32 {self.emit(f'load i32, ptr {pointer}, align 1')} to i64")
-        return self.emit(f"getelementptr i8, ptr %work, i64 {offset}")
+    def _place(self, pointer: str, base: str | None) -> str:
+        offset = self.emit(f"zext i32 {self.emit(f'load i32, ptr {pointer}, align 4')} to i64")
+        if base is None:
+            is_inside = self.emit(f"icmp slt i64 {offset}, {self.schedule.size}")
+            base = self.emit(f"select i1 {is_inside}, ptr %work, ptr %fixed")
+        return self.emit(f"getelementptr i8, ptr {base}, i64 {offset}")
 
     def part(self, view: View, *index: Index) -> View:
         """The view, moved on by so many entries along each axis."""
@@ -48,7 +57,7 @@ class Subroutine(Function):
 
     def _entry(self, view: View, index: tuple[Index, ...]) -> str:
         if view.strides is None:
-            return self._place(self.at(view.pointer, (index[0], 4)))
+            return self._place(self.at(view.pointer, (index[0], 4)), view.base)
         return self.at(view.pointer, *zip(index, view.strides, strict=True))
 
     def get(self, view: View, wide: bool, *index: Index) -> str:
@@ -62,9 +71,9 @@ class Subroutine(Function):
 class Matrices(Subroutine):
     """An operation on stacks of matrices. Each method is for one of them, indexed by 0, i and j."""
 
-    def __init__(self, caller: Function, schedule: Schedule, step: Step, registers: int) -> None:
-        super().__init__(caller, schedule)
-        (node,), (result,) = step.nodes, step.writes
+    def __init__(self, owner: "Subroutines", step: Step) -> None:
+        super().__init__(owner)
+        (node,), (result,), registers = step.nodes, step.writes, owner.registers
         self.kind, self.wide, shapes = node.kind, result.wide, node.detail
         fitting = registers // (BYTES[node.kind] * (self.width if self.wide else 1))
         self.registers = max(min(fitting, 32 if registers > 512 else 16), 4)
@@ -211,9 +220,16 @@ class Matrices(Subroutine):
 class Subroutines:
     """Writes steps into the `caller`. Each method gives roughly the operations that the step takes."""
 
-    def __init__(self, caller: Function, schedule: Schedule, registers: int) -> None:
-        self.caller, self.schedule, self.registers = caller, schedule, registers
+    def __init__(self, caller: Function, schedule: Schedule, registers: int, apart: bool) -> None:
+        self.caller, self.schedule, self.registers, self.apart = caller, schedule, registers, apart
+        self.bases = ["ptr %work", "ptr %fixed"][: 1 + apart]
         self._names: dict[str, str] = {}  # by text
+
+    def base_of(self, place: int) -> str:
+        return "%fixed" if self.apart and place >= self.schedule.size else "%work"
+
+    def _at(self, place: int) -> str:
+        return self.caller.at(self.base_of(place), (int(place), 1))
 
     def texts(self) -> Iterator[str]:
         return (f"define internal void {name}{text}" for text, name in self._names.items())
@@ -222,23 +238,21 @@ class Subroutines:
         caller, places = self.caller, self.schedule.places
         if step.op == "scalar":
             (node,) = step.nodes
-            pointer = caller.at("%work", (int(places(node.args[0])[node.detail]), 1))
+            pointer = self._at(places(node.args[0])[node.detail])
             caller.names[node.number, node.wide] = caller.load(pointer, node.kind, node.wide)
             return 0
         if step.op == "stack":
             (node,) = step.nodes
             for scalar, place in zip(node.args, places(node).tolist(), strict=True):
-                caller.store(
-                    caller.value(scalar, node.wide), caller.at("%work", (place, 1)), node.kind, node.wide
-                )
+                caller.store(caller.value(scalar, node.wide), self._at(place), node.kind, node.wide)
             return 0
         if step.op == "pass":
             return self._pass(step)
-        self._call(subroutine := Matrices(caller, self.schedule, step, self.registers))
+        self._call(subroutine := Matrices(self, step))
         return subroutine.work
 
     def _pass(self, step: Step) -> int:
-        own, arguments = Subroutine(self.caller, self.schedule), []
+        own, arguments = Subroutine(self), []
         used = [*step.values, *(argument for node in step.nodes for argument in node.needs)]
         for k, node in enumerate(dict.fromkeys(x for x in used if not x.size and x.value is None)):
             own.names[node.number, node.wide] = f"%given{k}"
@@ -260,11 +274,7 @@ class Subroutines:
     def transfer(self, step: Step, pointer: str, stride: str, ahead: str) -> int:
         """Copies an operand, whose entries start at this pointer, and fetches what lies `ahead` of each."""
         assert step.operand is not None
-        own, wide, (array,) = (
-            Subroutine(self.caller, self.schedule),
-            step.operand.wide,
-            step.reads + step.writes,
-        )
+        own, wide, (array,) = Subroutine(self), step.operand.wide, step.reads + step.writes
         own.parameters += ["ptr %operand", "i64 %stride", "i64 %ahead"]
         view = own.view(array)
 
@@ -286,5 +296,5 @@ class Subroutines:
             [f"({', '.join(subroutine.parameters)}) #0 {{\nentry:", *subroutine.lines, "ret void\n}"]
         )
         name = self._names.setdefault(text, f"@step{len(self._names)}")
-        places = self.caller.at("%work", (self.schedule.constant(np.array(subroutine.places, np.int32)), 1))
-        self.caller.lines.append(f"call void {name}({', '.join(['ptr %work', f'ptr {places}', *arguments])})")
+        places = self._at(self.schedule.constant(np.array(subroutine.places, np.int32)))
+        self.caller.lines.append(f"call void {name}({', '.join([*self.bases, f'ptr {places}', *arguments])})")

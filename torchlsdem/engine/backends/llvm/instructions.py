@@ -1,7 +1,7 @@
 """One function in LLVM's assembly language: its values, its arithmetic and its loops.
 
-A value is *wide* if it has an entry for each lane. `dialects.py` relies on each store having a pointer with a
-name of its own.
+A value is *wide* if it has an entry for each lane, and so is a vector unless the width is 1. `dialects.py`
+relies on each store having a pointer with a name of its own.
 """
 
 import struct
@@ -34,14 +34,16 @@ class Function:
         return name
 
     def type(self, kind: str, wide: bool) -> str:
-        return f"<{self.width} x {kind}>" if wide else kind
+        return f"<{self.width} x {kind}>" if wide and self.width > 1 else kind
 
     def literal(self, value: float, kind: str, wide: bool) -> str:
         is_real = kind in (SINGLE, DOUBLE)
         text = f"0x{struct.pack('>d', value).hex()}" if is_real else str(int(value))
-        return f"splat ({kind} {text})" if wide else text
+        return f"splat ({kind} {text})" if wide and self.width > 1 else text
 
     def widened(self, value: str, kind: str) -> str:
+        if self.width == 1:
+            return value
         vector = self.type(kind, True)
         one = self.emit(f"insertelement {vector} poison, {kind} {value}, i32 0")
         return self.emit(
@@ -75,14 +77,14 @@ class Function:
 
     def load(self, pointer: str, kind: str, wide: bool) -> str:
         stored = self.type("i8" if kind == FLAG else kind, wide)
-        name = self.emit(f"load {stored}, ptr {pointer}, align 1")
+        name = self.emit(f"load {stored}, ptr {pointer}, align {BYTES[kind]}")
         return self.emit(f"icmp ne {stored} {name}, zeroinitializer") if kind == FLAG else name
 
     def store(self, value: str, pointer: str, kind: str, wide: bool) -> None:
         stored = self.type("i8" if kind == FLAG else kind, wide)
         if kind == FLAG:
             value = self.emit(f"zext {self.type(kind, wide)} {value} to {stored}")
-        self.lines.append(f"store {stored} {value}, ptr {pointer}, align 1")
+        self.lines.append(f"store {stored} {value}, ptr {pointer}, align {BYTES[kind]}")
 
     def prefetch(self, pointer: str, kind: str) -> None:
         self.declarations.add("declare void @llvm.prefetch.p0(ptr, i32, i32, i32)")
@@ -126,7 +128,7 @@ class Function:
         )
 
     def _suffix(self, kind: str, wide: bool) -> str:
-        return f"v{self.width}" * wide + ("f32" if kind == SINGLE else "f64")
+        return f"v{self.width}" * (wide and self.width > 1) + ("f32" if kind == SINGLE else "f64")
 
     def compute(self, node: Scalar) -> None:
         self.names[node.number, node.wide] = self._operation(node)
@@ -137,8 +139,6 @@ class Function:
         typed = [f"{self.type(a.kind, wide)} {value}" for a, value in zip(node.args, values, strict=False)]
         if op in _INSTRUCTIONS or op in _INTRINSICS:
             return self.arithmetic(op, kind, wide, *values)
-        if op.startswith("call "):
-            return self._by_lane(op.split()[1], typed) if wide else self._call(DOUBLE, op.split()[1], typed)
         match op:
             case "slopes" | "copy" | "widen":
                 return values[0]
@@ -150,6 +150,8 @@ class Function:
                 return emit(
                     f"{'fpext' if kind == SINGLE else 'fptrunc'} {typed[0]} to {self.type(node.kind, wide)}"
                 )
+            case "across" if self.width == 1:
+                return values[0]
             case "across":
                 name = f"llvm.vector.reduce.fadd.{self._suffix(kind, wide)}"
                 return self._call(kind, name, [f"{kind} -0.0", *typed], "reassoc")
@@ -183,13 +185,3 @@ class Function:
         ]
         self.declarations.add(f"declare {result} @{name}({', '.join(types)})")
         return self.emit(f"call {flags} {result} @{name}({', '.join(typed)})")
-
-    def _by_lane(self, name: str, typed: list[str]) -> str:
-        result, vector = "poison", self.type(DOUBLE, True)
-        for lane in range(self.width):
-            arguments = [
-                f"{DOUBLE} {self.emit(f'extractelement {argument}, i32 {lane}')}" for argument in typed
-            ]
-            value = self._call(DOUBLE, name, arguments)
-            result = self.emit(f"insertelement {vector} {result}, {DOUBLE} {value}, i32 {lane}")
-        return result
