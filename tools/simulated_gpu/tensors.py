@@ -64,6 +64,7 @@ class OnGpu(Tensor):
         return self.detach().cpu().tolist()
 
     def data_ptr(self) -> int:
+        torch._C._set_only_lift_cpu_tensors(True)  # for a thread of autograd's
         storage = self.host.untyped_storage()
         GPU.exposed[storage.data_ptr()] = storage
         return self.host.data_ptr()

@@ -83,7 +83,8 @@ def torch_threads(engine: Engine, nodes: int) -> Iterator[None]:
     useful = 1 if is_all_loops or forks.has_lost_threads else max(nodes // NODES_PER_THREAD, 1)
     _set_own_threads(min(engine.threads, useful))
     try:
-        yield
+        with torch.autograd.set_multithreading_enabled(False):  # A GPU's gradients would change threads.
+            yield
     finally:
         _set_own_threads(given)
 

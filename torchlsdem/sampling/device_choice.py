@@ -39,11 +39,12 @@ def device_choice(scheme: Scheme, settings: Settings, shard: Shard = ALONE) -> D
         return DeviceChoice("cpu", "this machine has more processes than GPUs.", True)
     with_threads, gpu = _threads_of_a_chain(scheme, settings) / shard.ranks, choose_device("cuda", shard)
     threads, enough = round(settings.chains * with_threads), threads_to_fill(gpu)
+    name = torch.cuda.get_device_name(gpu)
     if threads < enough:
         return DeviceChoice(
             "cpu",
             f"the study has work for {threads:,} threads, and it takes {enough:,} to fill the "
-            f'{torch.cuda.get_device_name(gpu)}. More `chains` would fill it, and device = "cuda" takes it anyway.',
+            f'{name}. More `chains` would fill it, and device = "cuda" takes it anyway.',
             True,
         )
     resolution = (1 if scheme.exact else 2) if settings.resolutions == "auto" else settings.resolutions
@@ -55,8 +56,9 @@ def device_choice(scheme: Scheme, settings: Settings, shard: Shard = ALONE) -> D
     if needed > (free := available_memory(gpu)):
         sizes = f"about {needed / 2**30:.3g} GiB, and the GPU has {free / 2**30:.3g} free."
         return DeviceChoice("cpu", f"the study would need {sizes}", True)
-    fills = f"which should fill the {torch.cuda.get_device_name(gpu)}."
-    return DeviceChoice("cuda", f"the study has work for {threads:,} threads, {fills}", True)
+    return DeviceChoice(
+        "cuda", f"the study has work for {threads:,} threads, which should fill the {name}.", True
+    )
 
 
 def _threads_of_a_chain(scheme: Scheme, settings: Settings) -> float:

@@ -95,7 +95,7 @@ class Table:
         made = [torch.empty_strided(*layout, dtype=dtype, device=device) for *layout, dtype in self._made]
         tensors, entries = tensors + made, array("q", self._entries)
         for k, like in self._copied:
-            tensors[k] = torch.empty_like(like, device=device).copy_(tensors[k])
+            tensors[k] = tensors[k].new_empty_strided(like.shape, like.stride()).copy_(tensors[k])
         for entry, k in self._addresses:
             entries[entry] += tensors[k].data_ptr()
         self.routine(entries, tensors)

@@ -83,11 +83,14 @@ def _distance(a: Tensor, b: Tensor) -> Tensor:
 
 
 def _excess(found: Tensor, expected: Tensor) -> Tensor:
-    """The distance, or 0 where that is close. Entries are alike if they are of one chain."""
+    """The distance, or 0 where that is close. Entries are alike if they are of one chain.
+
+    Where torch gives NaN anything passes: a loop drops the zeros of a triangle, and so spreads fewer.
+    """
     size = expected.abs().nan_to_num(0, 0)
     usual = size.flatten(1).mean(1).view(-1, *[1] * (size.ndim - 1))
     distance = _distance(found, expected)
-    return distance.where(distance > CLOSE * (size + usual), 0)
+    return distance.where((distance > CLOSE * (size + usual)) & ~expected.isnan(), 0)
 
 
 def _jittered(tensor: Tensor, size: float, trial: int) -> Tensor:

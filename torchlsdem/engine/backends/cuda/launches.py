@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchlsdem.engine.backends.cuda.driver import Driver
 from torchlsdem.engine.backends.cuda.ptx import ptx_of
-from torchlsdem.engine.backends.cuda.threads import BLOCK, ThreadWriter
+from torchlsdem.engine.backends.cuda.threads import BLOCK, HEADER, ThreadWriter
 from torchlsdem.engine.backends.operands import Routine, Size
 from torchlsdem.engine.compiler.graph import BYTES, CompilerFailure, Phase, Unsupported
 from torchlsdem.engine.compiler.loops import Loop
@@ -21,11 +21,8 @@ from torchlsdem.errors import summary_of
 # A map has a thread for each node up to so many, which is about what the largest GPUs hold at once. Past
 # that a thread takes a run of rows, and works out just once what they share.
 AMPLE_THREADS = 2**18
-MOST_PARTIAL_BYTES = 2**27  # for all threads' parts of a map's sums
+MOST_OWN_BYTES = 2**28  # for all of a map's threads: their parts of its sums, and their workspaces
 MOST_PARAMETER_BYTES = 4096  # before CUDA 12.1
-MOST_LOCAL_BYTES = 2**19  # of a thread
-# The driver sets local memory aside for as many threads as the GPU can hold, however few are launched.
-MOST_LOCAL_SHARE = 0.25
 _compiling = threading.Lock()
 
 
@@ -33,10 +30,8 @@ class Launch(Routine):
     def __init__(self, loop: Loop, is_map: bool, driver: Driver, device: torch.device) -> None:
         super().__init__(loop, 1)
         self._is_map, self._driver, self._device = is_map, driver, device
-        writer, gpu = ThreadWriter(loop), torch.cuda.get_device_properties(device)
-        resident = gpu.multi_processor_count * gpu.max_threads_per_multi_processor
-        if writer.schedule.size > min(MOST_LOCAL_BYTES, MOST_LOCAL_SHARE * gpu.total_memory / resident):
-            raise Unsupported("such large matrices for this GPU's memory")
+        writer = ThreadWriter(loop)
+        self._workspace = 0 if writer.has_own_workspace else writer.schedule.size
         if 8 * len(writer.used) > MOST_PARAMETER_BYTES:
             raise Unsupported("so many arguments for a GPU")
         with _compiling:
@@ -47,8 +42,8 @@ class Launch(Routine):
             self._kernel, self._used = driver.load(self.ptx), writer.used
         self.constants = torch.frombuffer(writer.schedule.constants + bytes(8), dtype=torch.uint8).to(device)
         sums = [x for each in loop.operands if each.phase == Phase.AFTER for x in each.scalars.flat]
-        each_thread = sum(max(x.size, 1) * BYTES[x.kind] for x in sums)
-        self._ample = min(AMPLE_THREADS, MOST_PARTIAL_BYTES // max(each_thread, 1))
+        each_thread = self._workspace + sum(max(x.size, 1) * BYTES[x.kind] for x in sums)
+        self._ample = min(AMPLE_THREADS, MOST_OWN_BYTES // max(each_thread, 1))
 
     def _run(self, size: Size) -> int:
         """The rows that a thread takes."""
@@ -62,9 +57,12 @@ class Launch(Routine):
         (chains, rows, lanes), runs = size, self.runs(size)
         if (threads := chains * runs * lanes) >= 2**31:
             raise Unsupported("so many lanes for a GPU")
-        return [threads, lanes, runs, self._run(size), rows, self.constants.data_ptr()]
+        return [threads, lanes, runs, self._run(size), rows, self.constants.data_ptr(), 0]
 
     def __call__(self, entries: array, tensors: list[Tensor]) -> None:
+        if self._workspace:
+            workspaces = self.constants.new_empty(entries[0] * self._workspace)
+            entries[HEADER.index("workspaces")] = workspaces.data_ptr()
         stream = torch.cuda.current_stream(self._device).cuda_stream
         parameter = array("q", [entries[place] for place in self._used])
         self._driver.launch(self._kernel, -(-entries[0] // BLOCK), BLOCK, stream, parameter)

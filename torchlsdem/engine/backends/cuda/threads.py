@@ -5,15 +5,18 @@ numbers lie side by side in memory. A scan has a single run. A map has many, and
 part of any sum, for torch to add up.
 
 The kernel's one parameter is the table, by value, and cut down to the entries that it uses. A thread's arrays
-are in its local memory, and the constants in a tensor that all threads read.
+are in its local memory, or if they are large in its part of a tensor. All threads read the same constants.
 """
 
 from torchlsdem.engine.backends.llvm.writer import LoopWriter
-from torchlsdem.engine.compiler.graph import Phase
+from torchlsdem.engine.compiler.graph import Phase, Scalar, ancestors
 from torchlsdem.engine.compiler.loops import Loop, Operand
 from torchlsdem.engine.compiler.schedule import Section
 
-HEADER = ("threads", "lanes", "runs", "run", "rows", "constants")  # A run has `run` rows, but for the last.
+# A run has `run` rows, but for the last. The last two are addresses.
+HEADER = ("threads", "lanes", "runs", "run", "rows", "constants", "workspaces")
+# The driver sets local memory aside for as many threads as the GPU can hold, however few are launched.
+MOST_LOCAL_BYTES = 2**14
 BLOCK = 64  # threads. Small blocks spread a small study over more multiprocessors
 _REGISTERS = 2048  # bytes, for the sums of a matrix product
 
@@ -24,6 +27,8 @@ class ThreadWriter(LoopWriter):
     def __init__(self, loop: Loop) -> None:
         super().__init__(loop, 1, _REGISTERS, constants_apart=True)
         self.used: list[int] = []
+        self.has_own_workspace = self.schedule.size <= MOST_LOCAL_BYTES
+        self._zero = "0"  # added to each address
         self._starts, place = {}, len(HEADER)
         for operand in loop.operands:
             self._starts[id(operand)], place = place, place + 4 + operand.scalars.ndim
@@ -37,6 +42,7 @@ class ThreadWriter(LoopWriter):
         end, rows = emit(f"add i64 {first}, {self._header('run')}"), self._header("rows")
         stop = emit(f"select i1 {emit(f'icmp slt i64 {end}, {rows}')}, i64 {end}, i64 {rows}")
         self.along_rows(first, stop)
+        self._work_out_again(stop)
         self.run(Section.AFTER)
         line("ret void\n}")
         reads = (
@@ -45,6 +51,29 @@ class ThreadWriter(LoopWriter):
         self.lines[0] = "\n".join(
             [f"define ptx_kernel void @run([{len(self.used)} x i64] %table) #0 {{\nentry:", *reads]
         )
+
+    def _work_out_again(self, stop: str) -> None:
+        """What is needed before the rows and after them does not hold registers meanwhile."""
+        steps = self.schedule.steps
+        during, after = (
+            {x for step in steps[section] for node in step.nodes for x in node.needs}
+            for section in (Section.DURING, Section.AFTER)
+        )
+        early = steps[Section.SHARED] + steps[Section.BEFORE]
+        computed = [step.nodes[0] for step in early if step.op == "scalar" and not step.reads]
+        read = {x for x in self._reads if x.phase == Phase.BEFORE} - during
+        dropped = {*computed, *read} - during
+        again = dropped.intersection(ancestors(after, self.needed - dropped))
+        self._forget(again, f"sub i64 %next_row, {stop}")
+        for node in (node for node in computed if node in again):
+            self.compute(node)
+        self._forget(read, "lshr i64 %next_row, 62")
+
+    def _forget(self, nodes: set[Scalar], zero: str) -> None:
+        """Later reads are offset by a zero that no compiler sees through, or it would keep the old values."""
+        numbers = {node.number for node in nodes}
+        self.names = {key: name for key, name in self.names.items() if key[0] not in numbers}
+        self._addresses, self._zero = {}, self.emit(zero)
 
     def _table(self, place: int) -> str:
         if place not in self.used:
@@ -57,7 +86,8 @@ class ThreadWriter(LoopWriter):
     def _find_thread(self) -> None:
         """Opens the block `before`, with its `%chain`, `%part` of the rows, `%lane` and workspace."""
         line, emit, size = self.lines.append, self.emit, self.schedule.size
-        line(f"%work = alloca i8, i32 {max(size, 1)}, align 8")
+        if self.has_own_workspace:
+            line(f"%work = alloca i8, i32 {max(size, 1)}, align 8")
         for name in ("ctaid", "tid"):
             self.declarations.add(f"declare i32 @llvm.nvvm.read.ptx.sreg.{name}.x()")
             line(f"%{name} = call i32 @llvm.nvvm.read.ptx.sreg.{name}.x()")
@@ -69,6 +99,9 @@ class ThreadWriter(LoopWriter):
         found = {"lane": f"urem i32 {thread}, {lanes}", "part": f"urem i32 {rest}, {runs}"}
         for name, instruction in (found | {"chain": f"udiv i32 {rest}, {runs}"}).items():
             line(f"%{name} = zext i32 {emit(instruction)} to i64")
+        if not self.has_own_workspace:
+            offset = emit(f"mul i64 {emit(f'zext i32 {thread} to i64')}, {size}")
+            line(f"%work = getelementptr i8, ptr {self._global(self._header('workspaces'))}, i64 {offset}")
         constants = self._global(self._header("constants"))
         line(f"%fixed = getelementptr i8, ptr {constants}, i64 {-size}")
 
@@ -86,7 +119,7 @@ class ThreadWriter(LoopWriter):
                 address = emit(f"add i64 {before}, {self._table(start + 4 + axis)}")
             else:
                 row = {Phase.DURING: "%row", Phase.AFTER: "%part"}.get(operand.phase)
-                address = self._table(start)
+                address = emit(f"add i64 {self._table(start)}, {self._zero}")
                 for k, position in enumerate(["%chain", row, None if operand.is_shared else "%lane"], 1):
                     if position:
                         step = emit(f"mul i64 {self._table(start + k)}, {position}")
