@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from tests.support.geweke import compare
+from torchlsdem.engine.kernels import Engine
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.moves.hamiltonian import Integrator, Point, hamiltonian, reflecting
 from torchlsdem.moves.metric import DenseMetric
@@ -29,8 +30,9 @@ def run_in_a_triangle(update, step, device):
     def density(x, is_end, held):
         return Point(-0.5 * x.square().sum(1), -1.2 * x)  # Any force will do, even a wrong one.
 
+    engine, update = Engine(torch.device(device)), partial(update, normals, offsets)
     for _ in range(5):
-        position = hamiltonian(position, density, integrator, rng, partial(update, normals, offsets))[0]
+        position = hamiltonian(position, density, integrator, rng, engine, update)[0]
     assert (position @ normals.T + offsets > 0).all()
     before, after = ({"position": x, "square": x * x, "product": x.prod(1, True)} for x in (start, position))
     return compare(before, after, float((position != start).any(1).double().mean()))

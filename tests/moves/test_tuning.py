@@ -3,6 +3,7 @@
 import pytest
 import torch
 
+from torchlsdem.engine.kernels import Engine
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.moves.hamiltonian import Point, hamiltonian
 from torchlsdem.moves.move import Progress
@@ -13,14 +14,18 @@ CHAINS, RUNS = 4, 60
 
 
 def learned_sds(first_guess, diverges_at=None):
-    rng = Randomness.seeded(0, SDS.device)
+    rng, engine = Randomness.seeded(0, SDS.device), Engine(SDS.device)
     tuning, x = (
         first_tuning(first_guess.expand(CHAINS, -1), TuningGoals()),
         SDS * rng.normal(SDS.expand(CHAINS, -1)),
     )
     for count in range(1, RUNS + 1):
         x, _, report = hamiltonian(
-            x, lambda x, *_: Point(-0.5 * (x / SDS).square().sum(1), -x / SDS**2), tuning.integrator, rng
+            x,
+            lambda x, *_: Point(-0.5 * (x / SDS).square().sum(1), -x / SDS**2),
+            tuning.integrator,
+            rng,
+            engine,
         )
         if count == diverges_at:
             report.forces[0, -1, 1] = 1e9

@@ -54,10 +54,11 @@ class History(NamedTuple):
     def after(self, theta: Tensor) -> "History":
         if self.last is None:
             return History(last=theta)
-        jump = (theta - self.last).square()
-        return History(
-            self.seen + 1, theta, self.sums + theta, self.squares + theta.square(), self.jumps + jump
-        )
+        jump = theta - self.last
+        if not isinstance(self.squares, Tensor) or not isinstance(self.jumps, Tensor):
+            return History(1, theta, theta, theta.square(), jump.square())
+        squares, jumps = self.squares.addcmul(theta, theta), self.jumps.addcmul(jump, jump)
+        return History(self.seen + 1, theta, self.sums + theta, squares, jumps)
 
     def moments(self) -> tuple[Tensor, Tensor]:
         """Each chain's mean and SD."""

@@ -12,6 +12,7 @@ TRADES_OFF = 0.9  # a rank correlation between two parameters
 VANISHING = 0.02  # a variance's 5% quantile over its 95% one
 SPLIT = 1.2  # an R-hat
 REJECTED = 0.2  # a move's acceptance
+LISTED = 8  # chains of a solution, and solutions
 FOLLOWED = 0.7  # an indicator's noise variance under one solution, over the largest under any
 
 
@@ -20,10 +21,11 @@ def several_solutions(
 ) -> str:
     """`draws` is [chain, draw, row of the table], and `groups` has each solution's chains."""
     names, means = scalar_names(table), np.stack([draws[chains].mean((0, 1)) for chains in groups])
-    telling = np.argsort(-solutions.separation(draws).max((0, 1)) * ~repeats(problem, table))[:NAMED]
+    some = draws[np.concatenate([chains[:LISTED] for chains in groups[:LISTED]])]
+    telling = np.argsort(-solutions.separation(some).max((0, 1)) * ~repeats(problem, table))[:NAMED]
     clusters = _followed(problem, table, means)
     found = [
-        f"Chain{'s' * (len(chains) > 1)} {', '.join(map(str, chains + 1))}: "
+        f"{_named(chains)}: "
         + f"the state follows {', '.join(cluster)}; " * bool(cluster)
         + ", ".join(f"{names[row]} = {mean[row]:.3g}" for row in telling)
         + "."
@@ -34,8 +36,14 @@ def several_solutions(
         remedy = f"The indicators measure more than one thing. Try {_split(problem, clusters)}."
     return (
         f"This fit has not converged: its chains settled on {len(groups)} different solutions, and its "
-        f"estimates are a blend of them. {' '.join(found)} More draws will not help. {remedy}"
+        f"estimates are a blend of them. {' '.join(found[:LISTED])} More draws will not help. {remedy}"
     )
+
+
+def _named(chains: np.ndarray) -> str:
+    if len(chains) > LISTED:
+        return f"{len(chains)} chains"
+    return f"Chain{'s' * (len(chains) > 1)} {', '.join(map(str, chains + 1))}"
 
 
 def _followed(problem: Problem, table: pd.DataFrame, means: np.ndarray) -> list[list[str]]:

@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import fdtri
 
+from torchlsdem.diagnostics import short_chains
 from torchlsdem.diagnostics.arviz_versions import arviz
 
 KEYS = ["parameter", "index", "term"]
@@ -38,26 +39,37 @@ def scalar_names(labels: pd.DataFrame) -> list[str]:
     return names
 
 
-def statistics(labels: pd.DataFrame, draws: np.ndarray) -> pd.DataFrame:
-    """The judged labels with mean, sd, mcse, both ESSs and r_hat. `draws` is [chain, draw, label]."""
+def statistics(labels: pd.DataFrame, draws: np.ndarray, superchains: int = 0) -> pd.DataFrame:
+    """The judged labels with mean, sd, mcse, both ESSs and r_hat. `draws` is [chain, draw, label].
+
+    With `superchains`, those are as `short_chains.py` takes them, and `ess_wanted` is one more column.
+    """
     judged = is_judged(labels)
     draws = draws[..., judged]
     flat = pd.DataFrame(draws.reshape(draws.shape[0] * draws.shape[1], -1))
+    table = (
+        labels[judged].reset_index(drop=True).assign(mean=flat.mean(skipna=False), sd=flat.std(skipna=False))
+    )
+    if superchains and draws.shape[1] >= _FEWEST_DRAWS:
+        return table.assign(
+            **short_chains.errors(draws),
+            r_hat=_diagnose(arviz.rhat, short_chains.nested(draws, superchains), "rank"),
+            ess_wanted=max(MIN_ESS, short_chains.ESS_OF_EACH * len(draws)),
+        )
     # A lone chain is compared with itself, half against half.
     half = draws.shape[1] // 2
     compared = draws if len(draws) > 1 else np.stack([draws[0, :half], draws[0, half : 2 * half]])
-    return (
-        labels[judged]
-        .reset_index(drop=True)
-        .assign(
-            mean=flat.mean(skipna=False),
-            sd=flat.std(skipna=False),
-            mcse=_diagnose(arviz.mcse, draws, "mean"),
-            ess_bulk=_diagnose(arviz.ess, draws, "bulk"),
-            ess_tail=_diagnose(arviz.ess, draws, "tail", prob=(0.05, 0.95)),
-            r_hat=_diagnose(arviz.rhat, compared, "rank"),
-        )
+    return table.assign(
+        mcse=_diagnose(arviz.mcse, draws, "mean"),
+        ess_bulk=_diagnose(arviz.ess, draws, "bulk"),
+        ess_tail=_diagnose(arviz.ess, draws, "tail", prob=(0.05, 0.95)),
+        r_hat=_diagnose(arviz.rhat, compared, "rank"),
     )
+
+
+def ess_wanted(table: pd.DataFrame) -> int:
+    """Of each row of `statistics`."""
+    return int(max(table.get("ess_wanted", ()), default=MIN_ESS))
 
 
 def autocorrelation(draws: np.ndarray, lag: int) -> np.ndarray:
@@ -89,7 +101,7 @@ def judge_effects(draws: np.ndarray, among: int) -> tuple[np.ndarray, np.ndarray
 
 def unconverged(table: pd.DataFrame) -> pd.DataFrame:
     """The rows of `statistics` that miss the R-hat or ESS target, or for which neither can be computed."""
-    good = (table["r_hat"] <= MAX_R_HAT) & (table[["ess_bulk", "ess_tail"]] >= MIN_ESS).all(axis=1)
+    good = (table["r_hat"] <= MAX_R_HAT) & (table[["ess_bulk", "ess_tail"]] >= ess_wanted(table)).all(axis=1)
     # A drift's component may be free of parameters. A constant parameter, though, is a frozen chain.
     known = (table["role"] == "function") & (table["sd"] <= 1e-12 * table["mean"].abs())
     return table[~(good | known)]

@@ -27,6 +27,7 @@ class ResolutionDraws:
     unsettled: list[tuple[str, int, float]] = field(default_factory=list)
     # The parameters of a drift to which a network is added. Only the sum has to converge.
     confounded: list[str] = field(default_factory=list)
+    superchains: int = 0  # if many chains began in so many groups
     _chunks: list[np.ndarray] = field(default_factory=list)
     _statistics: pd.DataFrame | None = None
 
@@ -60,7 +61,7 @@ class ResolutionDraws:
 
     def statistics(self) -> pd.DataFrame:
         if self._statistics is None:
-            self._statistics = convergence.statistics(self.labels, self.draws)
+            self._statistics = convergence.statistics(self.labels, self.draws, self.superchains)
         return self._statistics
 
     def judged(self) -> pd.DataFrame:
@@ -76,15 +77,19 @@ class ResolutionDraws:
 
     @property
     def converged(self) -> bool:
-        return convergence.unconverged(self.judged()).empty and not self.unsettled
+        return convergence.unconverged(self.judged()).empty and not self.unsettled and not self.strays()
+
+    def strays(self) -> int:
+        """How many chains lie apart from the rest. Nested R-hat can miss a few, where the usual one cannot."""
+        if not self.superchains or self.kept < 2:
+            return 0
+        return len(self.draws) - len(solutions.solutions_of_many(self.judged_draws)[0])
 
     def solutions(self) -> list[np.ndarray]:
         """The chains of each. Few draws count as one."""
-        return (
-            solutions.solutions(self.judged_draws)
-            if self.kept >= solutions.FEWEST
-            else [np.arange(len(self.draws))]
-        )
+        if self.kept < solutions.FEWEST:
+            return [np.arange(len(self.draws))]
+        return (solutions.solutions_of_many if self.superchains else solutions.solutions)(self.judged_draws)
 
     def describe(self) -> dict[str, Any]:
         """This resolution's entry in run.json."""
@@ -95,6 +100,7 @@ class ResolutionDraws:
             "stiffness": self.stiffness,
             "warmup": self.warmup,
             "draws": self.kept,
+            "superchains": self.superchains,
             "warmup_seconds": self.warmup_seconds,
             "sampling_seconds": self.sampling_seconds,
             "acceptance": {move: total / self.attempts[move] for move, total in self.accepted.items()},

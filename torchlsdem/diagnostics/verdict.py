@@ -14,7 +14,6 @@ from torchlsdem.diagnostics.convergence import (
     MAX_R_HAT,
     MAX_SHIFT,
     MAX_STIFFNESS,
-    MIN_ESS,
     scalar_names,
 )
 from torchlsdem.diagnostics.outweighed import left_solution_text, left_solutions
@@ -113,7 +112,7 @@ def _convergence_warning(table: pd.DataFrame, groups: list[np.ndarray], outcome:
         cases = ", ".join(f"{name} ({_figures(*figures)})" for name, *figures in rows)
         text += (
             f"{len(poor)} of {len(table)} estimates miss R-hat <= {MAX_R_HAT}, or bulk and tail ESS >= "
-            f"{MIN_ESS}. Worst: {cases}. "
+            f"{convergence.ess_wanted(table)}. Worst: {cases}. "
         )
     if sample.unsettled:
         subject, effect, r_hat = max(sample.unsettled, key=lambda each: each[2])
@@ -121,6 +120,8 @@ def _convergence_warning(table: pd.DataFrame, groups: list[np.ndarray], outcome:
             f"The chains disagree on {len(sample.unsettled)} of the subjects' random effects, most on "
             f"{problem.effects[effect].label} of subject {subject} (R-hat {r_hat:.2f}). "
         )
+    if strays := sample.strays():
+        text += f"{strays} of the {len(sample.draws)} chains lie apart from the rest. "
     if outcome.flat:
         return f"{text}More draws are unlikely to help. {outcome.flat}"
     acceptance = sample.describe()["acceptance"]
@@ -129,8 +130,10 @@ def _convergence_warning(table: pd.DataFrame, groups: list[np.ndarray], outcome:
         cause = 'method = "auto" usually mixes much faster than the paper\'s sampler.'
     if outcome.gave_up:
         return f"{text}It mixes too slowly for more draws to help. {cause}"
-    shortfall = min(max(2.0, MIN_ESS / ess.min()), 10.0)
-    draws = max(100 * math.ceil(shortfall * sample.kept / 100), USUAL_FINAL_DRAWS)
+    shortfall = min(max(2.0, convergence.ess_wanted(table) / ess.min()), 10.0)
+    draws = max(
+        100 * math.ceil(shortfall * sample.kept / 100), 0 if sample.superchains else USUAL_FINAL_DRAWS
+    )
     text += f"Try draws = {draws}; --resume extends a saved run."
     if not (poor["r_hat"] <= _HOPELESS).all():
         return f"{text} The chains disagree widely, so that may not be enough. {cause}"

@@ -39,7 +39,7 @@ class CentredEffectsMove(HamiltonianMove):
             terms = log_density(state.theta, effects, is_end)
             return self.target.lanes.by_subject(terms) - 0.5 * effects.square().sum(2), (), None
 
-        effects, _, report = hamiltonian(state.effects, density, tuning.integrator, rng)
+        effects, _, report = hamiltonian(state.effects, density, tuning.integrator, rng, self.target.engine)
         return self.target.settled(state._replace(effects=effects)), report
 
 

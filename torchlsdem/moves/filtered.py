@@ -57,5 +57,5 @@ class FilteredEffectsMove(HamiltonianMove):
             return sum(found.by_subject[1:], found.by_subject[0]), (found.state.effects,), None
 
         start = learned.whiten(learned.law(state, None), state)
-        _, (effects,), report = hamiltonian(start, density, tuning.integrator, rng)
+        _, (effects,), report = hamiltonian(start, density, tuning.integrator, rng, self.target.engine)
         return state._replace(effects=choose(report.accepted, effects, state.effects)), report

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchlsdem.engine.kernels import Engine
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.moves.metric import Metric
 from torchlsdem.moves.move import choose, metropolis, shortening
@@ -45,6 +46,13 @@ class Trajectory(NamedTuple):
     forces: Tensor
 
 
+class Decisions(NamedTuple):
+    """As much of that as is wanted after warm-up."""
+
+    acceptance: Tensor
+    probability: Tensor
+
+
 # At a position, with whether more than the force is needed there, and what is held: None at the start.
 Density = Callable[[Tensor, bool, Any], Point]
 PositionUpdate = Callable[[Tensor, Tensor, Metric, Tensor], tuple[Tensor, Tensor]]
@@ -55,7 +63,7 @@ def _white(metric: Metric, force: Tensor) -> Tensor:
 
 
 def straight(position: Tensor, momentum: Tensor, metric: Metric, time: Tensor) -> tuple[Tensor, Tensor]:
-    return position + time * metric.velocity(momentum), momentum
+    return position.addcmul(time, metric.velocity(momentum)), momentum
 
 
 def reflecting(
@@ -77,29 +85,45 @@ def reflecting(
     return torch.where(outside, torch.nan, position), momentum
 
 
+def _lengths(step_size: Tensor, jitter: Tensor, short: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Of the momentum's update at either end, of those between, and of the position's."""
+    step = step_size * (0.8 + 0.4 * jitter) * shortening(short)
+    return (step / 2).tan(), 2 * (step / 2).tan(), step.sin()
+
+
+def _decision(old: Tensor, old_speed: Tensor, new: Tensor, new_speed: Tensor, uniform: Tensor) -> Any:
+    return metropolis((new - 0.5 * new_speed.square()) - (old - 0.5 * old_speed.square()), uniform)
+
+
+def _fused(engine: Engine, function: Callable[..., Any], *numbers: Tensor) -> list[Tensor]:
+    """With a lane for each problem. On a GPU each of the function's operations would be a launch."""
+    results = engine.map(function)(*(each.reshape(1, 1, -1) for each in numbers))
+    return [each.view(numbers[0].shape) for each in results]
+
+
 def hamiltonian(
     position: Tensor,
     density: Density,
     integrator: Integrator,
     rng: Randomness,
+    engine: Engine,
     update: PositionUpdate = straight,
 ) -> tuple[Tensor, tuple[Tensor, ...], Trajectory]:
     """The new position, what the proposals carry, and the report."""
     metric = integrator.metric
     jitter, short, uniform = rng.uniform(3, *position.shape[:-1])
-    step = (integrator.step_size * (0.8 + 0.4 * jitter) * shortening(short))[..., None]
-    kick, time = (step / 2).tan(), step.sin()
+    half, whole, time = (x[..., None] for x in _fused(engine, _lengths, integrator.step_size, jitter, short))
     momentum, point = rng.normal(position), density(position, True, None)
-    start = point.log_density - 0.5 * momentum.square().sum(-1)
+    start = point.log_density, momentum.norm(dim=-1)
     positions, forces, held = [position], [point.force], point.held
     for index in range(integrator.leapfrog_steps):
-        momentum = momentum + (2 * kick if index else kick) * _white(metric, point.force)
+        momentum = momentum.addcmul(whole if index else half, _white(metric, point.force))
         moved, momentum = update(positions[-1], momentum, metric, time)
         point = density(moved, index == integrator.leapfrog_steps - 1, held)
         positions.append(moved)
         forces.append(point.force)
-    momentum = momentum + kick * _white(metric, point.force)
-    accepted, probability = metropolis(point.log_density - 0.5 * momentum.square().sum(-1) - start, uniform)
+    end = point.log_density, momentum.addcmul(half, _white(metric, point.force)).norm(dim=-1)
+    accepted, probability = _fused(engine, _decision, *start, *end, uniform)
     report = Trajectory(
         probability.mean(), accepted, probability, torch.stack(positions, -2), torch.stack(forces, -2)
     )
@@ -111,11 +135,15 @@ def differentiated(
 ) -> Density:
     """From a function that gives a `Point` but for its force."""
 
+    one = None
+
     def density(position: Tensor, is_end: bool, held: Any) -> Point:
+        nonlocal one
         with torch.enable_grad():  # type: ignore[no-untyped-call]
             position = position.detach().requires_grad_()
             log_density, carried, held = function(position, is_end, held)
-            (force,) = torch.autograd.grad(log_density.sum(), position)
+        one = log_density.new_ones(()) if one is None else one
+        (force,) = torch.autograd.grad(log_density, position, one.expand_as(log_density))
         return Point(log_density.detach(), force, tuple(part.detach() for part in carried), held)
 
     return density

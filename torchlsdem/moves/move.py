@@ -70,6 +70,10 @@ class Move(ABC, Generic[Tuning, Report]):
     def adapt(self, tuning: Tuning, report: Report, progress: Progress) -> Tuning:
         return tuning
 
+    def brief(self, report: Report) -> Reports:
+        """The part of a report that is of use once nothing adapts."""
+        return Acceptance(report.acceptance)
+
     def refined(self, tuning: Tuning) -> Tuning | None:
         """The tuning to go on with when each step is halved, or None to start afresh."""
         return tuning

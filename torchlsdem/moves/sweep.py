@@ -26,13 +26,14 @@ class Sweep:
     @cached_property
     def whole(self) -> Callable[..., tuple[State, dict[str, Reports]]]:
         """All moves in their order, called as one is, but with a tuple of the tunings of `moves`."""
-        return self.target.as_one(partial(_in_order, self.calls, self.order))
+        return self.target.as_one(partial(_in_order, self.moves, self.calls, self.order))
 
     def of_kind(self, kind: type[Kind], test: Callable[[Kind], Any] = lambda _: True) -> dict[str, Kind]:
         return {name: move for name, move in self.moves.items() if isinstance(move, kind) and test(move)}
 
 
 def _in_order(
+    moves: Mapping[str, Move],
     calls: Mapping[str, Callable[..., tuple[State, Reports]]],
     order: tuple[str, ...],
     state: State,
@@ -40,7 +41,7 @@ def _in_order(
     approximation: Approximation,
     rng: Randomness,
 ) -> tuple[State, dict[str, Reports]]:
-    by_name, reports = dict(zip(calls, tunings, strict=True)), {}
+    by_name, reports = dict(zip(moves, tunings, strict=True)), {}
     for name in order:
         state, reports[name] = calls[name](state, by_name[name], approximation, rng)
-    return state, reports
+    return state, {name: moves[name].brief(report) for name, report in reports.items()}

@@ -5,7 +5,9 @@ Its density is θ's prior, times the transforms' weights, times whatever likelih
 
 from collections.abc import Callable, Set
 from functools import partial, reduce
+from itertools import groupby
 
+import torch
 from torch import Tensor
 
 from torchlsdem.engine.randomness import Randomness
@@ -34,8 +36,9 @@ class ThetaMove(HamiltonianMove):
     """
 
     def __init__(self, target: Target, positions: Set[int], goals: TuningGoals) -> None:
-        self.target, self.goals, self.is_whole = target, goals, len(positions) == target.space.size
-        self.positions = frozenset(positions)
+        self.target, self.goals, self.positions = target, goals, frozenset(positions)
+        runs = groupby(range(target.space.size), positions.__contains__)
+        self._runs = [(is_own, len(list(run))) for is_own, run in runs]
         self.index = target.space.index(positions)
         self.constraints = target.space.constraints_of(positions)
         self.normals = self.constraints.normal[:, self.index]
@@ -44,13 +47,22 @@ class ThetaMove(HamiltonianMove):
         """Where these coordinates of θ are among the move's own."""
         return self.target.space.index({sorted(self.positions).index(k) for k in positions})
 
+    def _within(self, theta: Tensor, position: Tensor) -> Tensor:
+        """θ with the move's own entries replaced, in fewer launches than `index_copy` and its gradient."""
+        if len(self._runs) == 1:
+            return position
+        sizes = [size for is_own, size in self._runs if is_own]
+        own = iter(position.split(sizes, 1) if len(sizes) > 1 else [position])
+        parts = zip(self._runs, theta.split([size for _, size in self._runs], 1), strict=True)
+        return torch.cat([next(own) if is_own else part for (is_own, _), part in parts], 1)
+
     def widths(self, state: State) -> Tensor:
         return self.target.space.guess()[1][self.index].expand(len(state.theta), -1)
 
-    def log_posterior(self, found: Unwhitened, *likelihood: Tensor) -> Tensor:
-        """This rank's share, [chain]."""
+    def log_posterior(self, found: Unwhitened, *likelihood: Tensor, values: bool = True) -> Tensor:
+        """This rank's share, [chain]. Without `values`, only its gradient is right."""
         of_subjects = [reduce(Tensor.add, found.by_subject).sum(1)] if found.by_subject else []
-        terms = *of_subjects, *likelihood, *found.shared, self.target.log_prior(found.state.theta)
+        terms = *of_subjects, *likelihood, *found.shared, self.target.log_prior(found.state.theta, values)
         return reduce(Tensor.add, terms)
 
     def trajectory(
@@ -69,12 +81,10 @@ class ThetaMove(HamiltonianMove):
         def own_share(
             white: Tensor, is_end: bool, held: Held | None
         ) -> tuple[Tensor, tuple[Tensor, ...], Held]:
-            found = coordinates.at(
-                white if self.is_whole else state.theta.index_copy(1, index, white), held, is_end
-            )
+            found = coordinates.at(self._within(state.theta, white), held, is_end)
             likelihood = [log_likelihood(found.state.theta, is_end)] if log_likelihood else []
             carried = tuple(getattr(found.state, part) for part in parts)
-            return self.log_posterior(found, *likelihood), carried, found.held
+            return self.log_posterior(found, *likelihood, values=is_end), carried, found.held
 
         def density(white: Tensor, is_end: bool, held: Held | None) -> Point:
             point = own_share(target.common(white)[0], is_end, held)
@@ -90,7 +100,7 @@ class ThetaMove(HamiltonianMove):
             tuning.integrator._replace(leapfrog_steps=steps),
             state.theta.index_select(1, index),
         )
-        _, (theta, *rest), report = hamiltonian(start, density, integrator, rng, update)
+        _, (theta, *rest), report = hamiltonian(start, density, integrator, rng, target.engine, update)
         theta, *decided = target.common(theta, *report)
         report = Trajectory(*decided)
         for part, proposed in zip(parts, (theta, *rest), strict=True):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlsdem.moves.hamiltonian import Integrator, Trajectory
+from torchlsdem.moves.hamiltonian import Decisions, Integrator, Trajectory
 from torchlsdem.moves.metric import DenseMetric, Metric
 from torchlsdem.moves.move import SETTLING, Move, Progress
 from torchlsdem.paths.target import State
@@ -27,6 +27,7 @@ class TuningGoals:
     acceptance: float = 0.78
     fewest_steps: int = 1
     pooled: bool = True  # whether the chains share a metric, once they have had time to meet
+    shares_steps: bool = False  # and a step size too, as many chains do
     learns_metric: bool = True  # not where the coordinates are white already
     metric: type[Metric] = DenseMetric
     slowest: float = 0.5  # the share of its batch whose steps may be too short to reach the length
@@ -50,6 +51,9 @@ class HamiltonianMove(Move[HamiltonianTuning, Trajectory]):
     def adapt(self, tuning: HamiltonianTuning, report: Trajectory, progress: Progress) -> HamiltonianTuning:
         return adapted(tuning, report, progress, self.goals)
 
+    def brief(self, report: Trajectory) -> Decisions:
+        return Decisions(report.acceptance, report.probability)
+
 
 def first_tuning(widths: Tensor, goals: TuningGoals) -> HamiltonianTuning:
     step = widths.new_full(widths.shape[:-1], 0.05 if goals.learns_metric else 0.5)
@@ -65,12 +69,15 @@ def adapted(
     pools = goals.pooled and not is_early
     is_cut_short = tuning.limit * goals.most_steps < goals.length
     wanted = torch.where(is_cut_short, min(goals.acceptance, LEAST_ACCEPTANCE), goals.acceptance)
+    if pools and goals.shares_steps:
+        probability = probability.mean(0)
     change = min(progress.gain, 1.1 - share) * (probability - wanted)
     # A chain that is far out rejects everything until its step has fallen by orders of magnitude.
     limit = tuning.limit * torch.where((probability == 0) & is_early, 0.25, change.exp())
     if pools:
         # A chain that ends warm-up in a rough corner must not keep a tiny step for the rest of the run.
-        limit = torch.maximum(limit, 0.6 * limit.log().mean(0).exp())
+        usual = limit.log().mean(0).exp()
+        limit = usual.expand_as(limit) if goals.shares_steps else torch.maximum(limit, 0.6 * usual)
     if goals.learns_metric and share < SETTLING:
         metric = metric.having_seen(*_differences(report, metric), 1 - 1 / progress.memory, pools)
         if runs % REFIT_EVERY == 0:

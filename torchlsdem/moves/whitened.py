@@ -76,7 +76,7 @@ class WhitenedEffectsMove(HamiltonianMove):
             return Tensor.add(*found.by_subject), (found.state.effects, found.state.path), found.held[1]
 
         start = of_effects.whiten(of_effects.law(state, joint), state)
-        _, (effects, path), report = hamiltonian(start, density, tuning.integrator, rng)
+        _, (effects, path), report = hamiltonian(start, density, tuning.integrator, rng, self.target.engine)
         moved = report.accepted.index_select(1, self.target.lanes.subject)[:, None]
         effects = choose(report.accepted, effects, state.effects)
         path = self.target.choose(moved[..., None], path, state.path)

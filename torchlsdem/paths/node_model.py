@@ -69,8 +69,8 @@ class NodeModel:
     def at(self, given: NodeInputs) -> "Node":
         return Node(self, given)
 
-    def log_prior(self, theta: Tensor) -> Tensor:
-        return self.evaluator.space.log_prior_inside(theta[:, 0, 0])[:, None, None]
+    def log_prior(self, theta: Tensor) -> Total:
+        return Total(self.evaluator.space.log_prior_inside(theta[:, 0, 0])[:, None, None])
 
     def log_paths(self, given: NodeInputs, before: Tensor, x: Tensor) -> Total:
         node = self.at(given)

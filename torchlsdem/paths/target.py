@@ -100,10 +100,12 @@ class Target:
         groups = [sizes == size for size in np.unique(sizes)]
         return [Lanes(self, Placement.of_runs(start[kept], count[kept])) for kept in groups]
 
-    def log_prior(self, theta: Tensor) -> Tensor:
+    def log_prior(self, theta: Tensor, values: bool = True) -> Tensor:
         """This rank's share of θ's, so that a sum over the ranks counts the prior once. It does not look at
         θ's linear constraints, which whatever proposes θ must keep."""
-        log_prior: Tensor = self.engine.map(self.node_model.log_prior)(theta[:, None, None]).view(-1)
+        log_prior: Tensor = self.engine.map(self.node_model.log_prior)(
+            theta[:, None, None], values=values
+        ).view(-1)
         return log_prior if self.shard.ranks == 1 else log_prior / self.shard.ranks
 
     def given_paths(

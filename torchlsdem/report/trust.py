@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from torchlsdem.diagnostics.convergence import MAX_R_HAT, MAX_STIFFNESS, MIN_ESS, is_fine, scalar_names
+from torchlsdem.diagnostics.convergence import MAX_R_HAT, MAX_STIFFNESS, ess_wanted, is_fine, scalar_names
 from torchlsdem.diagnostics.power_scaling import CONFLICT, DECIDES
 from torchlsdem.diagnostics.verdict import shift_bound_text, stiffness_text
 from torchlsdem.posterior.estimates import step_bias_of
@@ -54,9 +54,10 @@ def robustness(sensitivity: pd.DataFrame) -> Point:
 def convergence(fit: Run, summary: pd.DataFrame) -> Point:
     summary = summary[~summary["parameter"].isin(fit.run.get("confounded", []))]
     ess = summary[["ess_bulk", "ess_tail"]].min(axis=None)
+    kind = "nested " * bool(fit.run["levels"][-1].get("superchains"))
     figures = (
-        f"Largest R-hat {summary['r_hat'].max():.3f}, where at most {MAX_R_HAT} is wanted; smallest "
-        f"effective number of draws {ess:.0f}, where at least {MIN_ESS} are."
+        f"Largest {kind}R-hat {summary['r_hat'].max():.3f}, where at most {MAX_R_HAT} is wanted; smallest "
+        f"effective number of draws {ess:.0f}, where at least {ess_wanted(fit.statistics[-1])} are."
     )
     figures = figures if summary["r_hat"].notna().any() else "There are too few draws to judge."
     if fit.converged:

@@ -107,7 +107,10 @@ class Run:
     @cached_property
     def statistics(self) -> list[pd.DataFrame]:
         """Of the draws at each resolution."""
-        return [convergence.statistics(self.labels, self.draws_at(k + 1)) for k in range(self.resolution)]
+        return [
+            convergence.statistics(self.labels, self.draws_at(resolution), level.get("superchains", 0))
+            for resolution, level in enumerate(self.run["levels"], 1)
+        ]
 
 
 def _labels(run: dict[str, Any]) -> pd.DataFrame:

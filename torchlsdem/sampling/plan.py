@@ -9,6 +9,7 @@ from functools import partial
 from importlib import import_module
 
 from torchlsdem.adaptation.chains import Findings
+from torchlsdem.diagnostics.short_chains import MANY_CHAINS
 from torchlsdem.moves.centred import CentredMove
 from torchlsdem.moves.effects import CentredEffectsMove, PopulationMove
 from torchlsdem.moves.filtered import FilteredEffectsMove, ShiftsMove
@@ -102,9 +103,8 @@ class Request:
         """Chains tune together, unless they differ in their data, solution or a network's unit order."""
         problem = self.target.problem
         differ = problem.replicates is not None or self.holds_theta or self.findings.searching
-        return replace(
-            goals, pooled=goals.pooled and not (differ or (problem.weights and not self.last_layer))
-        )
+        pooled = goals.pooled and not (differ or (problem.weights and not self.last_layer))
+        return replace(goals, pooled=pooled, shares_steps=self.settings.chains >= MANY_CHAINS)
 
 
 def paper_method(request: Request) -> Builders:

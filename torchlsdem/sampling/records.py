@@ -10,7 +10,7 @@ from torchlsdem.engine.algebra import MOST_UNROLLED
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.engine.recurrence import Total
 from torchlsdem.model.problem import Problem
-from torchlsdem.moves.hamiltonian import Trajectory
+from torchlsdem.moves.hamiltonian import Decisions
 from torchlsdem.paths.points import Points, default_times
 from torchlsdem.paths.target import take
 from torchlsdem.sampling.recorder import Recorder, ThinnedRecorder
@@ -118,6 +118,7 @@ class DiscrepancyRecorder(ThinnedRecorder):
     def __init__(self) -> None:
         super().__init__()
         self._stride = EVERY
+        self._limits: tuple[Tensor, ...] = ()
 
     @torch.no_grad()
     def measure(self, sampler: Sampler) -> Tensor:
@@ -130,7 +131,8 @@ class DiscrepancyRecorder(ThinnedRecorder):
             sampler.target.rows.measured(sampler.with_paths),
         )
         drawn = measurement.draw(x, Randomness.seeded(seed, sampler.device))
-        fresh = readings._replace(y=drawn.clamp(*sampler.evaluator.tensor(sampler.problem.limits)))
+        self._limits = self._limits or tuple(sampler.evaluator.tensor(sampler.problem.limits))
+        fresh = readings._replace(y=drawn.clamp(*self._limits))
         return torch.stack([measurement.discrepancy(each, x) for each in (readings, fresh)], 1)
 
     def combine(self, values: list[np.ndarray]) -> np.ndarray:
@@ -193,7 +195,7 @@ class TrajectoryRecorder(Recorder):
     def record(self, sampler: Sampler, draw: int) -> None:
         self._draws += [draw] * bool(sampler.chains.reports)
         for name, report in sampler.chains.reports.items():
-            if isinstance(report, Trajectory) and report.probability.ndim == 1:
+            if isinstance(report, Decisions) and report.probability.ndim == 1:
                 both = torch.stack([report.probability, sampler.chains.tunings[name].integrator.step_size], 1)
                 self._values.setdefault(name, []).append(both)
 

@@ -18,6 +18,7 @@ from torch import Tensor
 from torchlsdem.adaptation.chains import Interrupted
 from torchlsdem.diagnostics.convergence import judge_effects
 from torchlsdem.diagnostics.resolution_draws import ResolutionDraws
+from torchlsdem.diagnostics.short_chains import nested, superchains_for
 from torchlsdem.diagnostics.verdict import Outcome
 from torchlsdem.engine.devices import torch_threads
 from torchlsdem.errors import InputError
@@ -53,8 +54,16 @@ class Scheduler:
         self.problem = sampler.problem
         self.shard = sampler.shard
         settings = sampler.settings
+        # The many chains of an older run did not begin in superchains.
+        self.superchains = (
+            state["levels"][0].get("superchains", 0) if state else superchains_for(settings.chains)
+        )
         self.stopping = StoppingRule(
-            settings, settings.last_resolution, sampler.scheme.exact, coarser is not None
+            settings,
+            settings.last_resolution,
+            sampler.scheme.exact,
+            coarser is not None,
+            self.superchains > 0,
         )
         self.samples: list[ResolutionDraws] = []
         self.refusal: str | None = None  # why "auto" could not have the next resolution
@@ -133,7 +142,14 @@ class Scheduler:
         sampler.plan(warmup, self.stopping.expected_draws(resolution))
         steps = sum(self.shard.poll(int(sampler.steps)))
         self.samples.append(
-            ResolutionDraws(self.problem.labels, resolution, steps, warmup, confounded=sampler.confounded)
+            ResolutionDraws(
+                self.problem.labels,
+                resolution,
+                steps,
+                warmup,
+                confounded=sampler.confounded,
+                superchains=self.superchains,
+            )
         )
         self.recorders = recorders_for(self.problem)
 
@@ -195,6 +211,7 @@ class Scheduler:
         if record is None:
             return []
         values = record.arrays()["values"]
+        values = nested(values, self.superchains) if self.superchains else values
         r_hat, is_poor = judge_effects(values, sum(self.shard.poll(values[0, 0].size)))
         own = [(self.problem.panel.ids[i], k, float(r_hat[i, k])) for i, k in np.argwhere(is_poor).tolist()]
         return [effect for part in self.shard.poll(own) for effect in part]

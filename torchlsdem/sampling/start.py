@@ -8,8 +8,10 @@ from torchlsdem.adaptation.clusters import following_clusters
 from torchlsdem.adaptation.curvature import first_likelihood
 from torchlsdem.adaptation.feasible import anchor, made_finite, with_paths
 from torchlsdem.adaptation.search import SEARCHING_WARMUP, needs_search, with_extreme_sds
+from torchlsdem.diagnostics.short_chains import superchains_for
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.engine.ranks import ALONE, Shard
+from torchlsdem.engine.trees import mapped
 from torchlsdem.errors import InputError
 from torchlsdem.model.traits import examine
 from torchlsdem.moves.move import Approximation
@@ -45,7 +47,8 @@ def first_sampler(scheme: Scheme, settings: Settings, shard: Shard = ALONE) -> S
             scheme.check_noise()
         sampler = Sampler(node_model, settings, 1, in_drift, shard, filters=filters)
     target, findings, losses = sampler.target, Findings.first(scheme), None
-    theta = dispersed_theta(target, settings.chains, sampler.rng)
+    starts = (problem.replicates is None and superchains_for(settings.chains)) or settings.chains
+    theta = dispersed_theta(target, starts, sampler.rng)
     can_search = settings.method == "auto" and settings.chains > 1 and problem.replicates is None
     has_time = settings.warmup is None or settings.warmup >= SEARCHING_WARMUP
     if can_search and has_time and needs_search(target, in_drift):
@@ -57,6 +60,9 @@ def first_sampler(scheme: Scheme, settings: Settings, shard: Shard = ALONE) -> S
     if problem.weights:
         coordinates = target.space.index(target.space.positions(in_drift.__contains__))
         state, losses = warm_start(target, state, coordinates)
+    if starts < settings.chains:
+        own = torch.arange(settings.chains, device=sampler.device) % starts
+        state, reference = mapped(lambda part: part.index_select(0, own), (state, reference))
     approximation = Approximation(reference, first_likelihood(target, state), state.theta)
     sampler.begin(Chains(state, approximation, findings), losses=losses)
     return sampler

@@ -42,6 +42,8 @@ MILESTONES = (
     15_000,
     20_000,
 )
+# Many short chains begin with these, and under the default method have this pilot.
+SHORT_MILESTONES, SHORT_PILOT = (16, 24, 32, 48, 64, 100, 150, 200), 24
 # From so many draws on, a run must be at half the pace that would reach its ESS by the last milestone. One
 # slow excursion can halve the estimate.
 PATIENCE, SLOWEST_PACE = 1000, 0.5 * convergence.MIN_ESS / MILESTONES[-1]
@@ -57,6 +59,19 @@ class StoppingRule:
     last: int  # the finest resolution allowed
     exact: bool = False  # whether the step has no bias
     can_go_back: bool = False  # whether the resolution before the newest can still be sampled
+    is_nested: bool = False  # whether the chains are many, and began in superchains
+
+    @property
+    def milestones(self) -> tuple[int, ...]:
+        return SHORT_MILESTONES * self.is_nested + MILESTONES
+
+    @property
+    def pilot(self) -> int:
+        method = self.settings.method
+        return SHORT_PILOT if self.is_nested and method == "auto" else PILOT_DRAWS[method]
+
+    def _next_milestone(self, kept: int) -> int:
+        return next((count for count in self.milestones if count > kept), kept)
 
     def warmup(self, resolution: int, searches: bool = False, coordinates: int = 0) -> int:
         if self.settings.warmup is not None:
@@ -65,6 +80,7 @@ class StoppingRule:
             return SEARCHING_WARMUP
         if resolution > 1:
             return LATER_WARMUP[self.settings.method]
+        coordinates = 0 if self.is_nested else coordinates  # Together they learn a metric soon enough.
         return max(FIRST_WARMUP[self.settings.method], min(FOR_EACH_COORDINATE * coordinates, LONGEST_WARMUP))
 
     def given_draws(self, resolution: int) -> int | None:
@@ -73,19 +89,19 @@ class StoppingRule:
 
     def expected_draws(self, resolution: int) -> int:
         """A forecast, from which the sampler thins its pool."""
-        usual = PILOT_DRAWS[self.settings.method] if resolution < self.last else USUAL_FINAL_DRAWS
+        usual = self.pilot if resolution < self.last else USUAL_FINAL_DRAWS
         return self.given_draws(resolution) or usual
 
     def draws_wanted(self, samples: Samples) -> int:
         """The draws that the newest resolution needs before asking again. If it has them, it is done."""
-        sample, pilot = samples[-1], PILOT_DRAWS[self.settings.method]
+        sample, pilot = samples[-1], self.pilot
         if given := self.given_draws(sample.resolution):
             return given
         if self._must_refine(sample.resolution) or (
             self._may_refine(sample.resolution) and sample.kept < pilot
         ):
             return max(pilot, sample.kept)
-        if sample.kept in (pilot, *MILESTONES) and (
+        if sample.kept in (pilot, *self.milestones) and (
             self._is_going_back(samples) or self.should_refine(samples)
         ):
             return sample.kept
@@ -94,16 +110,17 @@ class StoppingRule:
         if self._has_converged(sample):
             has_budget = sample.kept < AMPLE_DRAWS and sample.judged()["ess_bulk"].min() < AMPLE_ESS
             is_my_turn = has_budget and self._is_in_doubt(samples) and samples[-2].kept >= sample.kept
-            return _next_milestone(sample.kept) if is_my_turn else sample.kept
-        return _next_milestone(sample.kept)
+            return self._next_milestone(sample.kept) if is_my_turn else sample.kept
+        return self._next_milestone(sample.kept)
 
     def gives_up(self, sample: ResolutionDraws) -> bool:
         """Whether more draws would be wasted: the chains have settled apart, or mix far too slowly."""
-        is_pilot = self._may_refine(sample.resolution) and sample.kept == PILOT_DRAWS[self.settings.method]
-        if not (is_pilot or sample.kept in MILESTONES):
+        is_pilot = self._may_refine(sample.resolution) and sample.kept == self.pilot
+        if not (is_pilot or sample.kept in self.milestones):
             return False
         is_slow = sample.kept >= PATIENCE and not is_pilot
-        is_slow = is_slow and not sample.judged()["ess_bulk"].min() >= SLOWEST_PACE * sample.kept
+        pace = SLOWEST_PACE * (self.settings.chains / Settings.chains if self.is_nested else 1)
+        is_slow = is_slow and not sample.judged()["ess_bulk"].min() >= pace * sample.kept
         return is_slow or len(sample.solutions()) > 1
 
     def coarser_draws_wanted(self, samples: Samples) -> int:
@@ -115,7 +132,7 @@ class StoppingRule:
             and self._is_in_doubt(samples)
             and not self.should_refine(samples)
         )
-        return _next_milestone(coarse.kept) if is_my_turn else coarse.kept
+        return self._next_milestone(coarse.kept) if is_my_turn else coarse.kept
 
     def should_refine(self, samples: Samples) -> bool:
         """Whether another resolution follows the newest, which has all its draws."""
@@ -140,7 +157,7 @@ class StoppingRule:
         return self._may_refine(resolution) and (self.settings.resolutions != "auto" or resolution == 1)
 
     def _has_converged(self, sample: ResolutionDraws) -> bool:
-        return sample.kept in MILESTONES and sample.converged
+        return sample.kept in self.milestones and sample.converged
 
     @property
     def _compares(self) -> bool:
@@ -156,11 +173,7 @@ class StoppingRule:
 
     def _is_going_back(self, samples: Samples) -> bool:
         """Whether the resolution before is between two decisions."""
-        return self._compares and samples[-2].kept not in (PILOT_DRAWS[self.settings.method], *MILESTONES)
-
-
-def _next_milestone(kept: int) -> int:
-    return next((count for count in MILESTONES if count > kept), kept)
+        return self._compares and samples[-2].kept not in (self.pilot, *self.milestones)
 
 
 def _shifts(samples: Samples) -> pd.DataFrame:

@@ -6,7 +6,7 @@ strides. On small data a call would otherwise spend longer in Python than in its
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -152,6 +152,10 @@ class Call:
             self._tables[saves] = table
         return found
 
+    @cached_property
+    def zero(self) -> Tensor:
+        return torch.zeros((), dtype=torch.float64, device=self._routines.backend.device)
+
     def _value_table(self, tensors: list[Tensor], saves: bool) -> Table:
         program, (_, rows, lanes) = self.program, self.size
         table = self._reading(self._routines.values(saves), tensors, program.reverse)
@@ -221,9 +225,7 @@ class _Differentiable(torch.autograd.Function):
         if values or not program.has_only_totals:
             results = call.values(tensors, saves=bool(program.saved))
         else:
-            results = [
-                tensors[0].new_zeros(chains, 1, lanes, *r.shape, dtype=r.dtype) for r in program.results
-            ]
+            results = [call.zero.expand(chains, 1, lanes, *result.shape) for result in program.results]
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*results[: call.carries], *results[count:])
         return tuple(results[:count])

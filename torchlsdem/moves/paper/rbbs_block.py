@@ -108,7 +108,7 @@ class BlockMove(BridgeMove):
             last, outside, aim, trail[:, -1:], block[:, -2:-1], block[:, -1:], after, known[1], normal[:, -1:]
         )
 
-        accepted, probability = metropolis(opening + walking + closing, rng.uniform(*opening.shape))
+        accepted, probability = kernels.decide(opening, walking, closing, rng.uniform(*opening.shape))
         return put(
             state.path, choose(accepted, torch.cat([trail, end], 1), block), colour.sources
         ), probability
@@ -132,7 +132,7 @@ class BlockKernels:
     def __init__(self, node_model: NodeModel) -> None:
         self.node_model, self.varies = node_model, node_model.scheme.varying_covariance
         self.aim, self.open = node_model.engine.map(self._aim), node_model.engine.map(self._open)
-        self.close = node_model.engine.map(self._close)
+        self.close, self.decide = node_model.engine.map(self._close), node_model.engine.map(_decision)
         self.walk = node_model.engine.scan(Recurrence(lambda *row: row, self._advance, self._walked))
 
     def _aim(
@@ -228,6 +228,10 @@ class BlockKernels:
             for step, proposal, x in zip(steps, proposals, (proposed, current), strict=True)
         )
         return proposed, node.masked(new - old)
+
+
+def _decision(opening: Tensor, walking: Tensor, closing: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
+    return metropolis(opening + walking + closing, uniform)
 
 
 def _log_weight(node: Node, step: Step, proposal: Normal, x: Tensor, normalized: bool) -> Tensor:

@@ -59,9 +59,9 @@ class StepMove(BridgeMove):
                 *chance,
             )
             x.copy_(moved)
-            rejected.append(misses.sum())
+            rejected.append(misses)
         return state._replace(path=path[:, :-1]), Acceptance(
-            1 - torch.stack(rejected).sum() / (self.free * len(path))
+            1 - torch.cat(rejected, 2).sum((1, 2)).mean() / self.free
         )
 
 
