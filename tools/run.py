@@ -3,6 +3,7 @@
 python3 tools/run.py demo [ARGUMENTS]    simulate a small cohort and fit it
 python3 tools/run.py test [ARGUMENTS]    pytest, on every core. --quick leaves out the slow files
 python3 tools/run.py lint                ruff, mypy and import-linter
+python3 tools/run.py gpu [ARGUMENTS]     every check of the GPU's back end that needs no GPU
 python3 tools/run.py site                build the manual into site/, and check its links
 python3 tools/run.py examples --data DIR rewrite the worked examples' output and figures
 
@@ -67,6 +68,12 @@ def test(arguments: list[str], environment: Path = ENVIRONMENT) -> int:
     return subprocess.call([*pytest, *arguments], cwd=ROOT, env=os.environ | one_thread)
 
 
+def gpu(arguments: list[str]) -> int:
+    return subprocess.call(
+        [program(ENVIRONMENT, "python"), ROOT / "tools" / "check_gpu.py", "--offline", *arguments]
+    )
+
+
 def lint(arguments: list[str]) -> int:
     checks = [["ruff", "check", *arguments], ["ruff", "format", "--check"], ["mypy"], ["lint-imports"]]
     statuses = [subprocess.call([program(ENVIRONMENT, name), *rest], cwd=ROOT) for name, *rest in checks]
@@ -88,7 +95,7 @@ def examples(arguments: list[str]) -> int:
 
 
 def main() -> int | str:
-    jobs = {"demo": demo, "test": test, "lint": lint, "site": site, "examples": examples}
+    jobs = {"demo": demo, "test": test, "gpu": gpu, "lint": lint, "site": site, "examples": examples}
     name, *arguments = sys.argv[1:] or [""]
     if name not in jobs:
         print(__doc__)

@@ -35,7 +35,7 @@ LARGE = {
     "totals": lambda a, b, x: (Total(a @ b), Total(b.expand_as(a))),
     "cholesky": lambda a, b, x: algebra.cholesky(definite(a) + definite(b)),
     "singular cholesky": lambda a, b, x: algebra.cholesky(
-        definite(a) * (mask := torch.arange(a.shape[-1]) != 1) * mask[:, None], singular=True
+        definite(a) * (mask := torch.arange(a.shape[-1], device=a.device) != 1) * mask[:, None], singular=True
     ),
     "solves": lambda a, b, x: (
         algebra.solve_root(algebra.cholesky(definite(a)), algebra.side_by_side(b, x[..., None]))

@@ -27,7 +27,7 @@ def values_and_gradients(kernel, *arguments):
     arguments = [argument.clone().requires_grad_() for argument in arguments]
     results = leaves(kernel(*arguments))
     real = [result for result in results if result.requires_grad]
-    seeds = [normal(*result.shape, dtype=result.dtype, seed=7) for result in real]
+    seeds = [normal(*result.shape, seed=7).to(result) for result in real]
     found = torch.autograd.grad(real, arguments, seeds, materialize_grads=True) if real else ()
     return results, found
 
@@ -92,6 +92,34 @@ def test_exp_and_log_keep_their_precision_over_the_whole_range(dtype):
     torch.testing.assert_close(engine.map(torch.log)(x.exp()), x.exp().log(), **close)
 
 
+POLYNOMIALS = {  # Each with the range that it is tried on.
+    **dict.fromkeys(("sin", "cos"), (-1e4, 1e4)),
+    **dict.fromkeys(("asin", "acos", "atanh"), (-1.1, 1.1)),
+    **dict.fromkeys(("tan", "atan", "sinh", "cosh", "asinh", "acosh", "lgamma"), (-50, 50)),
+    **dict.fromkeys(("erf", "erfc"), (-8, 8)),
+}
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("name", POLYNOMIALS)
+def test_polynomials_are_as_good_as_the_c_library(name, dtype):
+    """Errors are relative, but near a zero of lgamma, which is a difference."""
+    spread = torch.linspace(*POLYNOMIALS[name], 8192, dtype=dtype)
+    powers = torch.logspace(-30, 30 if name in ("atan", "asinh", "acosh", "lgamma") else 0, 499, dtype=dtype)
+    x = torch.cat([spread, powers, -powers, torch.tensor(EDGES * 2, dtype=dtype)]).view(1, -1, WIDTH)
+    function, eps = getattr(torch, name), torch.finfo(dtype).eps
+    found, expected = Engine(CPU).map(function)(x), function(x.double()).to(dtype)
+    atol = 100 * eps if name == "lgamma" else torch.finfo(dtype).tiny
+    torch.testing.assert_close(found, expected, rtol=50 * eps, atol=atol, equal_nan=True)
+
+
+def test_the_angle_of_a_point_on_an_axis_or_at_infinity():
+    x = torch.tensor([0.0, -0.0, 1.0, -1.0, 3.0, math.inf, -math.inf, math.nan], dtype=torch.float64)
+    y, x = (grid[None].contiguous() for grid in torch.meshgrid(x, x, indexing="ij"))
+    found = Engine(CPU).map(torch.atan2)(y, x)
+    torch.testing.assert_close(found, torch.atan2(y, x), rtol=1e-15, atol=0, equal_nan=True)
+
+
 def written_in_place(a, x):
     out = torch.zeros_like(x)
     out[..., 0] = x[..., 1]
@@ -100,15 +128,13 @@ def written_in_place(a, x):
 
 
 def definite(a):
-    return a @ a.mT + torch.eye(a.shape[-1], dtype=a.dtype)
+    return a @ a.mT + torch.eye(a.shape[-1], dtype=a.dtype, device=a.device)
 
 
 SMALL = {
     "products": lambda a, x: (a @ a.mT @ x[..., None])[..., 0] + torch.einsum("...ij,...i->...j", a, x),
-    "a constant matrix": lambda a, x: (
-        x @ normal(4, 3, dtype=x.dtype) + (a @ normal(4, dtype=x.dtype))[..., 1:]
-    ),
-    "layers": lambda a, x: functional.gelu(functional.linear(x, normal(5, 4, dtype=x.dtype), x.new_ones(5))),
+    "a constant matrix": lambda a, x: x @ normal(4, 3).to(x) + (a @ normal(4).to(x))[..., 1:],
+    "layers": lambda a, x: functional.gelu(functional.linear(x, normal(5, 4).to(x), x.new_ones(5))),
     "activations": lambda a, x: (
         functional.elu(x) + functional.mish(x) + functional.softsign(x) + x.softmax(-1)
     ),

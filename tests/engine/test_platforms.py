@@ -30,7 +30,7 @@ CALLING = """declare double @NAME(double)
 define void @run(ptr %table) #0 {
 %bytes = bitcast ptr %table to ptr
 %x = load double, ptr %bytes, align 1
-%y = call double @NAME(double %x)
+%y = call double @NAME(double %x) nobuiltin
 store double %y, ptr %bytes, align 1
 ret void
 }"""
@@ -66,7 +66,8 @@ def needs(texts, processor):
 def test_every_loop_needs_only_symbols_that_are_supplied(system):
     texts = set().union(*map(loops_of, MODELS))
     found = needs(texts | {sample_loops()[-1].job.text}, PROCESSORS[system])
-    assert {"lgamma", "sin", "atan2"} <= found <= set(PROCESSORS[system].supplied)
+    assert found <= set(PROCESSORS[system].supplied)
+    assert ("floor" in found) == (system == "Windows without SSE4.1")
 
 
 def test_large_frames_are_still_probed_on_windows_and_the_proof_has_them():
@@ -97,19 +98,19 @@ def test_symbols_are_not_shared_with_other_users_of_llvm(monkeypatch):
     """Numba registers functions for the whole process, under whatever names it likes."""
     monkeypatch.delattr(llvm, "add_symbol")
     x = ctypes.c_double(0.5)
-    code = linking.compiled(CALLING.replace("NAME", "sinh"))
+    code = linking.compiled(CALLING.replace("NAME", "floor"))
     code.run(ctypes.addressof(x), None)
-    assert x.value == pytest.approx(math.sinh(0.5))
+    assert x.value == 0
 
 
 @pytest.mark.skipif((sys.platform, platform.machine()) != ("linux", "x86_64"), reason="runs x86-64 code")
 def test_mach_o_code_is_linked_to_the_supplied_address(monkeypatch):
-    """An Intel Mac calls functions as Linux does, so its code can run here. sinh is given as cos."""
-    address = linking._address("cos", linking.this_processor())
+    """An Intel Mac calls functions as Linux does, so its code can run here. floor is given as cos."""
+    address = ctypes.cast(ctypes.CDLL(None).cos, ctypes.c_void_p).value
     monkeypatch.setattr(linking, "this_processor", lambda: Processor("x86_64-apple-darwin23.0.0", "x86-64"))
     monkeypatch.setattr(linking, "_address", lambda *_: address)
     x = ctypes.c_double(0.5)
-    code = linking.compiled(CALLING.replace("NAME", "sinh"))
+    code = linking.compiled(CALLING.replace("NAME", "floor"))
     code.run(ctypes.addressof(x), None)
     assert x.value == pytest.approx(math.cos(0.5))
 

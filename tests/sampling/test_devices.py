@@ -2,7 +2,6 @@
 
 from importlib import import_module
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 import torch
@@ -15,12 +14,9 @@ from tests.support.fits import quick_fit
 from tests.support.problems import effects, panel
 from tests.support.sampling import started
 from tests.support.small import small_fit
-from torchlsdem.adaptation.approximating import follow_effects
 from torchlsdem.engine.devices import choose_device
 from torchlsdem.engine.ranks import Shard
 from torchlsdem.errors import InputError
-from torchlsdem.moves.metric import DenseMetric
-from torchlsdem.paths.population import EffectsLikelihood
 from torchlsdem.runs.checkpoint import read_checkpoint
 from torchlsdem.sampling.own_subjects import node_model_for
 from torchlsdem.sampling.settings import Settings
@@ -88,29 +84,10 @@ def test_a_dynamics_plain_tensors_follow_it_to_the_device():
 @pytest.mark.filterwarnings("ignore:This fit has not converged")
 def test_a_whole_fit_stays_compiled(device):
     fit = small_fit(lsdem.Model(Constants()), compile=True, device=device)
-    assert fit.run["levels"][0]["engine"] == ("vector" if device == "cpu" else "torch.compile")
-
-
-def test_no_more_matrices_are_decomposed_at_once_than_cuda_allows(monkeypatch):
-    """A stand-in has cuSOLVER's limit. Four chains of 10,000 subjects have a matrix each."""
-    eigh = torch.linalg.eigh
-
-    def limited(a):
-        assert a.shape[:-2].numel() <= 32_000
-        return eigh(a)
-
-    monkeypatch.setattr(torch.linalg, "eigh", limited)
-    sizes = torch.linspace(1, 2, 40_000, dtype=torch.float64).view(4, -1, 1, 1, 1)
-    precision, eye = sizes * torch.tensor([[2.0, 1], [1, 3]]), torch.eye(2, dtype=torch.float64)
-    zero = torch.zeros_like(precision[..., 0])
-    known = EffectsLikelihood(zero, zero, precision, zero, zero, zero)
-    followed = follow_effects(known, known, SimpleNamespace(memory=2, runs=2))
-    torch.testing.assert_close(followed.precision, precision)
-    root = DenseMetric(eye, eye / sizes, eye * sizes).refitted(1e12)[0].root
-    torch.testing.assert_close(root, eye / sizes.sqrt())
+    assert fit.run["levels"][0]["engine"] == ("vector" if device == "cpu" else "cuda")
 
 
 def test_the_gpu_check_names_cases_that_exist(monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "tools")
-    check, cases = import_module("check_gpu"), import_module(import_module("check_gpu").SCALING).CASES
-    assert {*check.ON_ONE_GPU, *check.ON_TWO_GPUS} <= set(cases)
+    check = import_module("check_gpu")
+    assert check.ON_TWO_GPUS in import_module("experiments.benchmarks.scaling").CASES

@@ -13,7 +13,7 @@ from torchlsdem.sampling.sampler import Sampler
 from torchlsdem.sampling.snapshots import restored, snapshot
 from torchlsdem.sampling.stopping import FIRST_WARMUP, LATER_WARMUP
 
-SUBJECTS, RESOLUTIONS = 179, 4
+SUBJECTS, CHAINS, RESOLUTIONS = 179, 2, 3
 DRAWS, COUNTED = 11, 8  # The first three set things up. The paths are recorded at every eighth.
 
 
@@ -31,7 +31,7 @@ class Iteration(NamedTuple):
 
 def iterations(name: str) -> list[Iteration]:
     """Warm-up runs on the CPU, which is far quicker than the simulation, and each sampler then moves over."""
-    sampler, found = models.started(name, "cpu", SUBJECTS, cross_probability=0.0), []
+    sampler, found = models.started(name, "cpu", SUBJECTS, chains=CHAINS, cross_probability=0.0), []
     settings = replace(sampler.settings, device="cuda")
     node_model = node_model_for(sampler.scheme, settings)
     sampler.tune(min(FIRST_WARMUP.values()))

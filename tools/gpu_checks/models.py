@@ -71,8 +71,8 @@ def exercised(name: str, device: str) -> Sampler:
         Findings(True, int(is_guided), is_guided, table=first.table, slow_first_states=True),
     ):
         sampler.begin(sampler.chains._replace(findings=findings))
-        sampler.plan(0, 1)
-        sampler.sweep(0)
+        sampler.plan(0, 2)
+        sampler.sweep(0), sampler.sweep(1)  # The second is captured.
     for recorder in recorders_for(sampler.problem):
         recorder.record(sampler, 0)
     sampler.log_density(), sampler.stiffness()

@@ -19,7 +19,13 @@ from simulated_gpu.state import GPU
 from simulated_gpu.translation import HostKernel
 
 FAULTS: dict[str, Callable[..., Any]] = {}
-ERRORS = {1: "INVALID_VALUE", 3: "NOT_INITIALIZED", 101: "INVALID_DEVICE", 201: "INVALID_CONTEXT"}
+ERRORS = {
+    1: "INVALID_VALUE",
+    2: "OUT_OF_MEMORY",
+    3: "NOT_INITIALIZED",
+    101: "INVALID_DEVICE",
+    201: "INVALID_CONTEXT",
+}
 ERRORS |= {218: "INVALID_PTX", 500: "NOT_FOUND", 700: "ILLEGAL_ADDRESS", 701: "LAUNCH_OUT_OF_RESOURCES"}
 ERRORS |= {900: "STREAM_CAPTURE_UNSUPPORTED", 999: "UNKNOWN"}
 _NAMES = {code: ctypes.create_string_buffer(f"CUDA_ERROR_{name}".encode()) for code, name in ERRORS.items()}

@@ -109,6 +109,8 @@ def install() -> None:
     vars(torch.cuda).update(
         {each.__name__: each for each in (Stream, stream, CUDAGraph, graph)},
         _lazy_init=lambda: None,
+        _is_in_bad_fork=lambda: False,
+        default_generators=(Generator("cuda"),),
         is_available=lambda: True,
         device_count=lambda: 1,
         current_device=lambda: 0,
@@ -121,5 +123,5 @@ def install() -> None:
         get_device_properties=properties,
         get_device_name=lambda device=None: properties().name,
         mem_get_info=lambda device=None: (GPU.total_memory, GPU.total_memory),
-        memory_reserved=lambda device=None: 0,
+        **dict.fromkeys(("memory_reserved", "max_memory_reserved", "reset_peak_memory_stats"), lambda _: 0),
     )

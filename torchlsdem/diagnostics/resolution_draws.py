@@ -80,7 +80,7 @@ class ResolutionDraws:
         return convergence.unconverged(self.judged()).empty and not self.unsettled and not self.strays()
 
     def strays(self) -> int:
-        """How many chains lie apart from the rest. Nested R-hat can miss a few, where the usual one cannot."""
+        """How many chains lie apart from the rest. Unlike the usual R-hat, the nested one can miss a few."""
         if not self.superchains or self.kept < 2:
             return 0
         return len(self.draws) - len(solutions.solutions_of_many(self.judged_draws)[0])

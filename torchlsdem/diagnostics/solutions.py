@@ -24,7 +24,7 @@ def solutions(draws: np.ndarray) -> list[np.ndarray]:
 
 
 def solutions_of_many(draws: np.ndarray) -> list[np.ndarray]:
-    """The same for many chains, which are too short for an SD each: they part where their means have a gap."""
+    """The same for many chains, too short for an SD each. They part where their means have a gap."""
     mean, sd = draws.mean(1), np.median(draws.std(1), axis=0)
     is_settled = np.median(np.square(np.diff(draws, axis=1)).mean(1), axis=0) > 2 * (1 - SETTLED) * sd**2
     order = mean.argsort(0)

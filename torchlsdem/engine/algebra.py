@@ -15,7 +15,6 @@ from torch.nn.functional import pad
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 MOST_UNROLLED = 3  # rows
-EIGH_BATCH = 2**14  # On CUDA, cuSOLVER is reported to fail on more than about 32,000 matrices at once.
 
 
 def total(x: Tensor) -> Tensor:
@@ -191,9 +190,9 @@ def partials_of(correlation: Tensor) -> Tensor:
 
 
 def eigh(a: Tensor) -> tuple[Tensor, Tensor]:
-    """The eigenvalues and eigenvectors of symmetric matrices. This one is LAPACK's, and only for warm-up."""
-    if a.shape[:-2].numel() <= EIGH_BATCH:
-        return torch.linalg.eigh(a)
-    parts = [torch.linalg.eigh(part) for part in a.reshape(-1, *a.shape[-2:]).split(EIGH_BATCH)]
-    values, vectors = (torch.cat(each) for each in zip(*parts, strict=True))
-    return values.view(a.shape[:-1]), vectors.view(a.shape)
+    """The eigenvalues and eigenvectors of symmetric matrices. This one is LAPACK's, and only for warm-up.
+
+    It runs on the CPU: for many small matrices cuSOLVER is reported to need gigabytes, and then to fail.
+    """
+    values, vectors = torch.linalg.eigh(a.cpu())
+    return values.to(a.device), vectors.to(a.device)

@@ -112,6 +112,7 @@ class Engine:
                 "torch: just as exact, but slower. Set compile = false to skip the attempt."
             )
         self.lacks.append(reason)
+        self.backend.forget_replays()
 
 
 def _name_of(function: Callable[..., Any]) -> str:

@@ -128,7 +128,8 @@ class Replayed:
     @torch.no_grad()
     def __call__(self, *arguments: Any) -> Any:
         key = mapped(lambda tensor: (tensor.shape, tensor.dtype), arguments)
-        repeated = self._known[key] = self._known.pop(key, None) or self._repeated(self.function, arguments)
+        repeated = self._known.pop(key) if key in self._known else self._repeated(self.function, arguments)
+        self._known[key] = repeated
         if len(self._known) > repeated.kept:
             del self._known[next(iter(self._known))]
         return repeated(arguments)

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 
 from torchlsdem.engine.ranks import ALONE, Shard
+from torchlsdem.engine.trees import mapped
 from torchlsdem.runs.folder import (
     CHECKPOINT,
     FORMAT,
@@ -45,7 +46,7 @@ class Checkpoints:
         # Random, so that no earlier run's file can pass for this one's.
         generation = shard.agree(secrets.randbits(48))
         path = _path(self.folder, shard.rank, generation)
-        saved = {"format": FORMAT, **self._identity, "state": state}
+        saved = {"format": FORMAT, **self._identity, "state": mapped(lambda tensor: tensor.cpu(), state)}
         if shard.ranks > 1:
             saved |= {"ranks": shard.ranks, "generation": generation}
         for is_my_turn in (not shard.leads, shard.leads):

@@ -128,6 +128,8 @@ def _placed(
 ) -> tuple[dict[str, Any], Settings, DeviceChoice]:
     """The run's identity, which keeps "auto", and the settings with the device that that comes to."""
     origin, device = identity(scheme, settings), device_choice(scheme, settings, shard)
+    if settings.device == "auto":  # Ranks take their GPUs only if all would.
+        device = next((each for each in shard.poll(device) if each.name == "cpu"), device)
     _check_ranks_match(origin, settings := replace(settings, device=device.name), shard)
     return origin, settings, device
 

@@ -35,6 +35,8 @@ def device_choice(scheme: Scheme, settings: Settings, shard: Shard = ALONE) -> D
         return DeviceChoice(settings.device, f'the setting is device = "{settings.device}".')
     if not torch.cuda.is_available():
         return DeviceChoice("cpu", "torch sees no GPU.")
+    if torch.cuda._is_in_bad_fork():
+        return DeviceChoice("cpu", 'a forked process cannot use the GPU. Start workers with "spawn".', True)
     if shard.ranks > 1 and ranks_here() > torch.cuda.device_count():
         return DeviceChoice("cpu", "this machine has more processes than GPUs.", True)
     with_threads, gpu = _threads_of_a_chain(scheme, settings) / shard.ranks, choose_device("cuda", shard)

@@ -61,8 +61,8 @@ def first_sampler(scheme: Scheme, settings: Settings, shard: Shard = ALONE) -> S
         coordinates = target.space.index(target.space.positions(in_drift.__contains__))
         state, losses = warm_start(target, state, coordinates)
     if starts < settings.chains:
-        own = torch.arange(settings.chains, device=sampler.device) % starts
-        state, reference = mapped(lambda part: part.index_select(0, own), (state, reference))
+        start = torch.arange(settings.chains, device=sampler.device) % starts
+        state, reference = mapped(lambda part: part.index_select(0, start), (state, reference))
     approximation = Approximation(reference, first_likelihood(target, state), state.theta)
     sampler.begin(Chains(state, approximation, findings), losses=losses)
     return sampler
@@ -89,20 +89,25 @@ def start_at(
 
 
 def warm_start(target: Target, state: State, coordinates: Tensor) -> tuple[State, list[float]]:
-    """Fits the drift to the starting paths with Adam. Also gives the loss per step as it went."""
+    """Fits the drift to the starting paths with Adam. Also gives the loss per step as it went.
+
+    torch's own optimizer asks the GPU a question at each step, even in a fit that has left a failed one.
+    """
     widths = target.space.guess()[1][coordinates]
     shift = torch.zeros_like(state.theta[:, coordinates], requires_grad=True)
-    optimizer, losses, best = torch.optim.Adam([shift], lr=0.2), [], state.theta
+    mean, square, losses, best = torch.zeros_like(shift), torch.zeros_like(shift), [], state.theta
     shard = target.shard
     steps = max(sum(shard.poll(target.grid.steps)), 1)
-    for _ in range(WARM_START_STEPS):
+    for count in range(1, WARM_START_STEPS + 1):
         with torch.enable_grad():  # type: ignore[no-untyped-call]
             theta = state.theta.index_add(1, coordinates, shift * widths)
             loss = -target.log_joint(state._replace(theta=theta)) / steps
             loss, slope = shard.total(loss.detach(), *torch.autograd.grad(loss.sum(), shift))
-        shift.grad = slope.nan_to_num(0, 0, 0)
+        slope = slope.nan_to_num(0, 0, 0)
         best = torch.where(loss.isfinite()[:, None], theta.detach(), best)
         losses.append(loss.mean())
-        optimizer.step()
+        mean, square = mean.lerp(slope, 0.1), square.lerp(slope.square(), 0.001)
+        change = mean / (1 - 0.9**count) / ((square / (1 - 0.999**count)).sqrt() + 1e-8)
+        shift = (shift - 0.2 * change).detach().requires_grad_()
     (best,) = shard.decide(best)
     return state._replace(theta=best), [] if best.is_meta else torch.stack(losses).tolist()

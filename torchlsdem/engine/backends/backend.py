@@ -44,6 +44,9 @@ class Backend(ABC):
         """A function that calls several `replayed` ones, as a single replay if that is any quicker."""
         return function
 
+    def forget_replays(self) -> None:  # noqa: B027
+        """Called when a kernel falls back, whose loops a replay might go on running."""
+
     def describe(self) -> dict[str, Any]:
         """What it adds to run.json."""
         return {}

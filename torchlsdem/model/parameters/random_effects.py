@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,12 @@ class Effect:
     @property
     def label(self) -> str:
         return f"{self.parameter}[{self.index}]" if self.index else self.parameter
+
+
+@cache
+def _index_on(device: torch.device, *places: int) -> Tensor:
+    """Kept, since a copy to a GPU waits for it, and cannot be a part of a graph."""
+    return torch.tensor(places, device=device)
 
 
 class Spread(NamedTuple):
@@ -75,7 +82,7 @@ class Spread(NamedTuple):
         return scales[..., None] * inverse * scales[..., None, :]
 
     def _index(self, places: Sequence[int]) -> Tensor:
-        return torch.tensor(places, device=self.sds.device)
+        return _index_on(self.sds.device, *places)
 
     def _mixed(self, values: Tensor, matrix: Tensor | None) -> Tensor:
         if matrix is None:

@@ -12,6 +12,8 @@ from contextlib import contextmanager
 from ctypes import POINTER, byref, c_char_p, c_int, c_uint, c_void_p
 from typing import Any
 
+import torch
+
 from torchlsdem.engine.backends.backend import FaultyKernel
 
 # As cuda.h declares them. Each returns a CUresult, which is 0 for success.
@@ -27,7 +29,7 @@ PROTOTYPES: dict[str, list[Any]] = {
     "cuLaunchKernel": [c_void_p, *[c_uint] * 7, c_void_p, POINTER(c_void_p), POINTER(c_void_p)],
 }
 _JIT_ERROR_LOG_BUFFER, _JIT_ERROR_LOG_BUFFER_SIZE_BYTES = 5, 6
-_LOG_BYTES = 4096
+_OUT_OF_MEMORY, _LOG_BYTES = 2, 4096
 
 
 class DriverError(FaultyKernel):
@@ -57,7 +59,11 @@ class Driver:
         self._kernels: dict[str, c_void_p] = {}
 
     def _call(self, name: str, *arguments: Any) -> None:
-        if result := self._functions[name](*arguments):
+        if (result := self._functions[name](*arguments)) == _OUT_OF_MEMORY:
+            torch.cuda.empty_cache()  # The driver allocates code and local memory beside what torch holds.
+            if (result := self._functions[name](*arguments)) == _OUT_OF_MEMORY:
+                raise torch.OutOfMemoryError(f"CUDA out of memory, in the driver's {name}.")
+        if result:
             text = c_char_p()
             self._functions["cuGetErrorName"](result, byref(text))
             raise DriverError(f"{name}: {text.value.decode() if text.value else result}")

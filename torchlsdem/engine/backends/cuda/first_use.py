@@ -7,8 +7,10 @@ an entry that is not close is wrong only if plain torch's own stays put, by comp
 change in their last digits.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,7 +20,7 @@ from torchlsdem.engine.recurrence import extent
 
 CHAINS, LANES = 2, 6
 CLOSE = 1e-3  # of an entry's own size plus the usual size of its like
-JITTERS = (2, 2, 4, 4, 8, 8, 16, 16, 32, 32, 64, 64)  # in units of the last digit
+JITTERS = (4, -4, 8, -8, 16, -16, 32, -32, 64, -64)  # in units of the last digit
 MAGNIFIED = 8  # how much further off an entry may be than a jitter moves it
 
 
@@ -26,15 +28,28 @@ class Slice:
     def __init__(self, tensors: list[Tensor]) -> None:
         chains, _, lanes = extent(tensors)
         self._places = [
-            torch.linspace(0, count - 1, min(count, most), dtype=torch.float64).round().long()
+            torch.tensor(np.linspace(0, count - 1, min(count, most), dtype=int), device=tensors[0].device)
             for count, most in ((chains, CHAINS), (lanes, LANES))
         ]
 
     def __call__(self, tensor: Tensor) -> Tensor:
         for axis, places in zip((0, 2), self._places, strict=True):
             if tensor.shape[axis] > 1:
-                tensor = tensor.detach().index_select(axis, places.to(tensor.device))
+                tensor = tensor.detach().index_select(axis, places)
         return tensor.detach()
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """With TensorFloat-32, which a user may have allowed, torch's own products have three digits."""
+    products = torch.backends.cuda.matmul
+    if is_coarse := products.fp32_precision == "tf32":
+        products.fp32_precision = "ieee"
+    try:
+        yield
+    finally:
+        if is_coarse:
+            products.fp32_precision = "tf32"
 
 
 def check_values(plain: Plain, tensors: list[Tensor], found: list[Tensor]) -> None:
@@ -63,10 +78,10 @@ def _compare(
     errors = [_excess(ours.double(), theirs) for ours, theirs in zip(found, expected, strict=True)]
     is_single = any(tensor.dtype == torch.float32 for tensor in tensors + found)
     digit = torch.finfo(torch.float32 if is_single else torch.float64).eps
-    for trial, digits in enumerate(JITTERS):
+    for digits in JITTERS:
         if not any(bool(error.any()) for error in errors):
             return
-        moved = plain([_jittered(tensor, digits * digit, trial) for tensor in tensors])
+        moved = plain([_jittered(tensor, digits, digit) for tensor in tensors])
         errors = [
             error.where(error > MAGNIFIED * _distance(other.double(), theirs), 0)
             for error, other, theirs in zip(errors, moved, expected, strict=True)
@@ -93,9 +108,9 @@ def _excess(found: Tensor, expected: Tensor) -> Tensor:
     return distance.where((distance > CLOSE * (size + usual)) & ~expected.isnan(), 0)
 
 
-def _jittered(tensor: Tensor, size: float, trial: int) -> Tensor:
+def _jittered(tensor: Tensor, digits: int, digit: float) -> Tensor:
     """Equal numbers stay equal, and whole ones whole, since a function may ask for either."""
     if not tensor.is_floating_point():
         return tensor
-    factor = 1 + size * (1e5 * (trial + 1) * torch.frexp(tensor.double()).mantissa).sin()
+    factor = 1 + digits * digit * (1e5 * abs(digits) * torch.frexp(tensor.double()).mantissa).sin()
     return torch.where(tensor == tensor.round(), tensor, (tensor * factor).to(tensor.dtype))

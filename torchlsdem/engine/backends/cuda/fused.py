@@ -51,6 +51,9 @@ class Fused(LoopBackend):
     def as_one(self, function: Callable[..., Any]) -> Callable[..., Any]:
         return self.graphs.replayed(function)
 
+    def forget_replays(self) -> None:
+        self.graphs.era += 1
+
     def describe(self) -> dict[str, Any]:
         graphs = self.graphs
         return {"graphs": graphs.captured > 0 and not graphs.failure, "graph_failure": graphs.failure or None}
@@ -68,11 +71,11 @@ class Fused(LoopBackend):
         return Launch(loop, not program.before, driver_of(self.device), self.device)
 
     def check_values(self, plain: Plain, tensors: list[Tensor], found: list[Tensor]) -> None:
-        with self.building():
+        with self.building(), first_use.full_precision():
             first_use.check_values(plain, tensors, found)
 
     def check_gradients(
         self, plain: Plain, tensors: list[Tensor], wanted: list[int], given: Seeds, found: list[Tensor]
     ) -> None:
-        with self.building():
+        with self.building(), first_use.full_precision():
             first_use.check_gradients(plain, tensors, wanted, given, found)

@@ -1,14 +1,16 @@
 """A function as a CUDA graph, which runs all of its kernels and torch's operations from a single call.
 
-The second call is rehearsed on a side stream, then captured there, and then replayed from the generator's
-same state. The graph is kept only if that gives what the rehearsal did. Otherwise the function goes on being
+The second call is a rehearsal. It is then captured on a side stream, and replayed from the generator's same
+state. The graph is kept only if that gives what the rehearsal did. Otherwise the function goes on being
 called as it is.
 
 An engine's graphs share one pool of memory. That is safe because they run in turn on one stream, and each
-one's results are copied out before the next runs.
+one's results are copied out before the next runs. Nothing but captures may use the side stream: cuBLAS keeps
+a workspace for each stream, which torch frees with any one graph, so it must lie in that pool.
 """
 
 import gc
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -25,6 +27,7 @@ from torchlsdem.errors import summary_of, warn
 
 # torch adds some terms in no fixed order, and a rare decision then falls the other way.
 CLOSE, MOST_DIFFERING = 1e-3, 0.02
+_capturing = threading.Lock()  # torch allows a process one capture at a time.
 
 
 class Graphs:
@@ -33,6 +36,7 @@ class Graphs:
     def __init__(self, device: torch.device) -> None:
         self.device, self.stream = device, torch.cuda.Stream(device)
         self.captured, self.failure, self.is_broken = 0, "", False
+        self.era = 0  # A graph of an earlier one is never replayed.
         self._alive: WeakSet[torch.cuda.CUDAGraph] = WeakSet()
         self._is_inside = False
 
@@ -52,13 +56,13 @@ class Graphs:
             self._is_inside = False
 
     @contextmanager
-    def aside(self) -> Iterator[None]:
-        """On the side stream, after all that is under way and before all that follows."""
-        usual = torch.cuda.current_stream(self.device)
-        self.stream.wait_stream(usual)
-        with torch.cuda.stream(self.stream):
-            yield
-        usual.wait_stream(self.stream)
+    def _aside(self) -> Iterator[None]:
+        """torch itself would stay on the side stream after a capture that fails."""
+        try:
+            with _capturing, _no_collection(), torch.cuda.stream(self.stream):
+                yield
+        finally:
+            torch.cuda.current_stream(self.device).wait_stream(self.stream)
 
     def capture(self, call: Callable[[], Any], generators: list[torch.Generator]) -> tuple[Any, Any]:
         """The graph, and the results that each replay overwrites."""
@@ -66,8 +70,13 @@ class Graphs:
         for generator in generators:
             graph.register_generator_state(generator)
         pool = None if other is None else other.pool()
-        with self.aside(), _no_collection(), torch.cuda.graph(graph, pool, self.stream, "thread_local"):
-            results = call()
+        try:
+            with self._aside(), torch.cuda.graph(graph, pool, self.stream, "thread_local"):
+                results = call()
+        except RuntimeError:  # The generators' states still think that they are being captured.
+            for generator in (*generators, torch.cuda.default_generators[self.device.index]):
+                generator.graphsafe_set_state(torch.Generator(self.device).set_state(generator.get_state()))
+            raise
         self._alive.add(graph)
         return graph, results
 
@@ -97,10 +106,14 @@ class Graph(Repeated):
 
     def __init__(self, graphs: Graphs, function: Callable[..., Any], arguments: Any) -> None:
         super().__init__(function, arguments)
-        self._graphs, self._graph, self._results = graphs, None, None
+        self._graphs, self._era = graphs, graphs.era
+        self._graph: Any = None
+        self._results: Any = None
         self._generators = [each.generator for each in arguments if isinstance(each, Randomness)]
 
     def run(self) -> Any:
+        if self._era != self._graphs.era:
+            self._era, self._graph, self._results, self.calls = self._graphs.era, None, None, 1
         with self._graphs.inside():
             if self._graph is not None:
                 self._graph.replay()
@@ -115,7 +128,7 @@ class Graph(Repeated):
 
     def _rehearsed(self) -> Any:
         graphs, before = self._graphs, self._states()
-        with graphs.aside(), _HostUse(graphs.device) as host:
+        with _HostUse(graphs.device) as host:
             expected = self._call()
         if host.operation:
             graphs.give_up(f"it waits for the CPU in {host.operation}")
@@ -134,9 +147,9 @@ class Graph(Repeated):
             self._graph, self._results, graphs.captured = graph, results, graphs.captured + 1
             return expected
         for generator, state in zip(self._generators, after, strict=True):
-            # A failed capture leaves a generator's state thinking that it is still being captured.
-            generator.graphsafe_set_state(torch.Generator(generator.device).set_state(state))
-        graphs.is_broken = True
+            generator.set_state(state)
+        # The other graphs would draw from a state that the generator has left behind.
+        graphs.is_broken, graphs.era = True, graphs.era + 1
         graphs.give_up(reason)
         return expected
 
