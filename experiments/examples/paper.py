@@ -35,6 +35,12 @@ def build_model(as_published: bool, linear: bool = False) -> lsdem.Model:
     )
 
 
+def read(readings: pd.DataFrame | str) -> Any:
+    """The simulated indicators are on the paper's standardized scale already, which is that of the truth."""
+    keys = {"time_unit": "12h", "indicators": cohort.INDICATORS, "standardize": False}
+    return lsdem.read(readings, id="id", time="time", **keys)
+
+
 def sampler_keys(given: argparse.Namespace) -> dict[str, Any]:
     keys = {"seed": given.seed, "device": given.device}
     keys |= PUBLISHED_SAMPLER if given.as_published else {}
@@ -73,11 +79,7 @@ def parse() -> argparse.Namespace:
 
 def main() -> int:
     given = parse()
-    readings = given.data or cohort.simulate(given.subjects, "dual", given.seed).readings
-    # The simulated indicators are on the paper's standardized scale already, which is that of the truth.
-    data = lsdem.read(
-        readings, id="id", time="time", time_unit="12h", indicators=cohort.INDICATORS, standardize=False
-    )
+    data = read(given.data or cohort.simulate(given.subjects, "dual", given.seed).readings)
 
     def run(name: str, linear: bool = False) -> lsdem.Fit:
         folder = given.out / name

@@ -114,5 +114,5 @@ def test_a_sum_in_float32_loses_no_more_than_its_terms_have(device, monkeypatch)
 def test_a_row_of_float32_has_no_float64_in_it(gpu, device):
     Engine(torch.device(device)).map(lambda x: Total(x.exp()))(normal(1, 9, 4).float().to(device))
     ptx = gpu.loaded[-1]
-    row = re.search(r"(?s)(\$\w+):.*bra\s+\1;", ptx)[0]  # from a label to the jump back to it
+    row = re.search(r"(?s)([$\w]+):.*bra\s+\1;", ptx)[0]  # from a label to the jump back to it
     assert "f32" in row and "f64" not in row

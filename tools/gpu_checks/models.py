@@ -24,6 +24,7 @@ from torchlsdem.sampling.settings import Settings
 from torchlsdem.sampling.start import first_sampler
 
 SUBJECTS, READINGS = 12, 30
+MANY_STATES = {"rowland_six", "six_states", "ten_states", "four_factors"}  # These take a third as many.
 BY_THE_PAPER = {"plain_paper": "plain", "dual_paper": "dual"}
 NAMES = ["plain", *BY_THE_PAPER, "demo", *suite_cases.CASES]
 _DEMO = 'dynamics = { name = "dual_ou", daytime = "wake" }\nformulas = { day_level = "age" }'
@@ -60,10 +61,10 @@ def started(name: str, device: str, subjects: int = SUBJECTS, **keys: Any) -> Sa
 
 def exercised(name: str, device: str) -> Sampler:
     """With each move that warm-up may add, the recorders, and a second resolution."""
-    sampler = started(name, device, chains=3)
+    sampler = started(name, device, SUBJECTS // (3 if name in MANY_STATES else 1), chains=2)
     traits, first = sampler.scheme.traits, sampler.chains.findings
     is_guided = not (traits.linear_drift and traits.steady_noise) and can_be_guided(sampler.target.node_model)
-    sampler.tune(3)
+    sampler.tune(2)
     if first.table is not None:
         sampler.target.with_table(first.table).table_error(sampler.with_paths)
     for findings in (

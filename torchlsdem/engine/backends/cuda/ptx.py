@@ -16,6 +16,8 @@ ARCHITECTURE, VERSION = "sm_50", "+ptx60"
 OPTIMIZATION = 2
 # Told that one block at a time will do, the driver spills no registers just to make room for more threads.
 _BOUNDS = f".maxntid {BLOCK}, 1, 1\n.minnctapersm 1\n"
+# Unrolling the loops over arrays triples the driver's time to compile.
+_ROLLED = '.address_size 64\n.pragma "nounroll";'
 
 
 @cache
@@ -48,4 +50,8 @@ def ptx_of(text: str) -> str:
     ptx = disk.cached(
         f"{versions} {TRIPLE} {ARCHITECTURE} {VERSION} {OPTIMIZATION}\n{text}", emitted
     ).decode()
-    return re.sub(r"\.entry run\([^)]*\)\s*", lambda opening: opening[0] + _BOUNDS, ptx)
+    return re.sub(
+        r"\.entry run\([^)]*\)\s*",
+        lambda opening: opening[0] + _BOUNDS,
+        ptx.replace(".address_size 64", _ROLLED),
+    )
