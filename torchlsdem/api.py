@@ -323,13 +323,13 @@ def fit(
         step: The longest time step at resolution 1: a duration such as "5min", or model time.
         resolutions: How many grids, each twice as fine as the last. "auto" refines until the answer settles.
         max_resolutions: Where "auto" stops refining.
-        chains: The number of chains.
+        chains: The number of chains. From 64 on, each needs only a few draws.
         warmup: Warm-up iterations of each chain, at each resolution.
         draws: Draws of each chain: one number, or one for each resolution.
         seed: Fixes every draw.
-        device: "auto", "cpu", "cuda" or "cuda:1".
+        device: "cpu", "cuda" or "cuda:1". "auto" takes a GPU only where the work should fill it.
         dtype: "float32" or "float64", for the paths. Data that float32 cannot resolve get float64.
-        compile: False runs plain torch, in place of vector loops on a CPU or torch.compile on CUDA.
+        compile: False runs plain torch, in place of compiled loops.
         threads: How many cores to use. By default, all that this process may.
         max_memory: Refuse a run that would need more GiB than this.
         alpha: The regularization of the paper's bridges. By default warm-up tunes it.

@@ -21,7 +21,7 @@ _HELP = {
     "seed": "The seed, which fixes every draw.",
     "device": "auto, cpu, cuda or cuda:1.",
     "dtype": "float32 or float64, for the paths.",
-    "compile": "false runs plain torch, in place of vector loops on a CPU or torch.compile on CUDA.",
+    "compile": "false runs plain torch, in place of compiled loops.",
     "scheme": "linearized or euler: how a time step is computed. The paper's method defaults to euler.",
     "threads": "How many cores to use; by default all that this process may.",
     "alpha": "The bridge's regularization; tuned in warm-up unless given.",
