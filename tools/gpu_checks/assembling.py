@@ -28,6 +28,7 @@ class Usage(NamedTuple):
 class Assembled(NamedTuple):
     model: str
     states: int
+    has_network: bool
     usages: list[dict[str, Usage]]  # for each kernel, by architecture
     faults: list[str]
 
@@ -68,4 +69,4 @@ def assembled(name: str, known: Path) -> Assembled:
         *[described["graph_failure"] or "no graph"] * (not described["graphs"]),
     ]
     usages = [{each: usage_of(ptx, each, known) for each in ARCHITECTURES} for ptx in GPU.loaded]
-    return Assembled(name, len(sampler.problem.factors), usages, faults)
+    return Assembled(name, len(sampler.problem.factors), bool(sampler.problem.weights), usages, faults)

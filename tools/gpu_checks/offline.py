@@ -14,8 +14,8 @@ from gpu_checks.assembling import ARCHITECTURES, Assembled, assembled
 from gpu_checks.iterations import iterations
 
 MOST_LAUNCHES = 250
-# Bytes that a kernel may spill, by the model's states. From two on, what a gradient keeps of one row is more
-# than a thread's 255 registers hold.
+# Bytes that a kernel may spill, by the model's states, with a network as one more. From two on, what a
+# gradient keeps of one row is more than a thread's 255 registers hold.
 MOST_SPILLED = {1: 0, 2: 2048, 3: 3072}
 MOST_WORKERS = 8
 
@@ -56,12 +56,11 @@ def check(names: list[str], workers: int) -> tuple[dict[str, bool], str]:
     for found in models:
         for fault in found.faults:
             print(f"{found.model}: {fault}")
+    bounds = [MOST_SPILLED.get(found.states + found.has_network, math.inf) for found in models]
     most = launches.groupby("method")["launches"].max().map(math.ceil)
     passed = {
         "every kernel equals plain torch, and runs in a graph": not any(found.faults for found in models),
-        "spills are within their bounds": not (
-            kernels["spilled_bytes"] > kernels["states"].map(MOST_SPILLED)
-        ).any(),
+        "spills are within their bounds": not (kernels["spilled_bytes"] > bounds).any(),
         f"launches are at most {MOST_LAUNCHES}": most.max() <= MOST_LAUNCHES,
         "an iteration is one graph, and waits for nothing": launches.eval(
             "graphs == 1 and transfers == 0"

@@ -49,8 +49,8 @@ class ThetaMove(HamiltonianMove):
 
     def _within(self, theta: Tensor, position: Tensor) -> Tensor:
         """θ with the move's own entries replaced, in fewer launches than `index_copy` and its gradient."""
-        if len(self._runs) == 1:
-            return position
+        if len(self._runs) == 1:  # It moves all of θ, or none.
+            return position if self.positions else torch.cat([theta, position], 1)
         sizes = [size for is_own, size in self._runs if is_own]
         own = iter(position.split(sizes, 1) if len(sizes) > 1 else [position])
         parts = zip(self._runs, theta.split([size for _, size in self._runs], 1), strict=True)
