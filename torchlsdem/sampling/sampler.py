@@ -61,7 +61,7 @@ class Sampler:
         self.source, self.pool = Pool(), Pool()  # the resolution before's draws, and this one's for the next
         self.warm_start_losses: list[float] = []
         self._planned: tuple[Findings, Sweep] | None = None
-        self._drawn: tuple[State, State] | None = None
+        self._drawn: tuple[Chains, State] | None = None
 
     def begin(self, chains: Chains, source: Pool | None = None, losses: list[float] | None = None) -> None:
         """Takes these chains, and starts the tunings that they lack. `losses` are a warm start's."""
@@ -101,9 +101,12 @@ class Sampler:
         """The state after a draw. Paths that no move keeps up are drawn now, by another generator."""
         if not isinstance(self.target, FilteredTarget):
             return self.state
-        if self._drawn is None or self._drawn[0] is not self.state:
+        if self._drawn is None or self._drawn[0] is not self.chains:  # A sweep may have no moves.
             seed = self.shard.seed(self.settings.seed, self.resolution, 0, 1 + self.chains.history.seen)
-            self._drawn = self.state, self.target.with_paths(self.state, Randomness.seeded(seed, self.device))
+            self._drawn = (
+                self.chains,
+                self.target.with_paths(self.state, Randomness.seeded(seed, self.device)),
+            )
         return self._drawn[1]
 
     @property
