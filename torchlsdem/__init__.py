@@ -17,6 +17,7 @@ from torchlsdem.version import __version__
 if TYPE_CHECKING:
     from torchlsdem.api import Fit, fit, load
     from torchlsdem.data import read
+    from torchlsdem.data.tensors import from_tensors
     from torchlsdem.model.dynamics.cox_ingersoll_ross import CoxIngersollRoss
     from torchlsdem.model.dynamics.double_well import DoubleWell
     from torchlsdem.model.dynamics.dual_ou import DualOU
@@ -46,6 +47,7 @@ __all__ = [
     "__version__",
     "compare",
     "fit",
+    "from_tensors",
     "load",
     "read",
     "simulate",
@@ -53,6 +55,7 @@ __all__ = [
 
 _EXPORTS = {
     "data": ("read",),
+    "data.tensors": ("from_tensors",),
     "model.dynamics.cox_ingersoll_ross": ("CoxIngersollRoss",),
     "model.dynamics.double_well": ("DoubleWell",),
     "model.dynamics.dual_ou": ("DualOU",),

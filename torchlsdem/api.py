@@ -24,10 +24,13 @@ from torchlsdem.model.model import Model
 from torchlsdem.posterior import (
     checks,
     compare,
+    equation_module,
     estimates,
     export,
     findings,
+    held_out,
     lagged,
+    path_draws,
     prediction,
     residuals,
     sensitivity,
@@ -67,8 +70,12 @@ class Fit(Run):
     step_bias = estimates.step_bias_of
     to_arviz = export.to_arviz
     drift = prediction.drift
+    diffusion = prediction.diffusion
+    sde = equation_module.sde
     simulate = prediction.simulate
     paths = trajectories.paths
+    sample_paths = path_draws.sample_paths
+    log_predictive = held_out.log_predictive
     forecast = trajectories.forecast
     checks = checks.checks
     residuals = residuals.residuals

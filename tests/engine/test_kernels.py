@@ -149,6 +149,10 @@ SMALL = {
         torch.linalg.inv(definite(a)) * torch.linalg.det(definite(a) / 4)[..., None, None]
     ),
     "special": lambda a, x: (x.abs() + 0.1).lgamma() + torch.atan2(x, a[..., 0]) + x % 0.7 + x.tanh().asin(),
+    "layer norm": lambda a, x: (
+        functional.layer_norm(a, (4, 4))[..., 0]
+        + functional.layer_norm(x, (4,), x.new_full((4,), 2), x.new_ones(4))
+    ),
     "in place": written_in_place,
 }
 

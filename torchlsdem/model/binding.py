@@ -19,7 +19,7 @@ from torchlsdem.model.model import Model
 from torchlsdem.model.multilevel import POOLING
 from torchlsdem.model.parameters.formulas import columns_of
 from torchlsdem.model.problem import Problem
-from torchlsdem.model.traits import uses_t
+from torchlsdem.model.traits import learns_diffusion, uses_t
 
 
 def bind(
@@ -68,6 +68,9 @@ def bind(
     check_identified(structure, problem.dynamics, problem.parameters)
     problem.exact = find_exact(problem)
     problem.known, problem.measured = known_states(problem)
+    problem.functions = (
+        tuple(saved.functions) if saved else ("drift", *["diffusion"] * learns_diffusion(problem))
+    )
     if (late := panel.late_subjects(whole)) and uses_t(problem):
         warn(
             f"The model uses `t`, which is 0 at each subject's first reading, but subject {listing(late)} "

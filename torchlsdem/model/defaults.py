@@ -43,6 +43,7 @@ class Defaults:
     relative: Sequence[str] = ()  # the parameters whose slopes' priors are relative to their value
     knees: Mapping[str, float] = field(default_factory=dict)  # by label: they fix what a checkpoint's θ means
     pooling: float = 0.0  # as in a `Problem`
+    functions: Sequence[str] = ("drift",)  # the same
 
     def describe(self) -> dict[str, Any]:
         scales = self.scales
@@ -61,7 +62,9 @@ class Defaults:
             "knees": dict(self.knees),
             "priors": self.priors,
             "given_priors": self.given_priors,
-        } | ({"pooling": self.pooling} if self.pooling else {})
+            **({"pooling": self.pooling} if self.pooling else {}),
+            **({"functions": list(self.functions)} if len(self.functions) > 1 else {}),
+        }
 
     @classmethod
     def from_description(cls, description: Mapping[str, Any]) -> "Defaults":
@@ -82,6 +85,7 @@ class Defaults:
                 list(description["relative"]),
                 {name: float(knee) for name, knee in description["knees"].items()},
                 float(description.get("pooling", 0.0)),
+                list(description.get("functions", cls.functions)),
             )
         if saved.first_state not in FIRST_STATES:
             raise InputError(

@@ -13,7 +13,7 @@ from torchlsdem.model.parameters.random_effects import CORRELATION
 
 
 class DrawLayout:
-    """Lists the free coefficients, the covariances, the weights and, for a network, its drift at probes."""
+    """Lists the free coefficients, the covariances, the weights and a network's functions at probes."""
 
     def __init__(self, evaluator: Evaluator) -> None:
         self.evaluator, self.space, self.problem = evaluator, evaluator.space, evaluator.problem
@@ -64,11 +64,11 @@ class DrawLayout:
                 matrix[:, row, column, None] for _, row, column in matrix_entries(self.problem, parameter)
             ]
         if self.problem.weights:
-            values = self.evaluator(theta)
-            parts += [
-                natural[:, count:],
-                values.equation(self._design_points).drift(self._states).flatten(1).double(),
-            ]
+            equation = self.evaluator(theta).equation(self._design_points)
+            found = [equation.drift(self._states)]
+            if "diffusion" in self.problem.functions:  # as each state's SD, which has no sign
+                found.append(algebra.diagonal(equation.covariance(self._states)).sqrt().expand_as(found[0]))
+            parts += [natural[:, count:], *(each.flatten(1).double() for each in found)]
         return torch.cat(parts, 1).index_select(1, self._order)
 
     def theta(self, draws: Tensor) -> Tensor:

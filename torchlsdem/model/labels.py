@@ -1,6 +1,7 @@
 """The scalars that a draw records, each labelled by its parameter, index and term."""
 
 from collections.abc import Iterator
+from itertools import product
 from typing import Protocol
 
 import numpy as np
@@ -22,6 +23,7 @@ class Labelled(Protocol):
     effects: list[Effect]
     correlated: list[int]
     weights: list[Weight]
+    functions: tuple[str, ...]
 
     @property
     def probes(self) -> tuple[pd.DataFrame, np.ndarray]: ...
@@ -54,10 +56,11 @@ def sorted_labels(problem: Labelled) -> pd.DataFrame:
         rows += [
             (weight.name, ",".join(map(str, at)), "", "weight") for at in np.ndindex(*weight.start.shape)
         ]
-    for state in problem.probes[1] if problem.weights else ():
+    for function, state in product(problem.functions, problem.probes[1]) if problem.weights else ():
         place = "at " + " ".join(f"{value:.3f}" for value in state)
         rows += [
-            ("drift", f"{name} {place}".strip(), "", "function") for name in problem.structure.vector_labels()
+            (function, f"{name} {place}".strip(), "", "function")
+            for name in problem.structure.vector_labels()
         ]
     labels = pd.DataFrame(rows, columns=["parameter", "index", "term", "role"])
     return labels.iloc[np.argsort(pd.factorize(labels["parameter"])[0], kind="stable")]

@@ -51,6 +51,7 @@ class Problem:
     measured: np.ndarray = field(init=False)  # [row, indicator]: the readings that have a density
     # For simulation studies: [chain, row, indicator] gives each chain readings of its own in place of y.
     replicates: np.ndarray | None = None
+    functions: tuple[str, ...] = ("drift",)  # those that a draw records in place of any weights
 
     def __post_init__(self) -> None:
         self.factors, self.first_rows = self.structure.factors, self.panel.first_rows
@@ -69,6 +70,7 @@ class Problem:
             [name for name, parameter in self.parameters.items() if parameter.relative],
             {label(b, c): c.knee for b in self.parameters.values() for c in b.coefficients if c.knee},
             self.pooling if any(parameter.pooled for parameter in self.parameters.values()) else 0.0,
+            self.functions,
         ).describe()
 
     def readings(self, y: np.ndarray) -> np.ndarray:

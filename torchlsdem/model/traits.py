@@ -71,3 +71,16 @@ def uses_t(problem: Problem) -> bool:
         moved = replace(equation, inputs=inputs, weights=weights)
         answers.append(torch.cat([moved.call(method, x)[0].flatten() for method in ("drift", "diffusion")]))
     return not all(torch.allclose(answers[0], other, equal_nan=True) for other in answers)
+
+
+@torch.no_grad()
+def learns_diffusion(problem: Problem) -> bool:
+    """Whether the diffusion changes with the weights. `examine` says what is wrong with one that fails."""
+    if not problem.weights:
+        return False
+    equation, x = typical(problem)
+    try:
+        moved = ({name: each + shift for name, each in equation.weights.items()} for shift in (0.1, 0.3))
+        return not torch.equal(*(replace(equation, weights=each).call("diffusion", x)[0] for each in moved))
+    except Exception:  # Anything may go wrong in a user's code.
+        return False

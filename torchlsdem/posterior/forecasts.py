@@ -44,9 +44,8 @@ def forecast_bands(
     bands = np.full((3 + len(families.categories), len(time), q + len(families.each)), np.nan)
     for group in batches(len(people), PATHS * bands[0].size // len(people)):
         points = np.flatnonzero(np.isin(subject, people[group]))
-        values = _simulate(
-            fitted, subject[points], time[points], plan[plan[SUBJECT].isin(people[group])], rng
-        ).numpy()
+        own, starts = plan[plan[SUBJECT].isin(people[group])], _recorded_endings(fitted, people[group])
+        values = simulate_onward(fitted, subject[points], time[points], own, *starts, rng).numpy()
         values[..., q:] = problem.readings(values[..., q:])
         lost = max(lost, float(np.isnan(values).mean(0).max()))
         ends = np.nanquantile if np.isnan(values).any() else np.quantile
@@ -67,22 +66,32 @@ def forecast_bands(
     return bands
 
 
-def _simulate(
-    fitted: FittedModel, subject: np.ndarray, time: np.ndarray, plan: pd.DataFrame, rng: Randomness
+def _recorded_endings(fitted: FittedModel, people: np.ndarray) -> tuple[Tensor, Tensor]:
+    places = fitted.places(record := fitted.record("endings"))
+    chosen, values = evenly_spaced(PATHS, len(places)), record["values"][:, :, people]
+    return fitted.theta(places[chosen]), torch.tensor(values.reshape(len(places), len(people), -1)[chosen])
+
+
+def simulate_onward(
+    fitted: FittedModel,
+    subject: np.ndarray,
+    time: np.ndarray,
+    plan: pd.DataFrame,
+    theta: Tensor,
+    endings: Tensor,
+    rng: Randomness,
 ) -> Tensor:
-    """[path, point, factor + indicator]: states and noisy readings, or NaN for a path that was lost."""
+    """[path, point, factor + indicator]: states and noisy readings, or NaN for a path that was lost.
+
+    Each path has a θ, and the `endings` of these subjects as an `EndingRecorder` measures them.
+    """
     future, asked = _future(fitted.problem, subject, time, plan)
-    target, record, people = fitted.target(future), fitted.record("endings"), np.unique(subject)
-    domain = target.domain
+    domain = (target := fitted.target(future)).domain
     reach = RUNAWAY * domain.spread
     box = torch.maximum(domain.lower, domain.safe - reach), torch.minimum(domain.upper, domain.safe + reach)
-    places = fitted.places(record)
-    chosen = evenly_spaced(PATHS, len(places))
-    theta = fitted.theta(places[chosen])
-    endings = torch.tensor(record["values"][:, :, people].reshape(len(places), len(people), -1)[chosen])
     q, effects = len(future.factors), len(future.effects)
     parts, strays = [], 0
-    for batch in batches(PATHS, path_size(target)):
+    for batch in batches(len(theta), path_size(target)):
         start, own_effects, latent = endings[batch].tensor_split([q, q + effects], 2)
         state = target.new_subjects(theta[batch], rng)._replace(effects=own_effects)
         state.latent.flatten(2)[..., : latent.shape[2]] = latent  # Later ones come from the population.
@@ -96,7 +105,7 @@ def _simulate(
             drawn[rows] = torch.nan
         strays += int(torch.stack([*outside.values()]).any(0).sum()) if outside else 0
         parts.append(drawn)
-    if strays > PATHS / 2:
+    if strays > len(theta) / 2:
         raise InputError(
             f"At these covariates and times, most draws put one of {', '.join(outside)} outside its range. "
             "Stay nearer to the fitted values, or fit a positive parameter on the log scale with `log`."

@@ -1,4 +1,4 @@
-"""What a fit says of things that were not measured: the drift, and new cohorts."""
+"""What a fit says of things that were not measured: the drift, the diffusion, and new cohorts."""
 
 from dataclasses import replace
 from typing import Any
@@ -35,25 +35,36 @@ def drift(fit: Run, states: Any, t: Any = None, covariates: Covariates = None) -
         covariates: One value, or one for each state, by column. `daytime` (1 or 0) and `hour` may be
             among them. Those left out are the median subject's by day, and random effects are zero.
     """
+    return _at_states("drift", fit, states, t, covariates)
+
+
+@torch.no_grad()
+def diffusion(fit: Run, states: Any, t: Any = None, covariates: Covariates = None) -> Tensor:
+    """As `drift`, for the S in S dB: its diagonal, [draw, n, q], or the whole of it, [draw, n, q, m], where
+    the dynamics' `noise` is "full", as in `ou`."""
+    return _at_states("diffusion", fit, states, t, covariates)
+
+
+def _at_states(method: str, fit: Run, states: Any, t: Any, covariates: Covariates) -> Tensor:
     fitted = FittedModel(fit)
     problem, evaluator = fitted.problem, fitted.evaluator
     x = _states(problem, states)
     frame = situation(problem, len(x), t, covariates)
     design_points = evaluator.design_points(["dynamics"], frame)
     theta = fitted.theta(np.arange(len(fitted.draws)))
-    result, strays = x.new_empty(len(theta), *x.shape), set()
+    parts, strays = [], set()
     for batch in batches(len(theta), x.numel() * NETWORK_WIDTH):
         count = len(theta[batch])
         values = evaluator(theta[batch])
         points = x.expand(count, 1, -1, -1)
-        result[batch] = values.equation(design_points).drift(points).expand_as(points)[:, 0]
+        parts.append(values.equation(design_points).at_each(method, points)[:, 0])
         strays |= {name for name, outside in out_of_range(values, design_points).items() if outside.any()}
     if strays:
         warn(
             f"At these covariates, some draws put {', '.join(sorted(strays))} outside its range. No fitted "
-            "subject is like this one, so the drift is an extrapolation."
+            f"subject is like this one, so the {method} is an extrapolation."
         )
-    return result
+    return torch.cat(parts)
 
 
 def _states(problem: Problem, states: Any) -> Tensor:

@@ -4,10 +4,12 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchlsdem.data import Panel
 from torchlsdem.model.draw_layout import DrawLayout
 from torchlsdem.posterior.filtering import one_step_ahead
 from torchlsdem.posterior.fitted import FittedModel
 from torchlsdem.posterior.marginal import counted
+from torchlsdem.posterior.unseen import given_data, with_data
 from torchlsdem.runs.finished import Run
 
 NETWORK_DRAWS = 8
@@ -15,14 +17,16 @@ LAGS = 12  # median gaps
 FEWEST_PAIRS = 20
 
 
-def residuals(fit: Run) -> pd.DataFrame:
+def residuals(fit: Run, data: Panel | None = None) -> pd.DataFrame:
     """A row for each reading: `predicted` and `sd` are its mean and SD given its subject's earlier times.
 
     All are in the indicator's own units. `residual` is (`observed` − `predicted`) / `sd`. A censored
     indicator is predicted as it would be read, within its limits. The parameters, and any estimated nights,
-    are at their posterior means.
+    are at their posterior means. `data` has subjects or readings that the fit has not seen, as in `paths`.
     """
-    return first_residuals(fit, None)
+    return first_residuals(
+        given_data(fit, data) if fit.problem.input.is_latent else with_data(fit, data), None
+    )
 
 
 def first_residuals(fit: Run, most_nodes: int | None) -> pd.DataFrame:

@@ -9,16 +9,14 @@ import torch
 from scipy import special
 
 from torchlsdem.data import Panel
-from torchlsdem.data.names import subject_positions
-from torchlsdem.errors import InputError, either, warn
-from torchlsdem.paths.points import default_times
+from torchlsdem.errors import InputError, either
+from torchlsdem.posterior.asked import Asked, people_of, preceding, recorded_points
 from torchlsdem.posterior.fitted import (
     FittedModel,
     batches,
     evenly_spaced,
     randomness,
     whole_number,
-    within_one_process,
 )
 from torchlsdem.posterior.forecasts import forecast_bands, last_rows
 from torchlsdem.posterior.scenarios import Covariates, given_covariates
@@ -28,7 +26,6 @@ from torchlsdem.runs.finished import Run
 
 BAND = 0.95
 NOISE_DRAWS = 200
-ROUNDING = 1e-6  # of the median gap: how far outside a recording a time still counts as inside
 
 
 def paths(
@@ -62,31 +59,15 @@ def paths(
     """
     subjects, level = either(ids=ids, subjects=subjects), _probability(probability, level)
     fitted, rng = FittedModel(given_data(fit, data, seed)), randomness(seed)
-    problem, panel = fitted.problem, fitted.problem.panel
-    people = np.sort(_people(panel, subjects))
-    if times is None:
-        subject, time = _nodes(fitted)
-        subject, time = (array[np.isin(subject, people)] for array in (subject, time))
-    else:
-        each = _model_times(panel, people, times)
-        subject, time = np.repeat(people, each.shape[1]), each.ravel()
-    tolerance = ROUNDING * panel.median_gap
-    before, after = time < -tolerance, time > panel.time[last_rows(problem)][subject] + tolerance
-    bands = np.full(
-        (3 + len(problem.families.categories), len(time), len(problem.factors) + len(panel.indicators)),
-        np.nan,
-    )
-    if before.any():
-        warn(
-            f"Some times are before the first row of subject {panel.ids[subject[before][0]]!r}. The model "
-            "starts there, so their values are NaN."
-        )
-    if (within := ~before & ~after).any():
-        bands[:, within] = _smoothed(fitted, subject[within], time[within], level)
-    if after.any():
-        unchanged = pd.DataFrame({SUBJECT: people[:0], TIME: time[:0]})
-        bands[:, after] = forecast_bands(fitted, subject[after], time[after], unchanged, level, rng)
-    return _table(fitted, subject, time, bands)
+    problem, asked = fitted.problem, Asked.of(fitted, subjects, times)
+    quantities = len(problem.factors) + len(problem.scale)
+    bands = np.full((3 + len(problem.families.categories), len(asked.time), quantities), np.nan)
+    if asked.within.any():
+        bands[:, asked.within] = _smoothed(fitted, *asked.of_those(asked.within), level)
+    if asked.after.any():
+        unchanged = pd.DataFrame({SUBJECT: asked.subject[:0], TIME: asked.time[:0]})
+        bands[:, asked.after] = forecast_bands(fitted, *asked.of_those(asked.after), unchanged, level, rng)
+    return _table(fitted, asked.subject, asked.time, bands)
 
 
 def forecast(
@@ -118,7 +99,7 @@ def forecast(
     subjects, level = either(ids=ids, subjects=subjects), _probability(probability, level)
     fitted = FittedModel(given_data(fit, data, seed))
     problem, panel = fitted.problem, fitted.problem.panel
-    people = _people(panel, subjects)
+    people = people_of(panel, subjects)
     now = panel.time[last_rows(problem)]
     plan = given_covariates(problem, covariates, len(people)).assign(**{SUBJECT: people, TIME: now[people]})
     if schedule is not None:
@@ -131,26 +112,13 @@ def forecast(
 
 def path_moments(fitted: FittedModel, subject: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The recorded mean and SD, [point, factor + indicator], interpolated between the recorded nodes."""
-    record, (node_subject, node_time) = fitted.record("paths"), _nodes(fitted)
-    left = _preceding(node_subject, node_time, subject, time)
+    record, (node_subject, node_time) = fitted.record("paths"), recorded_points(fitted)
+    left = preceding(node_subject, node_time, subject, time)
     right = np.minimum(left + 1, np.searchsorted(node_subject, subject, "right") - 1)
     width = node_time[right] - node_time[left]
     share = ((time - node_time[left]) / np.where(width > 0, width, np.inf)).clip(0, 1)[:, None]
     mean, variance = (a[left] + share * (a[right] - a[left]) for a in (record["mean"], record["sd"] ** 2))
     return mean, np.sqrt(variance)
-
-
-def _nodes(fitted: FittedModel) -> tuple[np.ndarray, np.ndarray]:
-    """The subject and time of each recorded point."""
-    with within_one_process():
-        points = default_times(fitted.problem, fitted.fit.settings.step)
-    return points.subject, points.time
-
-
-def _preceding(subjects: np.ndarray, times: np.ndarray, subject: np.ndarray, time: np.ndarray) -> np.ndarray:
-    """For each point, the last of its subject's sorted entries that is not later."""
-    # Complex numbers sort by their real part, and then by their imaginary one.
-    return np.searchsorted(subjects + 1j * times, subject + 1j * time.clip(0), "right") - 1
 
 
 def _smoothed(fitted: FittedModel, subject: np.ndarray, time: np.ndarray, level: float) -> np.ndarray:
@@ -175,7 +143,7 @@ def _noise(fitted: FittedModel, subject: np.ndarray, time: np.ndarray) -> dict[s
     endings = record["values"].reshape(len(places), len(problem.panel.ids), -1)[chosen]
     theta = fitted.theta(places[chosen])
     effects = torch.tensor(endings[:, None, :, q : q + len(problem.effects)])
-    frame = problem.panel.frame(_preceding(problem.panel.subject, problem.panel.time, subject, time), time)
+    frame = problem.panel.frame(preceding(problem.panel.subject, problem.panel.time, subject, time), time)
     names = [name for name in evaluator.names("measurement") if name not in ("intercept", "loading")]
     means = {name: np.empty((len(time), len(problem.parameters[name].constants))) for name in names}
     for batch in batches(len(time), len(chosen) * len(problem.panel.indicators)):
@@ -197,31 +165,6 @@ def _table(fitted: FittedModel, subject: np.ndarray, time: np.ndarray, bands: np
         | {"kind": np.tile(kinds, len(time)), "name": np.tile(names, len(time))}
         | {column: values.ravel() for column, values in zip(columns, bands, strict=True)}
     )
-
-
-def _people(panel: Panel, subjects: Any) -> np.ndarray:
-    """Positions among the panel's ids, in the order given."""
-    if subjects is None:
-        return np.arange(len(panel.ids))
-    people = subject_positions(subjects, panel.ids)
-    if len(set(people)) < len(people):
-        raise InputError("`subjects` must list no id twice. Leave it out for all.")
-    return np.array(people)
-
-
-def _model_times(panel: Panel, people: np.ndarray, times: Any) -> np.ndarray:
-    """[person, time]: sorted, and each once."""
-    given, timeline = np.atleast_1d(np.asarray(times)), panel.timeline
-    try:
-        found = panel.model_time(people, given.ravel())
-    except (TypeError, ValueError):
-        found = np.array([np.nan])
-    if given.ndim > 1 or not given.size or not np.isfinite(found).all():
-        kinds = (
-            "dates such as '2024-03-01 14:05', or numbers in model time" if timeline.is_dated else "numbers"
-        )
-        raise InputError(f"`times` must be a list of {kinds}, with none missing, not {times!r}.")
-    return found[:, np.unique(found[0], return_index=True)[1]]
 
 
 def _probability(probability: Any, level: Any) -> float:

@@ -5,11 +5,12 @@ readings do not change. The result has the records of a run, so whatever describ
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from torchlsdem.data import Panel
 from torchlsdem.data.names import listing, matching
@@ -17,12 +18,13 @@ from torchlsdem.engine.ranks import ALONE
 from torchlsdem.errors import InputError, holding_warnings, warn
 from torchlsdem.model.binding import rebind, selected
 from torchlsdem.model.evaluation import Evaluator
+from torchlsdem.model.problem import Problem
 from torchlsdem.paths.filtered import should_filter
 from torchlsdem.paths.node_model import NodeModel
 from torchlsdem.posterior.fitted import CPU, FittedModel, whole_number, within_one_process
 from torchlsdem.posterior.scenarios import within_range
 from torchlsdem.runs.finished import Run
-from torchlsdem.sampling.conditional import can_start, sample_given
+from torchlsdem.sampling.conditional import Conditional, can_start, sample_given
 from torchlsdem.sampling.sampler import Sampler
 
 NODES = 400_000  # in all chains together, within the next two bounds
@@ -30,50 +32,80 @@ FEWEST_CHAINS, MOST_CHAINS = 32, 400  # two for each draw of θ
 FEWEST_EACH, DRAWS = 16, 1000  # of a chain, and of all
 
 # A path, a forecast and a dip are often asked for in turn.
-_latest: WeakKeyDictionary[Panel, tuple[Run, int, Run, list[str]]] = WeakKeyDictionary()
+_latest: WeakKeyDictionary[Panel, tuple[tuple[Run, int, bool], Run, list[str]]] = WeakKeyDictionary()
 
 
-def given_data(fit: Run, data: Panel | None, seed: int = 0) -> Run:
-    """The fit itself if there are no `data`."""
+def with_data(fit: Run, data: Panel | None, continues: bool = True) -> Run:
+    """The fit's draws, with these subjects and no records of them. The fit itself if there are no `data`.
+
+    If it `continues`, a fitted id keeps its earlier rows.
+    """
     if data is None:
         return fit
     if not isinstance(data, Panel):
         raise InputError(
             f"`data` is a {type(data).__name__}. Pass it through read(...) as the fitted data were."
         )
-    if data not in _latest or _latest[data][:2] != (fit, seed):
+    panel = selected(fit.problem.model, _as_fitted(fit.problem.panel, data))
+    panel = _continued(fit.problem.panel, panel) if continues else panel
+    return Run(fit.run, panel, fit.draws, {}, None, replace(fit.scheme, problem=rebind(fit.problem, panel)))
+
+
+def given_data(fit: Run, data: Panel | None, seed: int = 0, continues: bool = True) -> Run:
+    """As `with_data`, with the records of those subjects, and the draws that those were made under."""
+    if not isinstance(data, Panel):
+        return with_data(fit, data)
+    if data not in _latest or _latest[data][0] != (fit, seed, continues):
         with holding_warnings() as messages:
-            _latest[data] = fit, seed, _sampled(fit, data, whole_number("seed", seed, 0)), messages
-    for message in _latest[data][3]:
+            fitted = FittedModel(with_data(fit, data, continues))
+            given = Given.of(fitted, fitted.problem, whole_number("seed", seed, 0))
+            found = given.sample()
+        draws = fitted.draws[given.places, None].repeat(found.draws, 1)
+        run = Run(fit.run, fitted.problem.panel, draws, found.records, None, given.sampler.scheme)
+        _latest[data] = (fit, seed, continues), run, messages
+    for message in _latest[data][2]:
         warn(message)
-    return _latest[data][2]
+    return _latest[data][1]
 
 
-def _sampled(fit: Run, data: Panel, seed: int) -> Run:
-    fitted, known = FittedModel(fit), fit.problem.panel
-    panel = _continued(known, selected(fit.problem.model, _as_fitted(known, data)))
-    scheme = replace(fit.scheme, problem=rebind(fit.problem, panel), tables=()).with_tables()
-    nodes = scheme.gaps().nodes_by_subject().sum() * 2 ** (fit.resolution - 1)
-    chains = int(np.clip(NODES // nodes, FEWEST_CHAINS, MOST_CHAINS))
-    settings = replace(fit.settings, method="auto", chains=chains, seed=seed, device="cpu", max_memory=None)
-    node_model = NodeModel(Evaluator(scheme.problem, CPU, fitted.evaluator.dtype), scheme, fitted.engine)
-    with within_one_process():
-        sampler = Sampler(
-            node_model, settings, fit.resolution, frozenset(), ALONE, True, should_filter(scheme)
+class Given(NamedTuple):
+    """A sampler of some subjects' own values, and each of its chains' θ."""
+
+    sampler: Sampler
+    places: np.ndarray  # among the fit's draws
+    theta: Tensor
+
+    @classmethod
+    def of(
+        cls, fitted: FittedModel, problem: Problem, seed: int, nodes: int = NODES, most: int = MOST_CHAINS
+    ) -> "Given":
+        fit, scheme = fitted.fit, replace(fitted.fit.scheme, problem=problem, tables=()).with_tables()
+        each = scheme.gaps().nodes_by_subject().sum() * 2 ** (fit.resolution - 1)
+        chains = int(max(min(nodes // each, most + most % 2), FEWEST_CHAINS))
+        settings = replace(
+            fit.settings, method="auto", chains=chains, seed=seed, device="cpu", max_memory=None
         )
-    places = fitted.spaced(chains // 2)
-    for is_usable in (within_range, can_start):
-        places = places[is_usable(sampler.target, fitted.theta(places)).numpy()]
-    places = places.repeat(2)
-    found = sample_given(sampler, fitted.theta(places), max(DRAWS // len(places), FEWEST_EACH) // 2 * 2)
-    if len(found.unsettled):
-        warn(
-            f"The prediction for subject {listing(panel.ids[k] for k in found.unsettled)} has not converged, "
-            f"so do not rely on it: after {found.draws} draws, chains that started apart still disagree. "
-            "The readings may allow two different paths, or be unlike any that were fitted. Check them and "
-            "their units, or add the subject to the data and fit again."
-        )
-    return Run(fit.run, panel, fitted.draws[places, None].repeat(found.draws, 1), found.records, None, scheme)
+        node_model = NodeModel(Evaluator(problem, CPU, fitted.evaluator.dtype), scheme, fitted.engine)
+        with within_one_process():
+            sampler = Sampler(
+                node_model, settings, fit.resolution, frozenset(), ALONE, True, should_filter(scheme)
+            )
+        places = fitted.spaced(chains // 2)
+        for is_usable in (within_range, can_start):
+            places = places[is_usable(sampler.target, fitted.theta(places)).numpy()]
+        return cls(sampler, places.repeat(2), fitted.theta(places.repeat(2)))
+
+    def sample(self, records: bool = True) -> Conditional:
+        each = max(DRAWS // len(self.places), FEWEST_EACH) // 2 * 2
+        found, ids = sample_given(self.sampler, self.theta, each, records), self.sampler.problem.panel.ids
+        if len(found.unsettled):
+            warn(
+                f"The prediction for subject {listing(ids[k] for k in found.unsettled)} has not converged, "
+                f"so do not rely on it: after {found.draws} draws, chains that started apart still disagree. "
+                "The readings may allow two different paths, or be unlike any that were fitted. Check them "
+                "and their units, or add the subject to the data and fit again."
+            )
+        return found
 
 
 def _as_fitted(known: Panel, data: Panel) -> Panel:

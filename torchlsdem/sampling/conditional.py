@@ -43,7 +43,7 @@ def can_start(target: Target, theta: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def sample_given(sampler: Sampler, theta: Tensor, draws: int) -> Conditional:
+def sample_given(sampler: Sampler, theta: Tensor, draws: int, records: bool = True) -> Conditional:
     """The sampler `holds_theta`. Each θ stands twice in a row, for two chains, and `draws` is even."""
     target, traits = sampler.target, sampler.scheme.traits
     state, reference = start_at(target, theta, sampler.rng, central(target, theta))
@@ -60,13 +60,17 @@ def sample_given(sampler: Sampler, theta: Tensor, draws: int) -> Conditional:
     for iteration in range(WARMUP):
         sampler.warm(iteration)
     for doubling in range(DOUBLINGS + 1):
-        if not len((found := _drawn(sampler, draws * 2**doubling)).unsettled):
+        if not len((found := _drawn(sampler, draws * 2**doubling, records)).unsettled):
             break
     return found
 
 
-def _drawn(sampler: Sampler, draws: int) -> Conditional:
-    recorders, ending, lanes = recorders_for(sampler.problem), EndingRecorder(), sampler.target.lanes
+def _drawn(sampler: Sampler, draws: int, records: bool) -> Conditional:
+    recorders, ending, lanes = (
+        recorders_for(sampler.problem) * records,
+        EndingRecorder(),
+        sampler.target.lanes,
+    )
 
     def watched() -> Tensor:
         """[chain, subject, value]: a subject's last state, effects and nights, and the sum of its states."""
@@ -86,8 +90,8 @@ def _drawn(sampler: Sampler, draws: int) -> Conditional:
                 recorder.record(sampler, draw)
         values = watched() - origin
         moments[:, 2 * draw // draws] += torch.stack([values, values.square()]) / (draws / 2)
-    records = {recorder.name: recorder.arrays() for recorder in recorders}
-    return Conditional(records, draws, np.flatnonzero(disagreeing(*moments).any(1)))
+    arrays = {recorder.name: recorder.arrays() for recorder in recorders}
+    return Conditional(arrays, draws, np.flatnonzero(disagreeing(*moments).any(1)))
 
 
 def disagreeing(means: Tensor, squares: Tensor) -> Tensor:

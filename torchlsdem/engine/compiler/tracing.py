@@ -290,6 +290,14 @@ class Tracer:
         total = torch.ops.aten.sum(tensor, *args, **kwargs)
         return total / (tensor.numel() // total.numel())  # type: ignore[no-any-return]
 
+    def aten_native_layer_norm(
+        self, x: Tensor, shape: list[int], weight: Tensor | None, bias: Tensor | None, eps: float
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        mean = x.mean(axes := list(range(-len(shape), 0)), True)
+        scale = ((x - mean).square().mean(axes, True) + eps).rsqrt()
+        normal = (x - mean) * scale * (1 if weight is None else weight)
+        return normal + (0 if bias is None else bias), mean, scale
+
     def aten_cumsum(self, tensor: Tensor, axis: int, dtype: torch.dtype | None = None) -> Traced:
         dtype = tensor.new_zeros(()).sum(dtype=dtype).dtype
         return self.tensor(np.cumsum(self.scalars(tensor, dtype), axis), dtype)

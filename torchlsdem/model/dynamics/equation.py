@@ -53,6 +53,12 @@ class Equation:
     def drift(self, x: Tensor) -> Tensor:
         return self.call("drift", x)[0]
 
+    def at_each(self, method: str, x: Tensor) -> Tensor:
+        """The drift or the diffusion, with an entry for each node and state even where it does not vary."""
+        (value,) = self.call(method, x)
+        is_matrix = method == "diffusion" and self.dynamics.noise == "full"
+        return value.expand(*x.shape, *value.shape[-1:] * is_matrix)
+
     def smoothed(self, x: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
         mean, slope = self.call("smoothed", x, spread)
         return mean, as_matrix(slope, x)
