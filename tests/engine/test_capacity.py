@@ -74,7 +74,8 @@ def test_there_is_a_limit_without_sysconf_or_cgroups(monkeypatch):
 
 
 def test_a_gpu_has_its_own_limit(monkeypatch):
-    cards = {1: SimpleNamespace(total_memory=8 * MIB)}
-    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda device: cards[device.index])
+    """What is free on it, and what torch has set aside there already."""
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: {1: (5 * MIB, 16 * MIB)}[device.index])
+    monkeypatch.setattr(torch.cuda, "memory_reserved", lambda device: {1: 3 * MIB}[device.index])
     monkeypatch.setenv("LOCAL_WORLD_SIZE", "2")
     assert capacity.available_memory(torch.device("cuda:1")) == 8 * MIB
