@@ -26,9 +26,13 @@ if TYPE_CHECKING:
     from torchlsdem.model.dynamics.ou import OU
     from torchlsdem.model.dynamics.sde import Dynamics, Parameter
     from torchlsdem.model.model import Model
+    from torchlsdem.model.own_measurement import Measurement
     from torchlsdem.paths.simulation import simulate
     from torchlsdem.posterior.compare import compare
     from torchlsdem.runs.monitors import Monitor
+    from torchlsdem.training.objective import Objective
+    from torchlsdem.training.result import Trained
+    from torchlsdem.training.job import train
 
 __all__ = [
     "OU",
@@ -40,10 +44,13 @@ __all__ = [
     "InputError",
     "InputWarning",
     "LotkaVolterra",
+    "Measurement",
     "Model",
     "Monitor",
     "Neural",
+    "Objective",
     "Parameter",
+    "Trained",
     "__version__",
     "compare",
     "fit",
@@ -51,6 +58,7 @@ __all__ = [
     "load",
     "read",
     "simulate",
+    "train",
 ]
 
 _EXPORTS = {
@@ -64,10 +72,14 @@ _EXPORTS = {
     "model.dynamics.ou": ("OU",),
     "model.dynamics.sde": ("Dynamics", "Parameter"),
     "model.model": ("Model",),
+    "model.own_measurement": ("Measurement",),
     "paths.simulation": ("simulate",),
     "posterior.compare": ("compare",),
     "api": ("Fit", "fit", "load"),
     "runs.monitors": ("Monitor",),
+    "training.objective": ("Objective",),
+    "training.result": ("Trained",),
+    "training.job": ("train",),
 }
 
 

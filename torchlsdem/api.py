@@ -46,8 +46,12 @@ from torchlsdem.runs.finished import Run
 from torchlsdem.runs.folder import replacing
 from torchlsdem.runs.job import Job
 from torchlsdem.runs.monitors import Monitor
+from torchlsdem.runs.resume import differences
 from torchlsdem.runs.spreadsheet import write_csv
+from torchlsdem.runs.starting import Start
 from torchlsdem.sampling.settings import default, given_settings
+from torchlsdem.training.result import Trained
+from torchlsdem.training.saving import holds_training
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -88,6 +92,7 @@ class Fit(Run):
     def __repr__(self) -> str:
         chains, count, _ = self.draws.shape
         state = "converged" if self.converged else "NOT converged"
+        state += ", last layer only" * (self.settings.sampled == "last_layer")
         return f"<Fit: {chains} chains of {count} draws at resolution {self.resolution}, {state}>"
 
     def _repr_html_(self) -> str:
@@ -291,6 +296,7 @@ def fit(
     report: bool = True,
     monitors: Iterable[Monitor] = (),
     progress: bool = True,
+    start: Run | str | os.PathLike[str] | None = None,
     method: str = default("auto"),
     scheme: str | None = default(None),
     step: str | float | None = default(None),
@@ -309,6 +315,7 @@ def fit(
     cross_probability: float = default(0.3),
     cross_alpha: float = default(0.0),
     pool_memory: float = default(1.0),
+    sampled: str = default("all"),
     **mistyped: Any,
 ) -> Fit:
     """Sample the posterior of `model` given `data`. By default it goes on until the fit has converged.
@@ -325,6 +332,8 @@ def fit(
         report: Whether a saved run ends with report.html.
         monitors: Instances of `Monitor`, which see the draws as they come.
         progress: Whether to show a progress bar.
+        start: What `train` gave for this model, or an earlier fit, or the folder of either. Chains begin
+            about it, and its scales and default priors carry over.
         method: "auto", or "paper" for the paper's moves alone.
         scheme: How a time step is computed: "linearized", or "euler", which is the default of "paper".
         step: The longest time step at resolution 1: a duration such as "5min", or model time.
@@ -343,11 +352,12 @@ def fit(
         cross_probability: How often the paper's method tries its cross-resolution move.
         cross_alpha: The regularization of that move's bridge.
         pool_memory: GiB for that move's pools of draws.
+        sampled: "last_layer" leaves a network's other weights at `start`.
         mistyped: Any other keyword is refused, with the nearest name.
     """
     keys = given_settings(locals()) | mistyped
     job = Job(keys, out, resume=resume, overwrite=overwrite, monitors=monitors, progress=progress)
-    job.bind(model, data)
+    job.bind(model, data, None if start is None else _start_from(start, model))
     with job.locked():
         result = job.sample(Fit)
         job.save(result, ESTIMATES)
@@ -360,14 +370,25 @@ def fit(
     return result
 
 
-def load(folder: str | os.PathLike[str], dynamics: Any = None) -> Fit:
-    """Open a saved run. Nothing in it is imported or executed.
+def _start_from(given: Any, model: Model) -> Start:
+    run = load(given, model) if isinstance(given, str | os.PathLike) else given
+    if not isinstance(run, Run):
+        raise InputError(f"`start` is the result of `train` or `fit`, or its folder, not a {type(run).__name__}.")
+    if isinstance(model, Model) and (changed := differences(run.run["model"], model)):
+        raise InputError(f"This model differs from that of `start` in: {changed}.")
+    return Start.of(run)
+
+
+def load(folder: str | os.PathLike[str], dynamics: Any = None, measurement: Any = None) -> Any:
+    """Open a saved run: a `Fit`, or what `train` gave. Nothing in it is imported or executed.
 
     The estimates need nothing more. To compute with the equations of your own `Dynamics`, pass `dynamics`:
     the class or an instance, which is checked against the equation that was fitted. It may also be the whole
-    `Model`, which is needed if that has a prior that text cannot spell.
+    `Model`, which is needed if that has a prior that text cannot spell. Pass your own
+    `measurement` likewise.
     """
-    return Fit.open(folder, dynamics)
+    kind = Trained if holds_training(Path(folder).expanduser()) else Fit
+    return kind.open(folder, dynamics, measurement)
 
 
 def write_findings(result: Fit) -> None:

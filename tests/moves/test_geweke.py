@@ -15,7 +15,7 @@ from torchlsdem.paths.gaussian import Normal
 from torchlsdem.paths.kalman import Kalman
 from torchlsdem.paths.node_model import Node
 from torchlsdem.paths.population import Block, Population
-from torchlsdem.paths.readings import Measurement
+from torchlsdem.paths.readings import Emission
 from torchlsdem.paths.step_table import StepTable
 from torchlsdem.sampling import plan
 from torchlsdem.transforms.last_layer import WhiteLayer
@@ -287,7 +287,7 @@ FAULTS = {
     "the Jacobian of the means": fault("levels", "whitened", Means, "unwhiten", without_second),
     "the Jacobian of a last layer": fault("network", "drift", WhiteLayer, "unwhiten", without_second),
     "the residual in a Student-t precision": fault(
-        "student", "whole_path", Measurement, "mixing_law", without_residual
+        "student", "whole_path", Emission, "mixing_law", without_residual
     ),
     "the Jacobian of ordered thresholds": (
         "discrete",

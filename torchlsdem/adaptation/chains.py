@@ -39,6 +39,7 @@ class Findings(NamedTuple):
     def first(cls, scheme: Scheme) -> "Findings":
         """Small faults in the readings' stand-ins add up along a subject, and then θ waits for its path."""
         is_normal = all(group.is_normal or group.is_mixture for group in scheme.problem.families)
+        is_normal = is_normal and scheme.problem.measurement is None
         return cls(short_blocks=not is_normal, table=0 if scheme.tables else None)
 
 

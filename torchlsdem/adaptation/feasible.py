@@ -91,6 +91,8 @@ def _candidates(target: Target) -> Iterator[Tensor]:
     count = target.shard.agree(int(np.clip(MOST_NODES // target.grid.nodes, 4, CANDIDATES)))
     is_logged = [parameter.is_log(cell.entry) or parameter.bounded for parameter, cell in space.cells]
     furthest = space.tensor(np.where(is_logged + [False] * sum(space.weight_sizes), LOG_REACH, np.inf))
+    if target.problem.start is not None:
+        yield target.problem.start.to(space.device)[None]
     yield guess[None]
     for reach in REACHES:
         for is_moved in (owners == owners, *(owners == name for name in dict.fromkeys(space.owners))):

@@ -7,6 +7,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -16,6 +17,7 @@ import torchlsdem
 from torchlsdem.cli.endings import Ending
 from torchlsdem.cli.options import sampler_overrides, with_sampler_options
 from torchlsdem.errors import InputError, InputWarning
+from torchlsdem.sampling.settings import OF_TRAINING
 
 app = typer.Typer(
     add_completion=False,
@@ -35,7 +37,7 @@ Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the run th
 RunFolder = Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a finished run.")]
 OwnDynamics = Annotated[
     list[str] | None,
-    typer.Option(metavar="module:Class", help="Your own dynamics, if a run used it. May be repeated."),
+    typer.Option(metavar="module:Class", help="Your own dynamics or measurement, if a run used it. May be repeated."),
 ]
 Seed = Annotated[int, typer.Option(metavar="N", help="Fixes the random numbers.")]
 
@@ -102,6 +104,7 @@ def fit(
     resume: Annotated[bool, typer.Option("--resume", help="Continue or extend the run in DIR.")] = False,
     overwrite: Overwrite = False,
     report: Annotated[bool, typer.Option(help="Write report.html at the end.")] = True,
+    start: Annotated[Path | None, typer.Option(metavar="DIR", help="Begin about this result of `train`.")] = None,
     **options: str | None,
 ) -> None:
     """Fit a study's model to its data, save the run, and print the estimates."""
@@ -113,7 +116,7 @@ def fit(
     loaded = Study.load(study, data)
     keys = loaded.sampler_keys(sampler_overrides(options))
     result = torchlsdem.fit(
-        loaded.model(), loaded.panel, out=out, resume=resume, overwrite=overwrite, report=report, **keys
+        loaded.model(), loaded.panel, out=out, resume=resume, overwrite=overwrite, report=report, start=start, **keys
     )
     if os.environ.get("RANK", "0") == "0":  # under torchrun, one process speaks for all
         print(estimates_text(result.summary()))
@@ -128,6 +131,37 @@ def fit(
             )
         page = out / REPORT
         print(f"The run is saved in {out}." + f" Open {page} in a browser." * page.exists(), file=sys.stderr)
+
+
+@app.command()
+@partial(with_sampler_options, keys=OF_TRAINING)
+def train(
+    study: StudyFile,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the run.")],
+    data: DataFile = None,
+    steps: Annotated[int | None, typer.Option(metavar="N", help="By default, until it has settled.")] = None,
+    batch_size: Annotated[int | None, typer.Option(metavar="N", help="Subjects in each step.")] = None,
+    validation: Annotated[
+        float | None, typer.Option(metavar="SHARE", help="Hold out this share of the subjects, to stop early.")
+    ] = None,
+    learning_rate: Annotated[float, typer.Option(metavar="RATE", help="Adam's first.")] = 0.03,
+    resume: Annotated[bool, typer.Option("--resume", help="Continue or extend the run in DIR.")] = False,
+    overwrite: Overwrite = False,
+    **options: str | None,
+) -> None:
+    """Find a point estimate of a study's model: a quick first look, or a start for `fit`."""
+    from torchlsdem.cli.printing import estimates_text
+    from torchlsdem.cli.study import Study
+
+    loaded = Study.load(study, data)
+    keys = {k: each for k, each in loaded.sampler_keys(sampler_overrides(options)).items() if k in OF_TRAINING}
+    keys |= {"learning_rate": learning_rate, "resume": resume, "overwrite": overwrite}
+    result = torchlsdem.train(loaded.model(), loaded.panel(), out, steps, batch_size, validation, **keys)
+    print(estimates_text(result.summary()).replace("    mean", "estimate", 1))
+    print(
+        f"These are point estimates, with no uncertainty. For a posterior, run `fit` with --start {out}.",
+        file=sys.stderr,
+    )
 
 
 @app.command()
@@ -200,6 +234,7 @@ NO_MEMORY = {  # what to do about it, by command
     "inspect": _FEWER_DATA,
     "fit": "What was saved is whole, and --resume continues a fit when there is room. A new fit needs less "
     "with a longer `step`, fewer `resolutions` or fewer `chains`.",
+    "train": "What was saved is whole, and --resume continues it. It needs less with a lower --max-memory.",
     "report": "The run is unharmed. A report needs less without --against and --prior-sensitivity.",
     "simulate": "The run is unharmed. Ask for fewer subjects at a time, with --n-subjects.",
     "compare": "The runs are unharmed. Compare fewer at a time, or lower --draws or --particles.",

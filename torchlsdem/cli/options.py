@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 import tomllib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Annotated, Any
 
 import typer
@@ -29,13 +29,14 @@ _HELP = {
     "cross_alpha": "The regularization of that move's bridge.",
     "pool_memory": "GiB for that move's pool of draws.",
     "max_memory": "Refuse a run that would need more GiB than this.",
+    "sampled": "all, or last_layer to leave a network's other weights at --start.",
 }
 
 
-def with_sampler_options(command: Callable) -> Callable:
-    """Show typer one option per setting in place of the command's `**options`."""
+def with_sampler_options(command: Callable, keys: Iterable[str] = ()) -> Callable:
+    """Show typer an option for each of these settings, or else of all, in place of `**options`."""
     own = [p for p in inspect.signature(command).parameters.values() if p.kind is not p.VAR_KEYWORD]
-    added = [_option(field.name) for field in dataclasses.fields(Settings)]
+    added = [_option(key) for key in keys or (field.name for field in dataclasses.fields(Settings))]
     command.__signature__ = inspect.Signature(own + added)  # type: ignore[attr-defined]
     return command
 

@@ -12,6 +12,8 @@ from torchlsdem.data.cells import read_numbers
 from torchlsdem.data.names import matching
 from torchlsdem.diagnostics.convergence import scalar_names
 from torchlsdem.errors import InputError, is_disk_fault
+from torchlsdem.model.dynamics.sde import Dynamics
+from torchlsdem.model.own_measurement import Measurement
 from torchlsdem.posterior.compare import compare
 from torchlsdem.report import words
 from torchlsdem.runs.folder import locked
@@ -21,14 +23,19 @@ from torchlsdem.runs.spreadsheet import write_csv
 
 def open_runs(folders: Sequence[Path], dynamics: Sequence[str]) -> list[api.Fit]:
     """Each run gets the class among `dynamics` that has the name it recorded, or the only one given."""
-    classes = {kind.__name__: kind for kind in (import_dynamics(name, Path.cwd()) for name in dynamics)}
-    only = next(iter(classes.values())) if len(classes) == 1 else None
+    kinds = [import_dynamics(name, Path.cwd(), Dynamics, Measurement) for name in dynamics]
+
+    def chosen(name: str | None, base: type) -> type | None:
+        classes = {kind.__name__: kind for kind in kinds if name and issubclass(kind, base)}
+        return classes.get(name or "", next(iter(classes.values())) if len(classes) == 1 else None)
+
     fits = []
     for folder in folders:
-        fit = api.load(folder)
-        if name := own_class(fit.run["model"]["dynamics"]):
-            fit = api.load(folder, classes.get(name, only))
-        fits.append(fit)
+        if not isinstance(fit := api.load(folder), api.Fit):
+            raise InputError(f"{folder} holds a point estimate, and this needs a fit. Run `fit` with --start.")
+        model = fit.run["model"]
+        own = chosen(own_class(model["dynamics"]), Dynamics), chosen((model.get("measurement") or {}).get("class"), Measurement)
+        fits.append(api.load(folder, *own) if any(own) else fit)
     return fits
 
 

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from torchlsdem.cli.user_dynamics import build_dynamics
+from torchlsdem.cli.user_dynamics import build_dynamics, build_measurement
 from torchlsdem.data import Panel, read
 from torchlsdem.errors import InputError, unknown
 from torchlsdem.model.model import Model
@@ -84,6 +84,7 @@ class Study:
     def model(self) -> Model:
         keys = dict(self.tables["model"])
         try:
+            keys["measurement"] = build_measurement(keys.get("measurement"), self.path.parent)
             return Model(build_dynamics(keys.pop("dynamics"), self.path.parent), **keys)
         except InputError as error:
             raise InputError(f"{self.path} [model]: {error}") from None

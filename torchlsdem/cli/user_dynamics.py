@@ -3,13 +3,15 @@
 import importlib
 import sys
 import traceback
+from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from torchlsdem.errors import InputError
 from torchlsdem.model.dynamics.catalogue import make_dynamics
-from torchlsdem.model.dynamics.sde import Dynamics
+from torchlsdem.model.dynamics.sde import Dynamics, Part
+from torchlsdem.model.own_measurement import Measurement, make_measurement
 
 
 def build_dynamics(value: Any, folder: Path) -> Any:
@@ -20,16 +22,26 @@ def build_dynamics(value: Any, folder: Path) -> Any:
         return keys | {"base": build_dynamics(keys["base"], folder)}
     if not (isinstance(name, str) and ":" in name):
         return value
-    keys["name"] = import_dynamics(name, folder)
+    return _constructed(make_dynamics, Dynamics, keys, folder)
+
+
+def build_measurement(value: Any, folder: Path) -> Any:
+    keys = dict(value) if isinstance(value, dict) else {"name": value}
+    return _constructed(make_measurement, Measurement, keys, folder) if isinstance(keys.get("name"), str) else value
+
+
+def _constructed(make: Callable[[Any], Any], base: type[Part], keys: dict[str, Any], folder: Path) -> Any:
+    name = keys["name"]
+    kind = import_dynamics(name, folder, base)
     try:
-        return make_dynamics(keys)
+        return make(keys | {"name": kind})
     except InputError:
         raise
     except Exception as error:
         raise InputError(f"Constructing {name} failed{_cause(error)}") from None
 
 
-def import_dynamics(name: str, folder: Path) -> type[Dynamics]:
+def import_dynamics(name: str, folder: Path, *bases: type[Part]) -> type[Part]:
     """The class that `name` points to, in `folder`, the working directory or an installed package."""
     module_name, _, class_name = name.rpartition(":")
     module_name = module_name.removesuffix(".py")
@@ -37,16 +49,16 @@ def import_dynamics(name: str, folder: Path) -> type[Dynamics]:
         raise InputError(
             f'Write {name!r} as "module:Class", such as "growth:Logistic" for a class in growth.py.'
         )
-    module = _import(module_name, folder)
+    module, bases = _import(module_name, folder), bases or (Dynamics,)
     classes = {
         key: value
         for key, value in vars(module).items()
-        if isinstance(value, type) and issubclass(value, Dynamics) and value is not Dynamics
+        if isinstance(value, type) and issubclass(value, bases) and value not in bases
     }
     if class_name not in classes:
         raise InputError(
-            f"{getattr(module, '__file__', module_name)} has no subclass of torchlsdem.Dynamics called "
-            f"{class_name}. It has {', '.join(classes) or 'none'}."
+            f"{getattr(module, '__file__', module_name)} has no subclass of "
+            f"torchlsdem.{' or '.join(base.__name__ for base in bases)} called {class_name}. It has {', '.join(classes) or 'none'}."
         )
     return classes[class_name]
 

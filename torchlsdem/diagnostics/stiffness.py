@@ -17,7 +17,7 @@ def stiffness(target: Target, state: State) -> np.ndarray:
     steps = steps[np.linspace(0, len(steps) - 1, min(len(steps), SAMPLED)).astype(int)]
     if not len(steps):
         return np.zeros((len(state.theta), 1))
-    lanes = Lanes(target, Placement.of_runs(steps, np.ones_like(steps), pad=False))
+    lanes = Lanes(target, Placement.of_runs(steps, np.ones_like(steps), lanes=len(steps)))
     node = target.node_model.at(lanes.given(state))
     x = lanes.take(state.path)[:, :1]
     h = lanes.data.length[..., None]

@@ -1,12 +1,13 @@
 """Binding a model to a panel, step by step."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from torchlsdem.data import Panel
 from torchlsdem.data.names import listing
 from torchlsdem.errors import holding_warnings, warn
-from torchlsdem.model import limits, scaling
+from torchlsdem.model import decoding, limits, scaling
 from torchlsdem.model.daytime.choice import bind_input, input_columns
 from torchlsdem.model.declaring import Declared
 from torchlsdem.model.defaults import FIRST_STATE, Defaults
@@ -14,9 +15,11 @@ from torchlsdem.model.dynamics.sde import Scales
 from torchlsdem.model.exact import find_exact, known_states
 from torchlsdem.model.families.groups import Families
 from torchlsdem.model.hidden import hidden_scales
+from torchlsdem.model.labels import PREDICTIONS
 from torchlsdem.model.measurement import Structure, check_identified
 from torchlsdem.model.model import Model
 from torchlsdem.model.multilevel import POOLING
+from torchlsdem.model.own_measurement import PREFIX
 from torchlsdem.model.parameters.formulas import columns_of
 from torchlsdem.model.problem import Problem
 from torchlsdem.model.traits import learns_diffusion, uses_t
@@ -29,34 +32,40 @@ def bind(
 
     A model that `is_limited` is refused if it is too large to fit.
     """
-    saved, dynamics = None if defaults is None else Defaults.from_description(defaults), model.dynamics
+    saved = None if defaults is None else Defaults.from_description(defaults)
     whole, panel = panel, selected(model, panel)
     structure = Structure.build(model, panel.indicators)
     if saved:
-        saved.check_suits(panel.indicators, structure.factors, dynamics)
+        saved.check_suits(panel.indicators, structure.factors, model.columns)
     check = limits.check_size if is_limited else lambda *_: None
     check("states", len(structure.factors))
     check("indicators", len(panel.indicators))
 
     families = Families.chosen(model.family, panel)
     centre, scale = (
-        (saved.centre, saved.scale) if saved else scaling.standardization(dynamics, panel, families)
+        (saved.centre, saved.scale) if saved else scaling.standardization(model, panel, families)
     )
     y = (families.coded(panel.values) - centre) / scale
     scores = families.scores(y)
     input = bind_input(model, panel, scores, saved)
 
     def at(scales: Scales) -> Problem:
-        found = Declared(model, panel, structure, families, y, scales, input, check)
+        held = saved.held if saved else {}
+        found = Declared(model, panel, structure, families, y, scales, input, check, held)
         first_state = saved.first_state if saved else FIRST_STATE
         parts = found.dynamics, found.parameters, found.covariances, found.effects, found.weights
         pooling = saved.pooling if saved else POOLING
         readings = families, centre, scale, y, scores
-        return Problem(
+        problem = Problem(
             model, panel, structure, *readings, scales, input, first_state, *parts, found.correlated, pooling
         )
+        problem.measurement, problem.held = found.measurement, held
+        return problem
 
-    problem = at(saved.scales if saved else scaling.data_scales(dynamics, panel, structure, scores))
+    problem = at(saved.scales if saved else scaling.data_scales(model, panel, structure, scores))
+    if model.measurement is not None:
+        problem.structure = structure = replace(structure, observed=decoding.observed_states(problem))
+        problem = problem if saved else at(decoding.decoded_scales(problem))
     if saved:
         problem.parameters = {
             name: saved.restore_parameter(each) for name, each in problem.parameters.items()
@@ -65,12 +74,11 @@ def bind(
     elif structure.has_hidden:
         problem = at(hidden_scales(problem))
 
+    problem.codebook = problem.measurement and decoding.codebook(problem)
     check_identified(structure, problem.dynamics, problem.parameters)
     problem.exact = find_exact(problem)
     problem.known, problem.measured = known_states(problem)
-    problem.functions = (
-        tuple(saved.functions) if saved else ("drift", *["diffusion"] * learns_diffusion(problem))
-    )
+    problem.functions = tuple(saved.functions) if saved else _functions(problem)
     if (late := panel.late_subjects(whole)) and uses_t(problem):
         warn(
             f"The model uses `t`, which is 0 at each subject's first reading, but subject {listing(late)} "
@@ -79,11 +87,23 @@ def bind(
     return problem
 
 
+def _functions(problem: Problem) -> tuple[str, ...]:
+    """What chains can be compared on, where they cannot on weights."""
+    of_states = ("drift", *["diffusion"] * learns_diffusion(problem))
+    if problem.measurement is None:
+        return of_states
+    is_learned, identifies = decoding.is_learned(problem), problem.measurement.identifies_states
+    if identifies is None:
+        is_free = problem.dynamics.scale_free or any(not w.name.startswith(PREFIX) for w in problem.weights)
+        identifies = not (is_learned and is_free)
+    return of_states * identifies + PREDICTIONS * (is_learned or not identifies)
+
+
 def selected(model: Model, panel: Panel) -> Panel:
     """With the columns that the model uses."""
     dynamics, named = model.dynamics, [name for each in model.formulas.values() for name in columns_of(each)]
-    panel = panel.select([*dynamics.columns, *input_columns(dynamics.daytime, panel), *named], model.impulses)
-    panel.check_numbers(dynamics.columns)
+    panel = panel.select([*model.columns, *input_columns(dynamics.daytime, panel), *named], model.impulses)
+    panel.check_numbers(model.columns)
     return panel
 
 

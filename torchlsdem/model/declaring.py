@@ -1,13 +1,14 @@
 """All of a model's parameters, gathered from its parts and bound to its formulas, priors and fixed values."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 from torch.distributions import Distribution
 
 from torchlsdem.data import Panel
@@ -21,6 +22,7 @@ from torchlsdem.model.impulses import IMPULSE, declare_impulses
 from torchlsdem.model.inputs import Input
 from torchlsdem.model.measurement import Structure, declare_initial, declare_measurement
 from torchlsdem.model.model import Model
+from torchlsdem.model.own_measurement import PREFIX
 from torchlsdem.model.parameters import covariance
 from torchlsdem.model.parameters.coefficients import BoundParameter, Declaration, Source, bind_parameter
 from torchlsdem.model.parameters.formulas import Design, columns_of
@@ -31,7 +33,7 @@ from torchlsdem.model.parameters.random_effects import (
     declare_effects,
 )
 from torchlsdem.model.parameters.terms import Varied
-from torchlsdem.model.parameters.weights import find_weights
+from torchlsdem.model.parameters.weights import enclosing, find_weights, hold
 
 
 class Declared:
@@ -45,12 +47,16 @@ class Declared:
         scales: Scales,
         input: Input,
         check_size: Callable[[str, int], None],
+        held: Mapping[str, Tensor],
     ) -> None:
         self.check_size = check_size
         self.model, self.panel, self.structure, self.scales = model, panel, structure, scales
-        self.dynamics = copy.deepcopy(model.dynamics).eval()
+        self.dynamics, self.measurement = copy.deepcopy((model.dynamics, model.measurement))
+        parts = {k: part for k, part in (("", self.dynamics), (PREFIX, self.measurement)) if part is not None}
         with seeded(0):
-            self.dynamics.prepare(scales)
+            for prefix, part in parts.items():
+                part.prepare(scales)
+                hold(part.eval(), held, prefix)
         self.parameters: dict[str, BoundParameter] = {}
         self.covariances: list[str] = []
         self.effects: list[Effect] = []
@@ -58,9 +64,15 @@ class Declared:
         self._rates: np.ndarray | None = None  # the usual ones, where the priors are multilevel
         self._scores, self._sd_priors = families.scores(y), dict[str, dict[int, Distribution]]()
         others = declare_measurement(model, structure, families, y, scales)
+        if self.measurement is not None:
+            own = self.measurement.declared().items()
+            others = [self._declare(name, parameter, "measurement") for name, parameter in own] + others
         others += declare_impulses(panel, structure, scales, IMPULSE in model.log)
         self._bind_all(others + input.declare())
-        self.weights = find_weights(self.dynamics, model.priors)
+        self.weights = [w for prefix, part in parts.items() for w in find_weights(part, model.priors, prefix)]
+        self._held = list(held)
+        if self.measurement is not None and PREFIX[:-1] in dict(self.dynamics.named_children()):
+            raise InputError("The dynamics has a module called `measurement`, as the model has. Rename it.")
         self._check_names()
 
     @cached_property
@@ -107,20 +119,23 @@ class Declared:
         declared, self._sd_priors[name] = multilevel.multilevel_rates(declared, rates, self.scales, log)
         return declared
 
-    def _declare(self, name: str, parameter: Parameter) -> Declaration:
+    def _declare(self, name: str, parameter: Parameter, part: Any = "dynamics") -> Declaration:
+        if parameter.shape == ("indicator" if part == "dynamics" else "covariance"):
+            raise InputError(f"{name} has the shape {parameter.shape!r}, which no parameter of a {part} takes.")
         prior = parameter.prior if isinstance(parameter.prior, Distribution) else parameter.prior(self.scales)
         q = self.scales.q
         shape, labels = {
             "scalar": ((1,), [""]),
             "matrix": ((q, q), self.structure.matrix_labels()),
+            "indicator": ((len(self.structure.indicators),), list(self.structure.indicators)),
         }.get(parameter.shape, ((q,), self.structure.vector_labels()))
         source: Source = "default" if built_in_name(parameter) else "class"
-        return Declaration(name, "dynamics", shape, labels, prior, parameter.paper, source=source)
+        return Declaration(name, part, shape, labels, prior, parameter.paper, source=source)
 
     def _add(self, declared: Declaration, is_covariance: bool = False) -> None:
         model, name = self.model, declared.name
         if name in self.parameters:
-            raise InputError(f"The dynamics' parameter {name!r} has a name that the model uses. Rename it.")
+            raise InputError(f"Your parameter {name!r} has a name that the model uses. Rename it.")
         fixed, correlation = model.fixed.get(name), None
         if is_covariance:
             self.covariances.append(name)
@@ -174,7 +189,7 @@ class Declared:
 
     def _check_names(self) -> None:
         model = self.model
-        modules = [name for weight in self.weights for name in weight.names]
+        modules = [name for each in (*(w.name for w in self.weights), *self._held) for name in enclosing(each)]
         given: dict[str, Any] = {"fixed": model.fixed, "formulas": model.formulas, "log": model.log}
         for key, names in (given | {"priors": model.priors}).items():
             known = self._names() + list(dict.fromkeys(modules)) * (key == "priors")

@@ -6,6 +6,7 @@ density, which is how resuming notices it. A prior that the user's class compute
 too, and is computed from the stored scales.
 """
 
+from base64 import b64decode, b64encode
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -13,11 +14,12 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 from torch.distributions import Distribution
 
 from torchlsdem.errors import InputError
 from torchlsdem.model.dynamics.catalogue import BUILT_IN
-from torchlsdem.model.dynamics.sde import Dynamics, Parameter, Scales
+from torchlsdem.model.dynamics.sde import Parameter, Scales
 from torchlsdem.model.parameters.coefficients import BoundParameter, Coefficient, with_prior
 from torchlsdem.model.parameters.priors import describe_prior, restore_prior
 from torchlsdem.model.parameters.weights import Weight
@@ -44,6 +46,7 @@ class Defaults:
     knees: Mapping[str, float] = field(default_factory=dict)  # by label: they fix what a checkpoint's θ means
     pooling: float = 0.0  # as in a `Problem`
     functions: Sequence[str] = ("drift",)  # the same
+    held: Mapping[str, Tensor] = field(default_factory=dict)  # the same
 
     def describe(self) -> dict[str, Any]:
         scales = self.scales
@@ -63,7 +66,8 @@ class Defaults:
             "priors": self.priors,
             "given_priors": self.given_priors,
             **({"pooling": self.pooling} if self.pooling else {}),
-            **({"functions": list(self.functions)} if len(self.functions) > 1 else {}),
+            **({"functions": list(self.functions)} if list(self.functions) != ["drift"] else {}),
+            **({"held": as_text(self.held)} if self.held else {}),
         }
 
     @classmethod
@@ -86,6 +90,7 @@ class Defaults:
                 {name: float(knee) for name, knee in description["knees"].items()},
                 float(description.get("pooling", 0.0)),
                 list(description.get("functions", cls.functions)),
+                {name: _from_text(**each) for name, each in description.get("held", {}).items()},
             )
         if saved.first_state not in FIRST_STATES:
             raise InputError(
@@ -94,12 +99,12 @@ class Defaults:
             )
         return saved
 
-    def check_suits(self, indicators: Sequence[str], factors: Sequence[str], dynamics: Dynamics) -> None:
+    def check_suits(self, indicators: Sequence[str], factors: Sequence[str], columns: Sequence[str]) -> None:
         if not self.centre.shape == self.scale.shape == (len(indicators),):
             raise differs_from_run("the number of indicators")
         if not self.scales.centre.shape == self.scales.spread.shape == (len(factors),):
             raise differs_from_run("the number of factors")
-        if set(self.scales.columns) != set(dynamics.columns):
+        if set(self.scales.columns) != set(columns):
             raise differs_from_run("the columns that the dynamics uses")
 
     def restore_parameter(self, parameter: BoundParameter) -> BoundParameter:
@@ -137,6 +142,18 @@ class Defaults:
                 "it as text. Use the version of torchlsdem that run.json names, or fit again."
             )
         return by_rule
+
+
+def as_text(weights: Mapping[str, Tensor]) -> dict[str, dict[str, Any]]:
+    """Each one's shape, and its numbers as little-endian float64 in base 64."""
+    return {
+        name: {"shape": list(each.shape), "numbers": b64encode(each.numpy().astype("<f8").tobytes()).decode()}
+        for name, each in weights.items()
+    }
+
+
+def _from_text(shape: list[int], numbers: str) -> Tensor:
+    return torch.tensor(np.frombuffer(b64decode(numbers), "<f8").astype(float).reshape(shape))
 
 
 @contextmanager

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchlsdem.engine import algebra
 from torchlsdem.model.evaluation import Evaluator
-from torchlsdem.model.labels import matrix_entries, sorted_labels
+from torchlsdem.model.labels import PREDICTIONS, matrix_entries, probed_functions, sorted_labels
 from torchlsdem.model.parameters import covariance
 from torchlsdem.model.parameters.coefficients import BoundParameter
 from torchlsdem.model.parameters.random_effects import CORRELATION
@@ -44,13 +44,14 @@ class DrawLayout:
             for name in problem.covariances
         }
         self._order = self.space.tensor(sorted_labels(problem).index.to_numpy())
-        if problem.weights:
+        self._predictions = int(problem.labels["parameter"].isin(set(PREDICTIONS) & {*problem.functions}).sum())
+        if probed_functions(problem):
             frame, states = problem.probes
             self._design_points = evaluator.design_points(["dynamics"], frame)
             self._states = evaluator.tensor(states[None, None])
 
-    def __call__(self, theta: Tensor) -> Tensor:
-        """[chain, label]."""
+    def __call__(self, theta: Tensor, predictions: Tensor | None = None) -> Tensor:
+        """[chain, label]. Any `predictions` need the paths, and are NaN unless they are given."""
         natural, count = self.space.natural(theta), len(self.space.cells)
         parts = [(natural[:, :count] @ self._uncentre - self._shift).index_select(1, self._shown)]
         tables = self.space.tables(natural) if self._matrices else {}
@@ -63,12 +64,16 @@ class DrawLayout:
             parts += [
                 matrix[:, row, column, None] for _, row, column in matrix_entries(self.problem, parameter)
             ]
-        if self.problem.weights:
+        parts += [natural[:, count:]] * bool(self.problem.weights)
+        if probed_functions(self.problem):
             equation = self.evaluator(theta).equation(self._design_points)
             found = [equation.drift(self._states)]
             if "diffusion" in self.problem.functions:  # as each state's SD, which has no sign
                 found.append(algebra.diagonal(equation.covariance(self._states)).sqrt().expand_as(found[0]))
-            parts += [natural[:, count:], *(each.flatten(1).double() for each in found)]
+            parts += [each.flatten(1).double() for each in found]
+        if self._predictions:
+            unknown = theta.new_full((len(theta), self._predictions), torch.nan)
+            parts.append(unknown if predictions is None else predictions)
         return torch.cat(parts, 1).index_select(1, self._order)
 
     def theta(self, draws: Tensor) -> Tensor:
@@ -78,19 +83,19 @@ class DrawLayout:
         natural = computed.new_zeros(len(draws), self.space.size)
         natural[:, self._shown] = computed[:, :shown]
         natural[:, :count] = (natural[:, :count] + self._shift) @ self._uncentre.inverse()
-        rest, tables = iter(computed[:, shown:].T), self.space.tables(natural)
+        place, tables = shown, self.space.tables(natural)
         for parameter in self._matrices:
             spread = self._spread(parameter, tables)
             matrix = torch.diag_embed(torch.ones_like(spread))
             for _, row, column in matrix_entries(self.problem, parameter):
-                matrix[:, row, column] = matrix[:, column, row] = next(rest) / (
+                matrix[:, row, column] = matrix[:, column, row] = computed[:, place] / (
                     spread[:, row] * spread[:, column]
                 )
+                place += 1
             natural[:, self.space.index(self.space.positions(parameter.name.__eq__))] = (
                 covariance.to_partials(matrix)
             )
-        for position in range(count, self.space.size):
-            natural[:, position] = next(rest)
+        natural[:, count:] = computed[:, place : place + self.space.size - count]
         return self.space.unconstrained(natural)
 
     def _spread(self, partials: BoundParameter, tables: dict[str, Tensor]) -> Tensor:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from torchlsdem.engine.devices import placed_copy
 from torchlsdem.engine.padding import lanes_adjacent
 from torchlsdem.model.dynamics.equation import Domain, Equation
 from torchlsdem.model.dynamics.sde import Dynamics
+from torchlsdem.model.own_measurement import PREFIX
 from torchlsdem.model.parameters import covariance
 from torchlsdem.model.problem import Problem
 from torchlsdem.model.space import ParameterSpace
@@ -55,6 +56,7 @@ class Evaluator:
         self.problem, self.device, self.dtype = problem, device, dtype
         self.space = ParameterSpace(problem, device)
         self.dynamics: Dynamics = placed_copy(problem.dynamics, device, dtype)
+        self.measurement = problem.measurement and placed_copy(problem.measurement, device, dtype)
         ends = (problem.lower, problem.upper, problem.scales.centre, problem.scales.spread)
         bounded = bool(problem.lower.isfinite().any() or problem.upper.isfinite().any())
         lower, upper, safe, spread = (end.to(device, dtype) for end in ends)
@@ -97,6 +99,8 @@ class Evaluator:
         if "dynamics" in parts:
             columns = {name: frame[name] for name in (*self.dynamics.columns, "t", "hour") if name in frame}
             columns |= self.problem.input.at(frame)
+        if "measurement" in parts and self.measurement is not None:
+            columns |= {name: frame[name] for name in (*self.measurement.columns, "t", "hour") if name in frame}
 
         def placed(values: np.ndarray) -> Tensor:
             values = np.asarray(values, float).reshape(*(shape or (1, len(frame))), -1)
@@ -166,7 +170,14 @@ class Values:
             total = total + own
         return total
 
-    def equation(self, design_points: DesignPoints) -> Equation:
-        evaluator = self.evaluator
-        parameters = {name: self.at(design_points, name) for name in evaluator.names("dynamics")}
-        return Equation(evaluator.dynamics, evaluator.domain, parameters, design_points.inputs, self.weights)
+    def equation(self, design_points: DesignPoints, part: str = "dynamics") -> Equation:
+        """The `part` may also be "measurement", where that is the user's own."""
+        evaluator, weights, own = self.evaluator, self.weights, self.evaluator.dynamics
+        names = evaluator.names(part)
+        if evaluator.measurement is not None and part == "dynamics":
+            weights = {name: each for name, each in weights.items() if not name.startswith(PREFIX)}
+        elif evaluator.measurement is not None:
+            weights = {k.removeprefix(PREFIX): each for k, each in weights.items() if k.startswith(PREFIX)}
+            own, names = cast(Dynamics, evaluator.measurement), list(evaluator.measurement.declared())
+        parameters = {name: self.at(design_points, name) for name in names}
+        return Equation(own, evaluator.domain, parameters, design_points.inputs, weights)

@@ -12,12 +12,18 @@ from torchlsdem.model.problem import Problem
 def find_exact(problem: Problem) -> dict[int, Exact]:
     """By indicator."""
     structure, parameters, found = problem.structure, problem.parameters, {}
-    loadings, noise = (
-        parameters["loading"].constants.reshape(*structure.pattern.shape, -1),
-        parameters["noise_var"],
-    )
+    noise = parameters["noise_var"]
+    noiseless = np.flatnonzero((noise.constants == 0).all(1) & (not noise.log)).tolist()
+    if problem.measurement is not None:
+        if noiseless or problem.model.initial == "factor_score":
+            raise InputError(
+                "A state cannot be read off a Measurement, so noise_var cannot be 0 and `initial` cannot be "
+                "'factor_score'. Fix noise_var at a small value, and estimate the first state."
+            )
+        return {}
+    loadings = parameters["loading"].constants.reshape(*structure.pattern.shape, -1)
     random = {(effect.parameter, effect.entry) for effect in problem.effects}
-    for row in np.flatnonzero((noise.constants == 0).all(1) & (not noise.log)).tolist():
+    for row in noiseless:
         factor, *others = np.flatnonzero(loadings[row, :, 0] != 0).tolist() or [0, 0]
         is_steady = _is_constant(loadings[row, factor]) and not np.delete(loadings[row], factor, 0).any()
         if others or not is_steady or ("loading", row * loadings.shape[1] + factor) in random:

@@ -23,7 +23,7 @@ def hidden_scales(problem: Problem) -> Scales:
     scales, (drift, slope) = problem.scales, _fixed_couplings(problem)
     centre, spread = scales.centre.numpy().copy(), scales.spread.numpy().copy()
     # Faster than the usual rate, since a cycle shows in the data only if it is several times that.
-    rate, sized = math.sqrt(scales.rate / problem.panel.median_gap), sorted(problem.structure.markers)
+    rate, sized = math.sqrt(scales.rate / problem.panel.median_gap), list(problem.structure.observed)
     for known in sized:  # The list grows, as from a position to its velocity and on to its acceleration.
         for hidden in [state for state in range(scales.q) if state not in sized]:
             if slope[known, hidden]:

@@ -13,6 +13,10 @@ from torchlsdem.model.parameters.random_effects import CORRELATION, Effect
 from torchlsdem.model.parameters.weights import Weight
 
 Label = tuple[str, str, str]
+# Means over groups of rows, of the indicators' m and of the rate at which the drift changes that.
+PREDICTIONS = ("fitted_mean", "fitted_change")
+MOST_PREDICTED = 4  # indicators
+THIRDS = ("low", "middle", "high")  # of the rows, by each observed state as their readings roughly give it
 
 
 class Labelled(Protocol):
@@ -24,6 +28,12 @@ class Labelled(Protocol):
     correlated: list[int]
     weights: list[Weight]
     functions: tuple[str, ...]
+
+    @property
+    def identifies_states(self) -> bool: ...
+
+    @property
+    def noise_parameters(self) -> list[str]: ...
 
     @property
     def probes(self) -> tuple[pd.DataFrame, np.ndarray]: ...
@@ -42,12 +52,28 @@ def matrix_entries(problem: Labelled, parameter: BoundParameter) -> Iterator[tup
             yield (name, f"{names[row]},{names[column]}", term), row, column
 
 
+def predicted_indicators(structure: Structure) -> np.ndarray:
+    return np.unique(np.linspace(0, len(structure.indicators) - 1, MOST_PREDICTED).round().astype(int))
+
+
+def probed_functions(problem: Labelled) -> list[str]:
+    """Those that a draw records at the probes."""
+    return [name for name in problem.functions if name not in PREDICTIONS and problem.weights]
+
+
 def sorted_labels(problem: Labelled) -> pd.DataFrame:
     """The labels with each parameter's rows together, indexed by the order in which they are computed."""
     parameters = problem.parameters.values()
-    rows = [(*b.label(c), "parameter") for b in parameters if "." not in b.name for c in b.coefficients]
+    structure = problem.structure
+
+    def role(parameter: BoundParameter) -> str:
+        """Of parameters that follow the states' axes, no more can be said than of weights."""
+        is_sure = problem.identifies_states or parameter.name in problem.noise_parameters
+        return "parameter" if is_sure else "weight"
+
+    rows = [(*b.label(c), role(b)) for b in parameters if "." not in b.name for c in b.coefficients]
     rows += [
-        (*label, "parameter")
+        (*label, role(b))
         for b in parameters
         if "." in b.name
         for label, _, _ in matrix_entries(problem, b)
@@ -56,11 +82,16 @@ def sorted_labels(problem: Labelled) -> pd.DataFrame:
         rows += [
             (weight.name, ",".join(map(str, at)), "", "weight") for at in np.ndindex(*weight.start.shape)
         ]
-    for function, state in product(problem.functions, problem.probes[1]) if problem.weights else ():
+    for function, state in product(names, problem.probes[1]) if (names := probed_functions(problem)) else ():
         place = "at " + " ".join(f"{value:.3f}" for value in state)
         rows += [
             (function, f"{name} {place}".strip(), "", "function")
             for name in problem.structure.vector_labels()
+        ]
+    for function in (name for name in problem.functions if name in PREDICTIONS):
+        rows += [
+            (function, f"{structure.indicators[k]} at {third} {structure.factors[factor]}", "", "function")
+            for factor, third, k in product(structure.observed, THIRDS, predicted_indicators(structure))
         ]
     labels = pd.DataFrame(rows, columns=["parameter", "index", "term", "role"])
     return labels.iloc[np.argsort(pd.factorize(labels["parameter"])[0], kind="stable")]

@@ -9,7 +9,7 @@ import pyro.distributions as dist
 import torch
 
 from torchlsdem.errors import InputError, unknown
-from torchlsdem.model.dynamics.sde import Dynamics, Scales, domain_of
+from torchlsdem.model.dynamics.sde import Dynamics, Part, Scales, domain_of
 from torchlsdem.model.dynamics.usual_priors import VAGUE, around, level_prior
 from torchlsdem.model.families.groups import Families
 from torchlsdem.model.model import Model
@@ -23,10 +23,13 @@ class Structure:
     indicators: Sequence[str]
     factors: Sequence[str]
     pattern: np.ndarray  # [indicator, factor]
-    markers: Mapping[int, int]  # each observed factor's first indicator
+    markers: Mapping[int, int]  # each observed factor's first indicator. A `Measurement` has none
+    observed: Sequence[int]  # the factors that some indicator reads
 
     @classmethod
     def build(cls, model: Model, indicators: Sequence[str]) -> "Structure":
+        if model.measurement is not None:
+            return cls._of_measurement(model, model.measurement, indicators)
         states, factors = model.dynamics.states, model.factors
         if factors is None:
             one_each = states == len(indicators) > 1
@@ -51,12 +54,24 @@ class Structure:
             raise InputError(
                 f"{', '.join(unused)} loads on no factor. Add it to `factors`, or do not read it."
             )
-        return cls(indicators, list(factors), pattern, markers)
+        return cls(indicators, list(factors), pattern, markers, sorted(markers))
+
+    @classmethod
+    def _of_measurement(cls, model: Model, measurement: Part, indicators: Sequence[str]) -> "Structure":
+        """Every state counts as observed, until the measurement has been tried."""
+        counts = {f"{type(part).__name__}.states": part.states for part in (model.dynamics, measurement)}
+        counts = {k: n for k, n in (counts | {"`factors`": len(model.factors or ())}).items() if n}
+        if len(set(counts.values())) > 1:
+            stated = " and ".join(f"{count} in {where}" for where, count in counts.items())
+            raise InputError(f"The number of states is {stated}. Make them agree.")
+        q = max(counts.values(), default=1)
+        names = list(model.factors or ([f"x{k + 1}" for k in range(q)] if q > 1 else ["factor"]))
+        return cls(indicators, names, np.ones((len(indicators), q), bool), {}, range(q))
 
     @property
     def has_hidden(self) -> bool:
         """Whether some state has no indicator."""
-        return len(self.markers) < len(self.factors)
+        return len(self.observed) < len(self.factors)
 
     def vector_labels(self) -> list[str]:
         return list(self.factors) if len(self.factors) > 1 else [""]
@@ -85,6 +100,8 @@ def declare_measurement(
     names, (p, q), scores = structure.indicators, structure.pattern.shape, families.scores(y)
     mean, spread = torch.as_tensor(np.nanmean(scores, 0)), torch.as_tensor(np.nanstd(scores, 0))
     spread = torch.where(torch.as_tensor(families.continuous), spread.clamp(min=1e-12), spread.clamp(min=1))
+    if model.measurement is not None:
+        return families.declare(names, y, np.zeros(p), (2.5 * spread + mean.abs()).numpy())
     labels = np.array(
         [[f"{name},{factor}" if q > 1 else name for factor in structure.factors] for name in names]
     )
@@ -154,7 +171,7 @@ def check_identified(
     structure: Structure, dynamics: Dynamics, parameters: Mapping[str, BoundParameter]
 ) -> None:
     """Refuse a model in which the states could be shifted, scaled or mixed without changing the fit."""
-    if not dynamics.scale_free:
+    if not dynamics.scale_free or not structure.markers:
         return
     observed = list(structure.markers)
     loadings = parameters["loading"].constants[:, 0].reshape(structure.pattern.shape)[:, observed]

@@ -12,8 +12,9 @@ from torch.distributions import Distribution
 
 from torchlsdem.errors import InputError, either, unknown
 from torchlsdem.model.dynamics.catalogue import BUILT_IN, make_dynamics
-from torchlsdem.model.dynamics.sde import Dynamics
+from torchlsdem.model.dynamics.sde import Dynamics, Part
 from torchlsdem.model.families.family import FAMILIES
+from torchlsdem.model.own_measurement import Measurement, make_measurement
 from torchlsdem.model.parameters.priors import describe_prior, parse_prior, restore_prior
 from torchlsdem.model.parameters.terms import Varied
 
@@ -30,6 +31,7 @@ class Model:
     Args:
         dynamics: A `Dynamics`, a built-in's name, or a table of `name` and the constructor's arguments.
         factors: Each state's indicators. The first has loading 1. A state may have none.
+        measurement: A `Measurement`, in place of the factor model. `factors` then only names the states.
         initial: The first state is "estimated", "stationary", or fixed at its "factor_score".
         prior_set: "default" is weakly informative and scales with the data; "paper" is vague.
         family: The law of the readings, for all indicators or as a table by indicator: "normal",
@@ -50,7 +52,8 @@ class Model:
         self,
         dynamics: Dynamics | str | Mapping[str, Any],
         *,
-        factors: Mapping[str, Sequence[str]] | None = None,
+        factors: Mapping[str, Sequence[str]] | Sequence[str] | None = None,
+        measurement: Measurement | Mapping[str, Any] | None = None,
         initial: str = "estimated",
         prior_set: str = "default",
         family: str | Mapping[str, str] = NORMAL,
@@ -64,6 +67,9 @@ class Model:
         priors: Mapping[str, Any] | None = None,
     ) -> None:
         self.dynamics = make_dynamics(dynamics)
+        self.measurement = make_measurement(measurement)
+        if self.measurement is not None and isinstance(factors, list | tuple):
+            factors = dict.fromkeys(_names("factors", factors), ())
         self.factors = {k: _names(f"factors.{k}", v) for k, v in _table("factors", factors).items()} or None
         self.initial, self.prior_set = initial, prior_set
         chosen = [None if each == NORMAL else each for each in (family, noise)]
@@ -86,6 +92,11 @@ class Model:
     @property
     def family(self) -> str | dict[str, str]:
         return self.noise
+
+    @property
+    def columns(self) -> list[str]:
+        """Of the data, which the dynamics or the measurement finds in its `inputs`."""
+        return list(dict.fromkeys([*self.dynamics.columns, *getattr(self.measurement, "columns", ())]))
 
     @property
     def random_terms(self) -> dict[str, list[str]]:
@@ -126,17 +137,21 @@ class Model:
             "formulas",
         )
         return {
-            "dynamics": _describe_dynamics(self.dynamics),
+            "dynamics": _describe_part(self.dynamics),
+            "measurement": None if self.measurement is None else _describe_part(self.measurement),
             **{key: getattr(self, key) for key in keys},
             "priors": {name: _describe_priors(prior) for name, prior in self.priors.items()},
         }
 
     @classmethod
-    def from_description(cls, description: Mapping[str, Any], dynamics: Any = None) -> "Model":
-        """The inverse of `describe`. `dynamics` supplies a user's class, or an instance of it."""
+    def from_description(
+        cls, description: Mapping[str, Any], dynamics: Any = None, measurement: Any = None
+    ) -> "Model":
+        """The inverse of `describe`. The last two supply a user's classes, or instances of them."""
         priors = {name: _restore_priors(prior) for name, prior in description["priors"].items()}
         rebuilt = _restore_dynamics(description["dynamics"], dynamics)
-        return cls(**{**description, "dynamics": rebuilt, "priors": priors})
+        measurement = _restore_measurement(description.get("measurement"), measurement)
+        return cls(**{**description, "dynamics": rebuilt, "measurement": measurement, "priors": priors})
 
 
 def _table(key: str, given: Any) -> dict[str, Any]:
@@ -198,19 +213,31 @@ def _restore_priors(description: Mapping[str, Any]) -> Any:
     return {key: _restore_priors(entry) for key, entry in description["by"].items()}
 
 
-def _describe_dynamics(dynamics: Dynamics) -> dict[str, Any]:
+def _describe_part(part: Part) -> dict[str, Any]:
     """Its name, and those arguments of its constructor that it keeps as plain attributes."""
-    kind = type(dynamics)
+    kind = type(part)
     built_in = [name for name, candidate in BUILT_IN.items() if candidate is kind]
     arguments = {}
-    for name in inspect.signature(kind.__init__).parameters.keys() & {*vars(dynamics), *dynamics._modules}:
-        value = getattr(dynamics, name)
+    for name in inspect.signature(kind.__init__).parameters.keys() & {*vars(part), *part._modules}:
+        value = getattr(part, name)
         try:
-            arguments[name] = _describe_dynamics(value) if isinstance(value, Dynamics) else _plain(value)
+            arguments[name] = _describe_part(value) if isinstance(value, Dynamics) else _plain(value)
         except InputError:
             continue  # A network, say: the user passes an instance to `load`.
     origin = {"name": built_in[0]} if built_in else {"class": kind.__name__}
     return {**origin, "arguments": dict(sorted(arguments.items()))}
+
+
+def _restore_measurement(description: Mapping[str, Any] | None, given: Any) -> Any:
+    if description is None or isinstance(given, Measurement):
+        return given
+    if given is None:
+        name = description["class"]
+        raise InputError(
+            f"This run used your own measurement, {name}, and opening a run imports nothing. Pass it as "
+            f"load(folder, measurement={name}), or as --dynamics module:{name} on the command line."
+        )
+    return {"name": given, **description["arguments"]}
 
 
 def _restore_dynamics(description: Mapping[str, Any], given: Any) -> Dynamics:

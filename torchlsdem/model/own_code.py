@@ -8,7 +8,8 @@ function is run both ways, and the results are compared.
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from itertools import product
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -19,6 +20,7 @@ from torchlsdem.engine.trees import leaves, mapped
 from torchlsdem.errors import InputError
 from torchlsdem.model.dynamics.catalogue import own_part
 from torchlsdem.model.dynamics.equation import Equation
+from torchlsdem.model.dynamics.sde import Dynamics, Part
 from torchlsdem.model.evaluation import Evaluator
 from torchlsdem.model.probes import COPIES, CPU, REACHES, Method, Probe, disagree, methods_of
 from torchlsdem.model.problem import Problem
@@ -26,13 +28,17 @@ from torchlsdem.model.problem import Problem
 ALONE = 12  # nodes that are tried alone, beyond the notable ones
 
 
+def own_parts(problem: Problem) -> dict[str, Part]:
+    """Those whose code is the user's."""
+    found = {"dynamics": own_part(problem.dynamics), "measurement": problem.measurement}
+    return {name: part for name, part in found.items() if part is not None}
+
+
 @torch.no_grad()
 def check_nodes_are_separate(problem: Problem) -> None:
-    if (own := own_part(problem.dynamics)) is None:
-        return
-    for probe in _probes(problem):
-        for name, method in methods_of(problem).items():
-            if fault := _unless_it_raises(_dependence, probe, _afresh(problem, probe), method):
+    for part, own in own_parts(problem).items():
+        for probe, (name, method) in product(_probes(problem, part), methods_of(problem, part).items()):
+            if fault := _unless_it_raises(_dependence, probe, _afresh(problem, probe, part), method):
                 raise InputError(f"{type(own).__name__}.{name} {fault}")
 
 
@@ -59,9 +65,9 @@ def _dependence(probe: Probe, fresh: Probe, method: Method) -> str:
     return ""
 
 
-def _afresh(problem: Problem, probe: Probe) -> Probe:
-    """With a copy of the dynamics that has not been called, since one may keep what its first call saw."""
-    dynamics = placed_copy(problem.dynamics, CPU, torch.float64)
+def _afresh(problem: Problem, probe: Probe, part: str) -> Probe:
+    """With a copy of the part that has not been called, since one may keep what its first call saw."""
+    dynamics = placed_copy(cast(Dynamics, problem.parts[part]), CPU, torch.float64)
     return probe._replace(equation=replace(probe.equation, dynamics=dynamics))
 
 
@@ -77,22 +83,20 @@ def traced(method: Method, equation: Equation, x: Tensor) -> TracedFunction:
 @torch.no_grad()
 def mistraced(problem: Problem) -> str:
     """The name of a function that the engine would compile into another one. Empty if there is none."""
-    own, probes = own_part(problem.dynamics), []
-    has_own_prior = not all(isinstance(text, str) for text in problem.defaults()["given_priors"].values())
-    if own is not None or has_own_prior:
-        probes = list(_probes(problem))
-    for name, method in methods_of(problem).items() if own is not None else ():
-        functions = (_of_tensors(method, _afresh(problem, probes[0]).equation) for _ in range(2))
-        if _differs_when_traced(*functions, calls=[_tensors(probe.equation, probe.x) for probe in probes]):
-            return f"{type(own).__name__}.{name}"
-    if has_own_prior:
+    for part, own in own_parts(problem).items():
+        probes = list(_probes(problem, part))
+        for name, method in methods_of(problem, part).items():
+            functions = (_of_tensors(method, _afresh(problem, probes[0], part).equation) for _ in range(2))
+            if _differs_when_traced(*functions, calls=[_tensors(each.equation, each.x) for each in probes]):
+                return f"{type(own).__name__}.{name}"
+    if not all(isinstance(text, str) for text in problem.defaults()["given_priors"].values()):
         space = Evaluator(problem, CPU, torch.float64).space
 
         def log_prior(theta: Tensor) -> Tensor:
             return space.log_prior_inside(theta[:, 0, 0])[:, None, None]
 
         if _differs_when_traced(
-            log_prior, log_prior, calls=[(probe.theta[:, None, None],) for probe in probes]
+            log_prior, log_prior, calls=[(probe.theta[:, None, None],) for probe in _probes(problem)]
         ):
             return "a prior's log_prob"
     return ""
@@ -123,9 +127,9 @@ def _of_tensors(method: Method, equation: Equation) -> Callable[..., tuple[Tenso
     return function
 
 
-def _probes(problem: Problem) -> Iterator[Probe]:
+def _probes(problem: Problem, part: str = "dynamics") -> Iterator[Probe]:
     evaluator = Evaluator(problem, CPU, torch.float64)
-    return (Probe.of(evaluator, reach) for reach in REACHES)
+    return (Probe.of(evaluator, reach, part=part) for reach in REACHES)
 
 
 def _unless_it_raises(function: Callable[..., Any], *arguments: Any) -> Any:

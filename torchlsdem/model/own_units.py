@@ -85,7 +85,7 @@ def _given(problem: Problem) -> Iterator[Given]:
 def _unit(problem: Problem, parameter: BoundParameter, entry: int) -> Unit | None:
     """A state is in the units of its first indicator. None for a pure number, and where it is not known."""
     name, structure = parameter.name, problem.structure
-    q, anchor = len(structure.factors), min(structure.markers.values())
+    q, anchor = len(structure.factors), min(structure.markers.values(), default=0)
 
     def reading(row: int) -> Unit:
         limit = math.inf if problem.scale[row] == 1 else IMPLAUSIBLE
@@ -98,6 +98,8 @@ def _unit(problem: Problem, parameter: BoundParameter, entry: int) -> Unit | Non
     def ratio(above: Unit, below: Unit) -> Unit:
         return Unit(0.0, above.size / below.size, f"{above.name} per {below.name}")
 
+    if problem.measurement is not None and name != "noise_var":
+        return None
     if parameter.declaration.part == "population" and name.endswith("_sd"):
         effect = [effect for effect in problem.effects if f"{effect.parameter}_sd" == name][entry]
         owner = problem.parameters[effect.parameter]

@@ -13,6 +13,7 @@ MOST_RATIO = 2.0**12  # of a number to the changes in it that matter: half of th
 MOST_BLURRED = 0.25  # the share of a column's changes that may be smaller, as some are by chance
 SIZES = (1e-8, 1e8)  # of an SD whose fourth power, as in a product of precisions, is still in range
 MOST_ERROR = 2e-3  # the mean rounding error of a drift or diffusion, over its mean size
+METHODS = {"drift": "dynamics", "diffusion": "dynamics", "mean": "measurement"}
 
 
 def beyond_float32(problem: Problem) -> str:
@@ -49,12 +50,13 @@ def _formulas(problem: Problem) -> Iterator[str]:
 @torch.no_grad()
 def _equation(problem: Problem) -> Iterator[str]:
     """A large `t` or column may do no harm, or erase a term. So the equation is tried in both precisions."""
-    single, double = (Probe.of(Evaluator(problem, CPU, dtype)) for dtype in (torch.float32, torch.float64))
-    for method in ("drift", "diffusion"):
+    evaluators = [Evaluator(problem, CPU, dtype) for dtype in (torch.float32, torch.float64)]
+    probes = {part: [Probe.of(evaluator, part=part) for evaluator in evaluators] for part in problem.parts}
+    for method, part in [pair for pair in METHODS.items() if pair[1] in probes]:
         try:
-            found, right = (probe.equation.call(method, probe.x)[0] for probe in (single, double))
+            found, right = (probe.equation.call(method, probe.x)[0] for probe in probes[part])
         except Exception:  # A fault in a user's code is explained when it is examined.
             return
         error, size = (part.where(right.isfinite(), 0).abs() for part in (found - right, right))
         if right.ndim > 3 and not (error.sum((0, 1, 2)) <= MOST_ERROR * size.sum((0, 1, 2))).all():
-            yield f"{type(problem.dynamics).__name__}.{method} at these times, columns and states"
+            yield f"{type(problem.parts[part]).__name__}.{method} at these times, columns and states"

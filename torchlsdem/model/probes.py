@@ -25,25 +25,29 @@ Method = Callable[[Equation, Tensor], tuple[Tensor, ...]]
 
 
 def rough_states(problem: Problem, subject: np.ndarray, time: np.ndarray) -> np.ndarray:
-    """[point, q]: each state's first indicator, interpolated in time and kept inside the domain."""
+    """[point, q]: what the readings say of each state, interpolated in time and kept inside the domain."""
     panel, centre = problem.panel, problem.scales.centre.numpy()
     states, span = np.tile(centre, (len(time), 1)), 1e3 * (panel.time.max() or 1.0)
-    for factor, indicator in problem.structure.markers.items():
-        if (seen := ~np.isnan(problem.y[:, indicator])).any():
-            at = (panel.subject * span + panel.time)[seen]
-            states[:, factor] = np.interp(subject * span + time, at, problem.scores[seen, indicator])
+    rows = np.flatnonzero(np.isin(panel.subject, subject)) if problem.codebook else np.arange(len(panel.time))
+    for factor, rough in enumerate(problem.rough_states(rows).T):
+        if (seen := ~np.isnan(rough)).any():
+            at = (panel.subject * span + panel.time)[rows[seen]]
+            states[:, factor] = np.interp(subject * span + time, at, rough[seen])
     lower, upper = (0.95 * end.numpy() + 0.05 * centre for end in (problem.lower, problem.upper))
     return np.asarray(np.clip(states, lower, upper))
 
 
-def typical(problem: Problem) -> tuple[Equation, Tensor]:
+def typical(problem: Problem, part: str = "dynamics") -> tuple[Equation, Tensor]:
     """The equation at its starting values, and states like the data's, in float64."""
     evaluator = Evaluator(problem, CPU, torch.float64)
     # Sizes that differ from each other and from any likely q, so that a mix-up of axes cannot broadcast.
     rows = np.linspace(0, len(problem.y) - 1, 13).astype(int)
-    design_points = evaluator.design_points(["dynamics"], problem.panel.frame(rows))
-    equation = evaluator(evaluator.space.guess()[0].expand(7, -1)).equation(design_points)
+    design_points = evaluator.design_points([part], problem.panel.frame(rows))
+    equation = evaluator(evaluator.space.guess()[0].expand(7, -1)).equation(design_points, part)
     states = evaluator.tensor(rough_states(problem, problem.panel.subject[rows], problem.panel.time[rows]))
+    if problem.measurement is not None:  # Its rough states may be unknown, or all alike.
+        scatter = (torch.linspace(-0.5, 0.5, len(rows))[:, None] * problem.scales.spread).expand_as(states)
+        states = states + evaluator.domain.within_reach(states, scatter)
     return equation, states.expand(7, 11, -1, -1)
 
 
@@ -56,7 +60,7 @@ class Probe(NamedTuple):
     notable: int
 
     @classmethod
-    def of(cls, evaluator: Evaluator, reach: float = 1.0, size: tuple[int, int, int] = SIZE) -> "Probe":
+    def of(cls, evaluator: Evaluator, reach: float = 1.0, size: tuple[int, int, int] = SIZE, part: str = "dynamics") -> "Probe":
         """No parameter is at its guess, where a coefficient of 0 would hide its term."""
         problem, space, rng = evaluator.problem, evaluator.space, np.random.default_rng(0)
         panel, (chains, *shape) = problem.panel, size
@@ -74,8 +78,8 @@ class Probe(NamedTuple):
             is_clear = (space.constraints.clearance(guess + jitter) > 0).all(1, keepdim=True)
             jitter = torch.where(is_clear, jitter, jitter / 2)
         effects = space.tensor(0.5 * rng.normal(size=(chains, 1, shape[1], len(problem.effects))))
-        design_points = evaluator.design_points(["dynamics"], panel.frame(rows, time), tuple(shape))
-        equation = evaluator(guess + jitter, effects).equation(design_points)
+        design_points = evaluator.design_points([part], panel.frame(rows, time), tuple(shape))
+        equation = evaluator(guess + jitter, effects).equation(design_points, part)
         return cls(equation, evaluator.tensor(states), guess + jitter, len(notable))
 
     def node(self, chain: int, place: int) -> tuple[Equation, Tensor]:
@@ -96,15 +100,17 @@ class Probe(NamedTuple):
 def _notable_rows(problem: Problem) -> np.ndarray:
     """Those at the extremes of the time and of each column, and at each value of one that has few."""
     panel, found = problem.panel, []
-    columns = (panel.columns[name].to_numpy(float) for name in problem.dynamics.columns)
+    columns = (panel.columns[name].to_numpy(float) for name in problem.model.columns)
     for column in (panel.time + panel.start[panel.subject], *columns):
         rows = np.unique(column, return_index=True)[1]
         found += (rows if len(rows) <= FEW else rows[[0, -1]]).tolist()
     return np.array(list(dict.fromkeys(found)))
 
 
-def methods_of(problem: Problem) -> dict[str, Method]:
-    """All that a fit calls of its dynamics."""
+def methods_of(problem: Problem, part: str = "dynamics") -> dict[str, Method]:
+    """All that a fit calls of its dynamics, or of its measurement."""
+    if part == "measurement":
+        return {"mean": lambda equation, x: equation.call("mean", x)}
     methods: dict[str, Method] = {
         "drift": lambda equation, x: equation.call("drift", x),
         "diffusion": lambda equation, x: equation.call("diffusion", x),

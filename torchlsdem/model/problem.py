@@ -1,22 +1,26 @@
 """A model bound to a panel: every name resolved, every formula fitted, every prior chosen."""
 
 import copy
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from torchlsdem.data import Panel
+from torchlsdem.model.codebook import Codebook
 from torchlsdem.model.defaults import Defaults, label, list_priors
-from torchlsdem.model.dynamics.sde import Dynamics, Scales, domain_of
+from torchlsdem.model.dynamics.sde import Dynamics, Part, Scales, domain_of
 from torchlsdem.model.families.family import Arrays
 from torchlsdem.model.families.groups import Families
 from torchlsdem.model.inputs import Input
 from torchlsdem.model.labels import sorted_labels
 from torchlsdem.model.measurement import Exact, Structure
 from torchlsdem.model.model import Model
+from torchlsdem.model.own_measurement import Measurement
 from torchlsdem.model.parameters.coefficients import BoundParameter
 from torchlsdem.model.parameters.random_effects import Effect
 from torchlsdem.model.parameters.weights import Weight
@@ -52,6 +56,10 @@ class Problem:
     # For simulation studies: [chain, row, indicator] gives each chain readings of its own in place of y.
     replicates: np.ndarray | None = None
     functions: tuple[str, ...] = ("drift",)  # those that a draw records in place of any weights
+    measurement: Measurement | None = None  # the fit's own copy, if it is not the factor model
+    codebook: Codebook | None = None  # of that
+    start: Tensor | None = None  # a θ about which chains begin, in place of the usual guess
+    held: Mapping[str, Tensor] = field(default_factory=dict)  # weights that stay where training left them
 
     def __post_init__(self) -> None:
         self.factors, self.first_rows = self.structure.factors, self.panel.first_rows
@@ -71,6 +79,7 @@ class Problem:
             {label(b, c): c.knee for b in self.parameters.values() for c in b.coefficients if c.knee},
             self.pooling if any(parameter.pooled for parameter in self.parameters.values()) else 0.0,
             self.functions,
+            self.held,
         ).describe()
 
     def readings(self, y: np.ndarray) -> np.ndarray:
@@ -117,6 +126,34 @@ class Problem:
         """A row for each scalar that a draw records."""
         return sorted_labels(self).reset_index(drop=True)
 
+    @property
+    def parts(self) -> dict[str, Part]:
+        """Those that are modules, by the name that their parameters' declarations give them."""
+        own = {} if self.measurement is None else {"measurement": self.measurement}
+        return {"dynamics": self.dynamics, **own}
+
+    @property
+    def identifies_states(self) -> bool:
+        """If not, chains are judged on their predictions."""
+        return "drift" in self.functions
+
+    @property
+    def noise_parameters(self) -> list[str]:
+        """The families' own."""
+        others = ("intercept", "loading") if self.measurement is None else self.measurement.declared()
+        return [k for k, b in self.parameters.items() if b.declaration.part == "measurement" and k not in others]
+
+    def rough_states(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """[row, factor]: what each row's own readings say, and NaN where they say nothing."""
+        scores = self.scores[rows]
+        states = np.full((len(scores), len(self.factors)), np.nan)
+        for factor, indicator in self.structure.markers.items():
+            states[:, factor] = scores[:, indicator]
+        if self.codebook is not None:
+            observed = list(self.structure.observed)
+            states[:, observed] = self.codebook.decoded(scores)[0][:, observed]
+        return states
+
     @cached_property
     def median_gap(self) -> float:
         return self.panel.median_gap
@@ -124,10 +161,10 @@ class Problem:
     @cached_property
     def probes(self) -> tuple[pd.DataFrame, np.ndarray]:
         """Where a network's drift is recorded: rows across the range of each observed state, and states."""
-        states, rows = np.tile(self.scales.centre.numpy(), (len(self.y), 1)), []
-        for factor, indicator in self.structure.markers.items():
-            seen = np.flatnonzero(~np.isnan(self.y[:, indicator]))
-            states[seen, factor] = self.scores[seen, indicator]
+        rough, rows = self.rough_states(), []
+        states = np.where(np.isnan(rough), self.scales.centre.numpy(), rough)
+        for factor in self.structure.markers or self.structure.observed:
+            seen = np.flatnonzero(~np.isnan(rough[:, factor]))
             ranks = (np.linspace(0.05, 0.95, PROBES) * (len(seen) - 1)).astype(int)
             rows += seen[np.argsort(states[seen, factor], kind="stable")[ranks]].tolist()
         unique = np.array(rows)[np.sort(np.unique(states[rows].round(3), axis=0, return_index=True)[1])]
@@ -171,7 +208,7 @@ class Problem:
             self.median_gap,
             self.distinct_designs,
         )
-        if self.weights:
+        if self.weights or self.measurement:
             other.probes = self.probes
         other.panel, other.first_rows = panel, panel.first_rows
         return other

@@ -7,15 +7,21 @@ import torch
 
 from torchlsdem.data import Panel
 from torchlsdem.errors import InputError
-from torchlsdem.model.dynamics.sde import Dynamics, Scales, domain_of
+from torchlsdem.model.dynamics.sde import Scales, domain_of
 from torchlsdem.model.families.groups import Families
 from torchlsdem.model.measurement import Structure
+from torchlsdem.model.model import Model
 
 
-def standardization(dynamics: Dynamics, panel: Panel, families: Families) -> tuple[np.ndarray, np.ndarray]:
+def is_standardized(model: Model, panel: Panel) -> bool:
+    by_default = model.dynamics.scale_free and model.measurement is None
+    return by_default if panel.standardize == "auto" else bool(panel.standardize)
+
+
+def standardization(model: Model, panel: Panel, families: Families) -> tuple[np.ndarray, np.ndarray]:
     """Each indicator's centre and scale."""
-    values, chosen, continuous = families.coded(panel.values), panel.standardize, families.continuous
-    if dynamics.scale_free if chosen == "auto" else chosen:
+    values, continuous = families.coded(panel.values), families.continuous
+    if is_standardized(model, panel):
         panel.check_indicators()
         return np.where(continuous, np.nanmean(values, 0), 0), np.where(
             continuous, np.nanstd(values, 0, ddof=1), 1
@@ -23,12 +29,14 @@ def standardization(dynamics: Dynamics, panel: Panel, families: Families) -> tup
     return np.zeros(values.shape[1]), np.ones(values.shape[1])
 
 
-def data_scales(dynamics: Dynamics, panel: Panel, structure: Structure, y: np.ndarray) -> Scales:
-    lower, upper = (end.numpy() for end in domain_of(dynamics, len(structure.factors)))
+def data_scales(model: Model, panel: Panel, structure: Structure, y: np.ndarray) -> Scales:
+    lower, upper = (end.numpy() for end in domain_of(model.dynamics, len(structure.factors)))
     markers = structure.markers
     # Until `hidden_scales` knows better, a state without indicators is like the first that has some.
-    columns = y[:, [markers.get(factor, min(markers.values())) for factor in range(len(lower))]]
-    centre, spread = np.nanmean(columns, 0), np.nanstd(columns, 0)
+    centre, spread = np.zeros(len(lower)), np.minimum((upper - lower) / 4, 1)  # under a `Measurement`
+    if markers:
+        columns = y[:, [markers.get(factor, min(markers.values())) for factor in range(len(lower))]]
+        centre, spread = np.nanmean(columns, 0), np.nanstd(columns, 0)
     spread = np.where(spread > 0, spread, 1.0)
     for factor in np.flatnonzero((centre <= lower) | (centre >= upper)).tolist():
         if factor in markers:
@@ -44,6 +52,6 @@ def data_scales(dynamics: Dynamics, panel: Panel, structure: Structure, y: np.nd
     rate = 1 / math.sqrt(panel.median_gap * min(span, 100 * panel.median_gap))
     moments = {
         name: (float(panel.columns[name].mean()), float(panel.columns[name].std(ddof=0)) or 1.0)
-        for name in dynamics.columns
+        for name in model.columns
     }
     return Scales(torch.as_tensor(centre), torch.as_tensor(spread), rate, moments)

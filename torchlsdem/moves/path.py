@@ -18,7 +18,7 @@ from torch import Tensor
 from torchlsdem.engine.padding import lanes_adjacent
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.moves.move import Approximation, Move, Progress, metropolis, shortening
-from torchlsdem.paths.lanes import Placement, cut, longest_lane
+from torchlsdem.paths.lanes import cut, longest_lane
 from torchlsdem.paths.node_model import NodeInputs
 from torchlsdem.paths.surrogate import Surrogate
 from torchlsdem.paths.target import Lanes, State, Target
@@ -42,9 +42,9 @@ class PathMove(Move[PathTuning, PathReport]):
     def __init__(self, target: Target, longest: int | None = None, kind: type[Surrogate] = Surrogate) -> None:
         grid, self.kind, self.longest = target.grid, kind, longest
         runs = [cut(grid, longest or longest_lane(grid), shifted) for shifted in (False, True)]
-        self.cuts = [Lanes(target, Placement.of_runs(*runs[0])) if longest else target.lanes]
+        self.cuts = [Lanes(target, target.placed(*runs[0])) if longest else target.lanes]
         if len(runs[0][0]) > target.subjects:
-            self.cuts.append(Lanes(target, Placement.of_runs(*runs[1])))
+            self.cuts.append(Lanes(target, target.placed(*runs[1])))
         self.blocks = len(runs[0][0])  # in the first set of cuts, before its padding
         self._mix = target.engine.map(_mixed)
 

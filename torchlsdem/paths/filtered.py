@@ -26,7 +26,7 @@ Sums = tuple[Tensor, ...]
 
 def can_filter(scheme: Scheme) -> bool:
     problem = scheme.problem
-    is_normal = all(group.is_normal for group in problem.families)
+    is_normal = all(group.is_normal for group in problem.families) and problem.measurement is None
     return (
         scheme.exact and is_normal and not problem.weights and (problem.structure.pattern.sum(1) == 1).all()
     )

@@ -22,8 +22,9 @@ class Placement(NamedTuple):
     real: np.ndarray
 
     @classmethod
-    def of_runs(cls, start: np.ndarray, count: np.ndarray, stride: int = 1, pad: bool = True) -> "Placement":
-        spare = padded_lanes(len(start)) - len(start) if pad else 0
+    def of_runs(cls, start: np.ndarray, count: np.ndarray, stride: int = 1, lanes: int = 0) -> "Placement":
+        """By default in as many `lanes` as fill the engine's vectors."""
+        spare = (lanes or padded_lanes(len(start))) - len(start)
         start, count = np.pad(start, (0, spare), "edge"), np.pad(count, (0, spare))
         row = np.arange(max(count.max(), 1))[:, None]
         return cls(start + stride * np.minimum(row, np.maximum(count - 1, 0)), row < count)

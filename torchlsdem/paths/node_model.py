@@ -17,7 +17,7 @@ from torchlsdem.model.evaluation import DesignPoints, Evaluator, Values
 from torchlsdem.model.impulses import IMPULSE
 from torchlsdem.paths import first_state
 from torchlsdem.paths.gaussian import Information
-from torchlsdem.paths.readings import Measurement, Readings
+from torchlsdem.paths.readings import Emission, Readings
 from torchlsdem.paths.schemes import Scheme, Step
 
 Kernels = TypeVar("Kernels")
@@ -155,8 +155,8 @@ class Node:
         return self.data.readings
 
     @cached_property
-    def measurement(self) -> Measurement:
-        return Measurement.build(self.values, self.readings.design_points)
+    def measurement(self) -> Emission:
+        return Emission.build(self.values, self.readings.design_points)
 
     @cached_property
     def initial(self) -> tuple[Tensor, Tensor]:
@@ -193,7 +193,7 @@ class Node:
         states = list(known.unbind(-1))
         for indicator, exact in self.scheme.problem.exact.items():
             if exact.floats:
-                intercept = self.measurement.intercept[..., 0, indicator]
+                intercept = self.values.at(self.readings.design_points, "intercept", 3)[..., 0, indicator]
                 states[exact.factor] = states[exact.factor] - intercept / exact.loading
         return torch.where(is_known, torch.stack(torch.broadcast_tensors(*states), -1), x)
 

@@ -12,7 +12,7 @@ from torchlsdem.paths.bridge import between, between_without_noise
 from torchlsdem.paths.grid import Gaps, Grid
 from torchlsdem.paths.lanes import Placement, cut, longest_lane, stacked
 from torchlsdem.paths.node_model import NodeInputs, NodeModel
-from torchlsdem.paths.readings import Measurement
+from torchlsdem.paths.readings import Emission
 from torchlsdem.paths.target import Lanes, State, Target, take
 
 NEAR = 1e-3  # of a step: a time so near a node is taken to be at it
@@ -108,6 +108,6 @@ class PointKernel:
             else:
                 mean, _, spread = between(*halves, start, after, 0.0)
             mean, spread = torch.where(is_between, mean, after), torch.where(is_between[..., None], spread, 0)
-        measurement = Measurement.build(node.values, design_points)
-        spread = torch.cat([spread, algebra.matmul(measurement.loading[:, :, :, 0], spread)], 3)
+        measurement = Emission.build(node.values, design_points)
+        spread = torch.cat([spread, algebra.matmul(measurement.slopes(mean)[:, :, :, 0], spread)], 3)
         return torch.cat([mean, measurement.mean(mean)[:, :, :, 0]], 3), algebra.total(spread * spread)

@@ -3,9 +3,10 @@
 Tensors are [chain, row, lane, repeat, indicator]. `repeat` counts readings that share a time.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import torch
@@ -14,12 +15,16 @@ from torch.nn.functional import pad
 
 from torchlsdem.engine import algebra
 from torchlsdem.engine.randomness import Randomness
+from torchlsdem.engine.trees import leaves, mapped
+from torchlsdem.model.dynamics.equation import Equation
 from torchlsdem.model.dynamics.sde import Named
 from torchlsdem.model.evaluation import Clusters, DesignPoints, Values
 from torchlsdem.model.families.family import Family, ScaleMixture
 from torchlsdem.model.families.groups import Families
 from torchlsdem.model.families.normal import NormalNoise
 from torchlsdem.paths.gaussian import Information
+
+SECANT = 0.1  # of a state's SD in the data: how far to either side a measurement's slope is taken
 
 
 class Readings(NamedTuple):
@@ -54,39 +59,36 @@ class Term(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Measurement:
-    """The factor model at some readings."""
+class Emission(ABC):
+    """The law of some readings given the states. Its subclasses say what m is."""
 
     families: Families
-    intercept: Tensor
-    loading: Tensor  # with a last axis for the factor
     own: dict[str, Tensor]  # the families' parameters
-    clusters: Clusters | None
 
-    @classmethod
-    def build(cls, values: Values, design_points: DesignPoints) -> "Measurement":
-        own = {name: values.at(design_points, name, 3) for name in values.evaluator.names("measurement")}
-        evaluator = values.evaluator
-        return cls(
-            evaluator.problem.families, own.pop("intercept"), own.pop("loading"), own, evaluator.clusters
-        )
+    @staticmethod
+    def build(values: Values, design_points: DesignPoints) -> "Emission":
+        evaluator, problem = values.evaluator, values.evaluator.problem
+        own = {name: values.at(design_points, name, 3) for name in problem.noise_parameters}
+        if evaluator.measurement is None:
+            intercept, loading = (values.at(design_points, name, 3) for name in ("intercept", "loading"))
+            return Factors(problem.families, own, intercept, loading, evaluator.clusters)
+        repeats = range(max([1, *(each.shape[3] for each in leaves(design_points))]))
+        each = (mapped(partial(torch.select, dim=3, index=k), design_points) for k in repeats)
+        return Function(problem.families, own, [values.equation(points, "measurement") for points in each])
 
-    def _own_loadings(self, clusters: Clusters) -> Tensor:
-        return self.loading.flatten(-2).index_select(-1, clusters.loadings)
+    @abstractmethod
+    def mean(self, x: Tensor) -> Tensor:
+        """m."""
+
+    @abstractmethod
+    def slopes(self, x: Tensor) -> Tensor:
+        """Those of m about x, with a last axis for the factor."""
 
     @property
     def p(self) -> dict[str, Tensor]:
         """An indicator without noise gives known states, and is never `seen`. Any variance will do for it."""
         variance = self.own["noise_var"]
         return self.own | {"noise_var": torch.where(variance == 0, 1, variance)}
-
-    def mean(self, x: Tensor) -> Tensor:
-        if clusters := self.clusters:
-            return (
-                self.intercept
-                + self._own_loadings(clusters) * x.index_select(-1, clusters.factors)[..., None, :]
-            )
-        return self.intercept + algebra.total(self.loading * x[..., None, None, :])
 
     def terms(self, readings: Readings) -> Iterator[Term]:
         p = self.p
@@ -111,17 +113,10 @@ class Measurement:
 
     def stand_in(self, readings: Readings, x: Tensor) -> Information:
         """The log density as a Gaussian about x."""
-        mean, parts = self.mean(x), []
+        mean, slopes, parts = self.mean(x), self.slopes(x), []
         for term in self.terms(readings):
             precision, slope = term.stand_in(mean[..., term.indicators])
-            if clusters := self.clusters:
-                loading = self._own_loadings(clusters)[..., term.indicators]
-                ends = term.indicators.start, mean.shape[-1] - term.indicators.stop
-                each = term.weight * (precision * loading.square()), term.weight * slope * loading
-                precision, score = (clusters.totals(pad(algebra.total(part.mT), ends)) for part in each)
-                parts.append(Information(algebra.diagonal_matrix(precision), score))
-                continue
-            loading = self.loading[..., term.indicators, :]
+            loading = slopes[..., term.indicators, :]
             curvature = precision[..., None, None] * (loading[..., None] * loading[..., None, :])
             score = (term.weight * slope)[..., None] * loading
             parts.append(
@@ -155,3 +150,57 @@ class Measurement:
             for family, at, p, y, weight, _ in self.terms(readings._replace(side=None))
         )
         return sum(rest, first)
+
+
+@dataclass(frozen=True)
+class Factors(Emission):
+    """m = intercept + loading x."""
+
+    intercept: Tensor
+    loading: Tensor  # with a last axis for the factor
+    clusters: Clusters | None
+
+    def _own_loadings(self, clusters: Clusters) -> Tensor:
+        return self.loading.flatten(-2).index_select(-1, clusters.loadings)
+
+    def mean(self, x: Tensor) -> Tensor:
+        if clusters := self.clusters:
+            return (
+                self.intercept
+                + self._own_loadings(clusters) * x.index_select(-1, clusters.factors)[..., None, :]
+            )
+        return self.intercept + algebra.total(self.loading * x[..., None, None, :])
+
+    def slopes(self, x: Tensor) -> Tensor:
+        return self.loading
+
+    def stand_in(self, readings: Readings, x: Tensor) -> Information:
+        if not (clusters := self.clusters):
+            return super().stand_in(readings, x)
+        mean, parts = self.mean(x), []
+        for term in self.terms(readings):
+            precision, slope = term.stand_in(mean[..., term.indicators])
+            loading = self._own_loadings(clusters)[..., term.indicators]
+            ends = term.indicators.start, mean.shape[-1] - term.indicators.stop
+            each = term.weight * (precision * loading.square()), term.weight * slope * loading
+            precision, score = (clusters.totals(pad(algebra.total(part.mT), ends)) for part in each)
+            parts.append(Information(algebra.diagonal_matrix(precision), score))
+        return reduce(Information.plus, parts)
+
+
+@dataclass(frozen=True)
+class Function(Emission):
+    """m is the `mean` of a user's `Measurement`."""
+
+    equations: list[Equation]  # that hold it, for each repeat
+
+    def mean(self, x: Tensor) -> Tensor:
+        return torch.stack(torch.broadcast_tensors(*(each.call("mean", x)[0] for each in self.equations)), 3)
+
+    def slopes(self, x: Tensor) -> Tensor:
+        domain = self.equations[0].domain
+        x = domain.clean(x)
+        widths = domain.within_reach(x, SECANT * domain.spread).expand_as(x)
+        offsets = algebra.diagonal_matrix(widths).unbind(-1)
+        changes = torch.stack([self.mean(x + offset) - self.mean(x - offset) for offset in offsets], -1)
+        return changes / (2 * widths[..., None, None, :])

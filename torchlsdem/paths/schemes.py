@@ -31,6 +31,7 @@ from torchlsdem.model.dynamics.equation import Equation
 from torchlsdem.model.dynamics.linear import Span
 from torchlsdem.model.dynamics.sde import secants
 from torchlsdem.model.inputs import NO_BREAKS
+from torchlsdem.model.networks import NetworkSize
 from torchlsdem.model.parameters.formulas import columns_of
 from torchlsdem.model.probes import typical
 from torchlsdem.model.problem import Problem
@@ -69,6 +70,8 @@ class Scheme(ABC):
     exact: bool
     # Those from which its steps at resolution 1 can be mixed, each finer than the one before.
     tables: tuple[StepTable, ...] = field(default=(), kw_only=True)
+    # Whether the drift holds a network, and so gives its mean and slope from one set of points.
+    spares_network: bool = field(default=False, kw_only=True)
 
     @abstractmethod
     def transition(self, equation: Equation, x: Tensor, h: Tensor) -> Step:
@@ -102,7 +105,8 @@ class Scheme(ABC):
         return Gaps.of(problem.panel, self.step, breaks)
 
     def describe(self) -> dict[str, Any]:
-        return {"name": self.name, "step": self.step, "order": self.order, "exact": self.exact}
+        described = {"name": self.name, "step": self.step, "order": self.order, "exact": self.exact}
+        return described | ({"spares_network": True} if self.spares_network else {})
 
     def drift_over(self, equation: Equation, x: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
         """The drift's mean and slope over a normal spread about x."""
@@ -112,6 +116,9 @@ class Scheme(ABC):
             return equation.smoothed(x, variance.sqrt() if q == 1 else algebra.sqrt_or_zero(variance))
         if q == 1:
             return secants(equation.drift, x, domain.within_reach(x, variance.sqrt()))
+        if self.spares_network and equation.dynamics.noise == "diagonal":
+            width = torch.maximum(q * variance, (NARROWEST_SECANT * domain.spread).square()).sqrt()
+            return secants(equation.drift, x, domain.within_reach(x, width))
         # Points along the noise alone would lose the slope in a state that has none.
         width = (variance + (NARROWEST_SECANT * domain.spread).square()).sqrt()
         slope = secants(equation.drift, x, domain.within_reach(x, width))[1]
@@ -291,16 +298,17 @@ def choose_scheme(problem: Problem, name: str, step: str | float | None = None) 
     order = 2 if name == Linearized.name and traits.steady_noise and is_smooth else 1
     usual = panel.median_gap * (0.25 if name == Euler.name else 1.5)
     length = panel.duration(step) if step is not None else max(panel.gaps.max(), usual) if exact else usual
-    return restore_scheme(
-        problem, {"name": name, "step": float(length), "order": order, "exact": exact}, traits
-    )
+    described = {"name": name, "step": float(length), "order": order, "exact": exact}
+    has_network = NetworkSize.of(problem, "dynamics").units > 0 and not traits.linear_drift
+    return restore_scheme(problem, described | {"spares_network": has_network}, traits)
 
 
 def restore_scheme(problem: Problem, described: Mapping[str, Any], traits: Traits | None = None) -> Scheme:
     """The inverse of `describe`."""
     known = problem, traits or Traits.of(problem), described["step"], described["order"], described["exact"]
+    spares = described.get("spares_network", False)
     if described["name"] == Euler.name:
-        return Euler(*known)
+        return Euler(*known, spares_network=spares)
     gaps = problem.panel.gaps
     short = np.quantile(gaps[gaps > 0], 0.1) if gaps.any() else described["step"]
     has_tail = any(
@@ -310,6 +318,5 @@ def restore_scheme(problem: Problem, described: Mapping[str, Any], traits: Trait
         for e in problem.effects
     )
     fastest = FASTEST_IN_TAIL if has_tail else FASTEST
-    return Linearized(
-        *known, min(max(math.ceil(math.log2(fastest * described["step"] / short) - 1e-6), 2), 24)
-    )
+    doublings = min(max(math.ceil(math.log2(fastest * described["step"] / short) - 1e-6), 2), 24)
+    return Linearized(*known, doublings, spares_network=spares)

@@ -24,6 +24,7 @@ from torchlsdem.model.own_code import check_nodes_are_separate
 from torchlsdem.model.own_units import given_in_own_units
 from torchlsdem.model.parameters.terms import terms_named
 from torchlsdem.model.problem import Problem
+from torchlsdem.model.scaling import is_standardized
 from torchlsdem.paths import first_state
 from torchlsdem.paths.node_model import NodeInputs, NodeModel
 from torchlsdem.paths.schemes import Euler, Linearized, choose_scheme
@@ -143,7 +144,7 @@ def simulate(
     if scheme not in (names := (Linearized.name, Euler.name)):
         raise unknown("`scheme`", scheme, names)
     problem = bind(model, replace(data, standardize=False))
-    if model.dynamics.scale_free if data.standardize == "auto" else data.standardize:
+    if is_standardized(model, data):
         _warn_of_units(problem)
     check_nodes_are_separate(problem)
     evaluator = Evaluator(problem, torch.device("cpu"), torch.float64)

@@ -19,9 +19,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlsdem.engine.padding import lanes_adjacent
+from torchlsdem.engine.padding import lanes_adjacent, padded_lanes
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.engine.ranks import ALONE, Shard
+from torchlsdem.engine.trees import mapped
 from torchlsdem.model.evaluation import DesignPoints
 from torchlsdem.model.families.family import ScaleMixture
 from torchlsdem.model.impulses import amounts
@@ -29,7 +30,7 @@ from torchlsdem.paths.gaussian import Information
 from torchlsdem.paths.grid import Grid
 from torchlsdem.paths.lanes import Placement, cut, longest_lane, stacked
 from torchlsdem.paths.node_model import Impulses, NodeData, NodeInputs, NodeModel, Partial
-from torchlsdem.paths.readings import Measurement, Readings
+from torchlsdem.paths.readings import Emission, Readings
 from torchlsdem.paths.step_table import StepTable
 
 
@@ -56,11 +57,18 @@ class Target:
         # [node, q]: states that no path move changes, and NaN elsewhere. See also `settled`.
         self.known = np.fmax.reduce(np.where(rows[..., None] >= 0, self.problem.known[rows], np.nan), axis=1)
 
-        placement = Placement.of_runs(*cut(grid, self.longest_lane(grid)))
+        placement = self.placed(*cut(grid, self.longest_lane(grid)))
         self.layout = stacked(placement.rows(slice(1)).preceding(grid), placement)  # of a path
         self.slot = np.empty(grid.nodes, np.int64)  # where each node is in the flattened rows and lanes
         self.slot[placement.node[placement.real]] = np.flatnonzero(placement.real) + placement.real.shape[1]
         self.lanes = Lanes(self, placement)
+
+    def placed(self, start: np.ndarray, count: np.ndarray) -> Placement:
+        """Runs of nodes as lanes."""
+        return Placement.of_runs(start, count, lanes=self.lanes_for(len(start)))
+
+    def lanes_for(self, runs: int) -> int:
+        return padded_lanes(runs, sparing=self.node_model.scheme.spares_network)
 
     def longest_lane(self, grid: Grid) -> int:
         return longest_lane(grid)
@@ -98,7 +106,7 @@ class Target:
         start, count = self.grid.subjects()
         sizes = np.ceil(np.log2(count))
         groups = [sizes == size for size in np.unique(sizes)]
-        return [Lanes(self, Placement.of_runs(start[kept], count[kept])) for kept in groups]
+        return [Lanes(self, self.placed(start[kept], count[kept])) for kept in groups]
 
     def log_prior(self, theta: Tensor, values: bool = True) -> Tensor:
         """This rank's share of θ's, so that a sum over the ranks counts the prior once. It does not look at
@@ -268,10 +276,10 @@ class Rows:
     slots: Tensor
     subject: Tensor
 
-    def measured(self, state: State) -> tuple[Measurement, Tensor]:
+    def measured(self, state: State) -> tuple[Emission, Tensor]:
         """The measurement model there, and the states."""
         values = self.target.evaluator(state.theta, state.effects.index_select(1, self.subject)[:, None])
-        return Measurement.build(values, self.readings.design_points), take(state.path, self.slots)
+        return Emission.build(values, self.readings.design_points), take(state.path, self.slots)
 
 
 class Lanes:
@@ -344,6 +352,17 @@ class Lanes:
         amount = (amounts(panel)[rows] * (rows >= 0)[..., None]).sum(2)
         design_points = evaluator.design_points(["impulse"], panel.frame(grid.row[start].ravel()), node.shape)
         return Impulses(design_points, evaluator.by_node(amount))
+
+    def some(self, index: Tensor) -> "Lanes":
+        """These of the lanes, for a surrogate. They cannot `take` a path, or `put` one."""
+
+        def chosen(tensor: Tensor) -> Tensor:
+            return lanes_adjacent(tensor.index_select(2, index)) if tensor.shape[2] > 1 else tensor
+
+        other = copy.copy(self)
+        other.data, other.pinned, other.no_evidence = mapped(chosen, (self.data, self.pinned, self.no_evidence))
+        other.subject, other._latent = self.subject[index], lambda latent: mapped(chosen, self._latent(latent))
+        return other
 
     def given(self, state: State) -> NodeInputs:
         latent = {

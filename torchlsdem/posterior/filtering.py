@@ -27,7 +27,7 @@ from torchlsdem.model.families.family import Arrays
 from torchlsdem.model.families.groups import Families
 from torchlsdem.model.problem import Problem
 from torchlsdem.paths.node_model import Node
-from torchlsdem.paths.readings import Measurement, Readings, Term
+from torchlsdem.paths.readings import Emission, Readings, Term
 from torchlsdem.paths.target import Lanes, State
 from torchlsdem.posterior.fitted import FittedModel, randomness
 from torchlsdem.posterior.marginal import counted
@@ -101,10 +101,11 @@ def _filtered(
             continue
         measurement = node.measurement
         own = {name: _middle(value, copies) for name, value in measurement.own.items()}
-        centre, by_effects = _secants(measurement.mean(mean[..., :q].repeat_interleave(copies, 0)), widths)
+        x = mean[..., :q].repeat_interleave(copies, 0)
+        centre, by_effects = _secants(measurement.mean(x), widths)
         centre = centre.expand(-1, -1, *rows.shape, -1)
         by_effects = by_effects.expand(*centre.shape, -1)
-        slopes = torch.cat([_middle(measurement.loading, copies).expand(*centre.shape, q), by_effects], -1)
+        slopes = torch.cat([_middle(measurement.slopes(x), copies).expand(*centre.shape, q), by_effects], -1)
         variance = (slopes @ covariance[..., None, :, :] * slopes).sum(-1)
         yield rows, centre.numpy(), variance.numpy(), {name: value.numpy() for name, value in own.items()}
         measurement = replace(measurement, own=own)
@@ -146,7 +147,7 @@ def _stepped(node: Node, mean: Tensor, covariance: Tensor, widths: Tensor) -> tu
 
 
 def _updated(
-    measurement: Measurement,
+    measurement: Emission,
     readings: Readings,
     centre: Tensor,
     slopes: Tensor,

@@ -29,14 +29,20 @@ MARKS = {"**": 0.05, "*": 0.10}  # false discovery rates
 
 def is_dual(problem: Problem) -> bool:
     """By the drift and not the class, because a subclass may have written another."""
-    return type(problem.dynamics).drift is DualOU.drift
+    return type(problem.dynamics).drift is DualOU.drift and problem.measurement is None
 
 
 def level_names(problem: Problem) -> dict[str, str]:
     """The parameter at which the drift is zero, by period. Empty where no parameter is known to be that."""
     if is_dual(problem):
         return {DAY: "day_level", NIGHT: "night_level"}
-    return {ALWAYS: "level"} if type(problem.dynamics).drift in (OU.drift, CoxIngersollRoss.drift) else {}
+    has_level = type(problem.dynamics).drift in (OU.drift, CoxIngersollRoss.drift)
+    return {ALWAYS: "level"} if has_level and problem.identifies_states else {}
+
+
+def _read_levels(problem: Problem) -> dict[str, str]:
+    """Those that the factor model takes to the indicators' units."""
+    return level_names(problem) if problem.measurement is None else {}
 
 
 def clock_unit(problem: Problem) -> tuple[float, str]:
@@ -58,7 +64,7 @@ def equilibria(cohort: Cohort) -> pd.DataFrame | None:
             {"period": period, "indicator": cohort.panel.indicators, **profile.keys}
             | moments(_equilibrium(cohort, period, profile)[:, 0])
         )
-        for period, name in level_names(cohort.problem).items()
+        for period, name in _read_levels(cohort.problem).items()
         for profile in cohort.all_profiles([name, "intercept", "loading"])
     ]
     return pd.concat(tables, ignore_index=True) if tables else None
@@ -119,7 +125,7 @@ def dips(cohort: Cohort, profile: Profile | None = None) -> pd.DataFrame | None:
 def jumps(cohort: Cohort) -> pd.DataFrame | None:
     """What a usual impulse does at once to each factor, in the units of its first indicator."""
     problem = cohort.problem
-    if not problem.panel.impulses:
+    if not problem.panel.impulses or problem.measurement is not None:
         return None
     impulse, loading, rows = cohort.value(IMPULSE)[:, 0], cohort.measurement(ALWAYS)[1][:, 0], []
     for column, (name, sizes) in enumerate(
@@ -144,7 +150,7 @@ def subjects(cohort: Cohort) -> pd.DataFrame:
         add(name, labels, values)
     for position, effect in enumerate(problem.effects):
         add(f"{effect.parameter}_random_effect", [effect.index], cohort.deviations[..., position, None])
-    for period in level_names(problem):
+    for period in _read_levels(problem):
         name = "equilibrium" if period == ALWAYS else f"{period}_equilibrium"
         add(name, list(cohort.panel.indicators), _equilibrium(cohort, period, None))
     columns = ["id", "parameter", "index", "mean", "sd", "q2.5", "q97.5"]

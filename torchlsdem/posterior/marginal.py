@@ -55,6 +55,11 @@ class EffectsProposal:
         covariance = (residual @ residual.mT + torch.eye(size)) / (len(places) - len(coordinates))
         return cls(coordinates, theta.mean(0), slopes, INFLATION * algebra.cholesky(covariance))
 
+    @classmethod
+    def about(cls, mean: Tensor, root: Tensor) -> "EffectsProposal":
+        """For a single θ."""
+        return cls(torch.zeros(0, dtype=torch.int64), mean.new_zeros(0), mean[None], INFLATION * root)
+
     def draw(self, theta: Tensor, normal: Tensor, plain: Tensor, share: float) -> tuple[Tensor, Tensor]:
         """Effects and their log weights. The `plain` chains, a `share` of all, keep the population's draw."""
         design = torch.nn.functional.pad(theta[:, self.coordinates] - self.origin, (1, 0), value=1.0)
@@ -65,19 +70,25 @@ class EffectsProposal:
         return effects, -torch.logaddexp(ratio + math.log1p(-share), ratio.new_tensor(math.log(share)))
 
 
+Guide = tuple[Reference, EffectsProposal | None]  # where the nodes lie, without padding, and the effects
+
+
 @torch.no_grad()
 def marginal_likelihoods(
-    fitted: FittedModel, theta: Tensor, particles: int, rng: Randomness
+    fitted: FittedModel, theta: Tensor, particles: int, rng: Randomness, guide: Guide | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The logs, in the data's own units, and their Monte Carlo variances. Both are [draw, subject]."""
+    """The logs, in the data's own units, and their Monte Carlo variances. Both are [draw, subject].
+
+    By default the `guide` comes from the fit's records.
+    """
     problem, target = fitted.problem, fitted.target()
     if target.node_model.scheme.missing_noise:  # Particles need a step that has a density.
         target = FilteredTarget(target.node_model, target.grid)
-    reference = _reference(fitted, target)
+    at_nodes, proposal = guide or (_reference(fitted, target), EffectsProposal.learn(fitted) if problem.effects else None)
+    reference = at_nodes.from_nodes(target)
     filters = (
         max(particles // FEWEST_PARTICLES, FILTERS) if problem.effects or problem.input.is_latent else FILTERS
     )
-    proposal = EffectsProposal.learn(fitted) if problem.effects else None
     is_plain = torch.arange(filters) % FROM_POPULATION == 0
     theta, plain = theta.repeat_interleave(filters, 0), is_plain.repeat(len(theta))
     each, q = particles // filters, len(problem.factors)
@@ -140,4 +151,4 @@ def _reference(fitted: FittedModel, target: Target) -> Reference:
     q = len(problem.factors)
     mean = np.where(np.isnan(target.known), mean[:, :q], target.known)
     variance = np.maximum(sd[:, :q], LEAST_SPREAD * problem.scales.spread.numpy()) ** 2
-    return Reference(*(target.evaluator.tensor(part[None]) for part in (mean, variance))).from_nodes(target)
+    return Reference(*(target.evaluator.tensor(part[None]) for part in (mean, variance)))

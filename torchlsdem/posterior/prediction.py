@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchlsdem.errors import InputError, either, warn
+from torchlsdem.model.networks import NetworkSize
 from torchlsdem.model.problem import Problem
 from torchlsdem.paths.simulation import draw_cohorts
 from torchlsdem.posterior.fitted import FittedModel, batches, randomness, rescheduled, whole_number
@@ -53,7 +54,7 @@ def _at_states(method: str, fit: Run, states: Any, t: Any, covariates: Covariate
     design_points = evaluator.design_points(["dynamics"], frame)
     theta = fitted.theta(np.arange(len(fitted.draws)))
     parts, strays = [], set()
-    for batch in batches(len(theta), x.numel() * NETWORK_WIDTH):
+    for batch in batches(len(theta), x.numel() * NETWORK_WIDTH + len(x) * NetworkSize.of(problem).units):
         count = len(theta[batch])
         values = evaluator(theta[batch])
         points = x.expand(count, 1, -1, -1)

@@ -20,6 +20,7 @@ from torchlsdem.posterior.estimates import summary_of
 from torchlsdem.posterior.fitted import FittedModel
 from torchlsdem.runs.finished import Run
 from torchlsdem.runs.job import Job
+from torchlsdem.runs.starting import Start
 
 # Each variant's prior means, as multiples of the fit's estimates.
 VARIANTS = {"means_zero": 0.0, "means_doubled": 2.0, "means_halved": 0.5}
@@ -60,7 +61,7 @@ def prior_sensitivity(
         # The fit's own warnings would not say which variant they mean.
         with holding_warnings():
             job = Job(_settings(fit, sampler_keys), monitors=monitors, progress=progress)
-            job.bind(model, fit.panel)
+            job.bind(model, fit.panel, Start.of(fit) if fit.problem.held else None)
             result = job.sample(Run)
         summaries[name] = summary_of(result).set_index(KEYS).loc[original.index]
         if not result.converged:

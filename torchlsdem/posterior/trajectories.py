@@ -144,7 +144,7 @@ def _noise(fitted: FittedModel, subject: np.ndarray, time: np.ndarray) -> dict[s
     theta = fitted.theta(places[chosen])
     effects = torch.tensor(endings[:, None, :, q : q + len(problem.effects)])
     frame = problem.panel.frame(preceding(problem.panel.subject, problem.panel.time, subject, time), time)
-    names = [name for name in evaluator.names("measurement") if name not in ("intercept", "loading")]
+    names = problem.noise_parameters
     means = {name: np.empty((len(time), len(problem.parameters[name].constants))) for name in names}
     for batch in batches(len(time), len(chosen) * len(problem.panel.indicators)):
         design_points = evaluator.design_points(["measurement"], frame.iloc[batch])

@@ -18,6 +18,7 @@ from torchlsdem.engine.ranks import ALONE
 from torchlsdem.errors import InputError, holding_warnings, warn
 from torchlsdem.model.binding import rebind, selected
 from torchlsdem.model.evaluation import Evaluator
+from torchlsdem.model.networks import NetworkSize
 from torchlsdem.model.problem import Problem
 from torchlsdem.paths.filtered import should_filter
 from torchlsdem.paths.node_model import NodeModel
@@ -81,6 +82,7 @@ class Given(NamedTuple):
     ) -> "Given":
         fit, scheme = fitted.fit, replace(fitted.fit.scheme, problem=problem, tables=()).with_tables()
         each = scheme.gaps().nodes_by_subject().sum() * 2 ** (fit.resolution - 1)
+        each *= NetworkSize.of(problem).cost
         chains = int(max(min(nodes // each, most + most % 2), FEWEST_CHAINS))
         settings = replace(
             fit.settings, method="auto", chains=chains, seed=seed, device="cpu", max_memory=None

@@ -67,7 +67,10 @@ def _path(folder: Path, rank: int, generation: int) -> Path:
 
 def read_checkpoint(folder: Path, rank: int = 0, generation: int = 0) -> dict[str, Any]:
     """Rank 0's gives the `generation` of the others'."""
-    path = _path(folder, rank, generation)
+    return read_archive(_path(folder, rank, generation))
+
+
+def read_archive(path: Path) -> dict[str, Any]:
     with reporting_damage(path, START_AGAIN):
         # torch.load skips the archive's checksums, and would take a flipped bit for a draw.
         with zipfile.ZipFile(path) as archive:

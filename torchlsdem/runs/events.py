@@ -7,7 +7,7 @@ it writes from a thread of its own, so that a checkpoint could not know what has
 import os
 import struct
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -58,6 +58,21 @@ class EventFile:
             histogram.sum, histogram.sum_squares = values.sum(), np.square(values).sum()
             histogram.bucket_limit.extend(edges[1:].tolist())
             histogram.bucket.extend(np.histogram(values, edges)[0].tolist())
+        self._records.write(event.SerializeToString())
+
+    def image(self, step: int, tag: str, image: tuple[bytes, int, int]) -> None:
+        """A PNG file, with its height and width."""
+        event = Event(wall_time=time.time(), step=step)
+        entry = event.summary.value.add(tag=tag).image
+        (entry.encoded_image_string, entry.height, entry.width), entry.colorspace = image, 4
+        self._records.write(event.SerializeToString())
+
+    def hyperparameters(self, step: int, values: Mapping[str, str | float]) -> None:
+        """For the HParams page, which sets them beside the last value of each scalar."""
+        from tensorboard.plugins.hparams.summary_v2 import hparams_pb
+
+        event = Event(wall_time=time.time(), step=step)
+        event.summary.ParseFromString(hparams_pb(dict(values)).SerializeToString())
         self._records.write(event.SerializeToString())
 
     def flush(self) -> None:

@@ -59,7 +59,7 @@ class Run:
             self.statistics = statistics
 
     @classmethod
-    def open(cls, folder: str | os.PathLike[str], dynamics: Any = None) -> Self:
+    def open(cls, folder: str | os.PathLike[str], dynamics: Any = None, measurement: Any = None) -> Self:
         """Nothing in the folder is imported or executed."""
         folder = Path(folder).expanduser().absolute()
         run = read_manifest(folder)
@@ -78,7 +78,7 @@ class Run:
             records = arrays.read_records(folder)
             saved = Saved(folder, run, panel, _labels(run), records.get(EQUATION))
             saved.check_data()
-        source = None if dynamics is None else saved.scheme(dynamics)
+        source = None if dynamics is None and measurement is None else saved.scheme(dynamics, measurement)
         with reporting_damage(folder / MANIFEST):
             return cls(run, panel, draws, records, folder, source)
 

@@ -17,23 +17,31 @@ from torchlsdem.engine.ranks import Shard
 from torchlsdem.errors import InputError, holding_warnings, warn
 from torchlsdem.model.binding import bind
 from torchlsdem.model.cautions import caution
-from torchlsdem.model.dynamics.catalogue import own_part
 from torchlsdem.model.model import Model
 from torchlsdem.runs import arrays
 from torchlsdem.runs.board import TensorBoard
 from torchlsdem.runs.checkpoint import Checkpoints
 from torchlsdem.runs.driving import drive
-from torchlsdem.runs.equations import EQUATION, record_of
+from torchlsdem.runs.equations import own_code
 from torchlsdem.runs.finished import COARSER, Run
-from torchlsdem.runs.folder import DATA, EVENTS, FORMAT, RESULTS, locked, write_manifest
+from torchlsdem.runs.folder import DATA, EVENTS, FORMAT, RESULTS, holds_run, locked, write_manifest
 from torchlsdem.runs.held import remove
 from torchlsdem.runs.launch import Launched, describe_origin, start_in, start_in_memory
 from torchlsdem.runs.monitors import Monitor
 from torchlsdem.runs.progress import ProgressBar
 from torchlsdem.runs.spreadsheet import write_csv
+from torchlsdem.runs.starting import Start
 from torchlsdem.sampling.settings import Settings
 
 Finished = TypeVar("Finished", bound=Run)
+
+
+def checked_panel(model: Model, data: Panel | Callable[[], Panel]) -> Panel:
+    if not isinstance(model, Model):
+        raise InputError(f"`model` must be a Model, not a {type(model).__name__}. Use Model(dynamics, ...).")
+    if not isinstance(panel := data() if callable(data) else data, Panel):
+        raise InputError(f"`data` is a {type(panel).__name__}. Pass it through read(data, time=..., ...) first.")
+    return panel
 
 
 class Job:
@@ -61,19 +69,17 @@ class Job:
         self.folder = None if out is None else Path(out).expanduser().absolute()
         self.monitors += [ProgressBar()] if progress else []
 
-    def bind(self, model: Model, data: Panel | Callable[[], Panel]) -> None:
+    def bind(self, model: Model, data: Panel | Callable[[], Panel], start: Start | None = None) -> None:
         """Its warnings are shown now, and also kept with the run."""
-        if not isinstance(model, Model):
-            raise InputError(
-                f"`model` must be a Model, not a {type(model).__name__}. Use Model(dynamics, ...)."
-            )
-        self.panel, self._owns_panel = (data(), True) if callable(data) else (data, False)
-        if not isinstance(self.panel, Panel):
-            raise InputError(
-                f"`data` is a {type(self.panel).__name__}. Pass it through read(data, time=..., ...) first."
-            )
+        self.panel, self._owns_panel = checked_panel(model, data), callable(data)
+        sampled = self.keys.get("sampled", "all")
+        if sampled != "all" and start is None and not (self.resume and self.folder and holds_run(self.folder)):
+            raise InputError('sampled = "last_layer" needs `start`, the result of `train`, for the other layers.')
         with holding_warnings() as self._cautions:
-            self.problem = bind(model, self.panel, is_limited=not self.resume)
+            if start is None:
+                self.problem = bind(model, self.panel, is_limited=not self.resume)
+            else:
+                self.problem = start.bound(model, self.panel, sampled)
             caution(self.problem)
         arrays.check_names(self.problem.labels)
         for message in self._cautions:
@@ -160,9 +166,8 @@ class Job:
         records = scheduler.records()
         if len(samples) > 1:
             records[COARSER] = {str(sample.resolution): sample.draws for sample in samples[:-1]}
-        if (own := own_part(problem.dynamics)) is not None:
-            manifest["constructed_with"] = own._constructed_with
-            records |= {EQUATION: record} if (record := record_of(problem)) else {}
+        entries, record = own_code(problem)
+        manifest, records = manifest | entries, records | record
         source = scheduler.sampler.scheme if self.shard.ranks == 1 else problem.model
         statistics = [sample.statistics() for sample in samples]
         return kind(manifest, self.panel, samples[-1].draws, records, self.folder, source, statistics)

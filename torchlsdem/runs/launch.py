@@ -73,6 +73,8 @@ def start_in(
             saved = read_checkpoint(folder, shard.rank, origin["generation"])
         if origin:
             scheme = saved_scheme(origin, problem.model, data)
+            if "state" not in saved and problem.start is not None:
+                scheme = replace(scheme, problem=problem)  # It was killed before its first checkpoint.
         else:
             scheme = choose_scheme(problem, settings.scheme, settings.step)
     if is_new := "state" not in saved:

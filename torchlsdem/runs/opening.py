@@ -15,7 +15,7 @@ from torchlsdem.model.dynamics.arguments import from_text
 from torchlsdem.model.dynamics.catalogue import own_part
 from torchlsdem.model.model import Model
 from torchlsdem.paths.schemes import Scheme
-from torchlsdem.runs.equations import Record, change_from, change_from_checkpoint
+from torchlsdem.runs.equations import CONSTRUCTED, Record, change_from, change_from_checkpoint
 from torchlsdem.runs.folder import DATA, MANIFEST
 from torchlsdem.runs.resume import differences, digest_of, saved_scheme
 
@@ -30,29 +30,32 @@ class Saved(NamedTuple):
     def check_data(self) -> None:
         """The digest is of the columns that the model uses. Those of a user's class wait for the class."""
         model = self.run["model"]
-        if own_class(model["dynamics"]) is None:
+        if own_class(model["dynamics"]) is None and not model.get("measurement"):
             options = {key: model[key] for key in ("dynamics", "formulas", "impulses") if key in model}
             self._check_digest(Model.from_description(options | {"priors": {}}))
 
-    def scheme(self, given: Any) -> Scheme:
-        """`given` is a user's class, an instance of it, or a whole model."""
-        if isinstance(given, Model):
-            self._check_options(given)
-            return self._checked(given)
-        if isinstance(given, type) and (text := self.run.get("constructed_with")):
+    def scheme(self, dynamics: Any, measurement: Any = None) -> Scheme:
+        """Each is a user's class or an instance of it. The first may be a whole model."""
+        if isinstance(dynamics, Model):
+            self._check_options(dynamics)
+            return self._checked(dynamics)
+        given = {"dynamics": dynamics, "measurement": measurement}
+        texts = {k: self.run.get(CONSTRUCTED[k]) for k, each in given.items() if isinstance(each, type)}
+        if any(texts.values()):
             # Should this fail, attributes that are named like the arguments may have been set afterwards.
             with suppress(Exception):
-                positional, keywords = from_text(text)
-                return self._checked(
-                    Model.from_description(self.run["model"], given(*positional, **keywords))
-                )
-        return self._checked(Model.from_description(self.run["model"], given))
+                arguments = {k: from_text(text) for k, text in texts.items() if text}
+                built = {k: given[k](*positional, **named) for k, (positional, named) in arguments.items()}
+                return self._checked(Model.from_description(self.run["model"], **given | built))
+        return self._checked(Model.from_description(self.run["model"], **given))
 
     def _checked(self, model: Model) -> Scheme:
-        if (own := own_part(model.dynamics)) is None:
+        if (model.measurement is None) != (self.run["model"].get("measurement") is None):
+            self._check_options(model)
+        if not (own := [part for part in (own_part(model.dynamics), model.measurement) if part is not None]):
             self._check_options(model)
             return self._with_parameters(model)
-        name = type(own).__name__
+        name = " with ".join(type(part).__name__ for part in own)
         self._check_digest(model, f", or else {name} reads other columns than it did")
         try:
             scheme = self._with_parameters(model)

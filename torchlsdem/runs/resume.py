@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from torchlsdem.engine.ranks import Shard
 from torchlsdem.errors import InputError, holding_warnings
 from torchlsdem.model.binding import bind
 from torchlsdem.model.model import Model
+from torchlsdem.model.networks import NetworkSize
 from torchlsdem.model.problem import Problem
 from torchlsdem.paths.schemes import Scheme, restore_scheme
 from torchlsdem.runs import format1, format1_priors, format2
@@ -37,6 +38,15 @@ def identity(scheme: Scheme, settings: Settings) -> dict[str, Any]:
         "scheme": scheme.describe(),
         "defaults": problem.defaults(),
     }
+
+
+def hyperparameters(scheme: Scheme, settings: Settings, keys: Iterable[str]) -> dict[str, Any]:
+    """What tells runs apart in TensorBoard, with these of the settings."""
+    model, described = scheme.problem.model, _as_saved(scheme.problem.model)["dynamics"]
+    found = {"dynamics": type(model.dynamics).__name__, "states": len(scheme.problem.factors), "step": scheme.step}
+    found |= {key: str(each) for key, each in described["arguments"].items() if each and key not in found}
+    found |= {"measurement": type(model.measurement).__name__} if model.measurement is not None else {}
+    return found | {"weights": NetworkSize.of(scheme.problem).weights} | {k: getattr(settings, k) for k in keys}
 
 
 def saved_settings(saved: Mapping[str, Any]) -> Settings:

@@ -50,6 +50,7 @@ def sample_given(sampler: Sampler, theta: Tensor, draws: int, records: bool = Tr
     is_exact = (
         traits.linear_drift
         and traits.steady_noise
+        and sampler.problem.measurement is None
         and all(each.is_normal for each in sampler.problem.families)
     )
     approximation = Approximation(reference, first_likelihood(target, state), theta)

@@ -13,7 +13,7 @@ from torchlsdem.engine.devices import choose_device
 from torchlsdem.engine.ranks import ALONE, Shard
 from torchlsdem.paths.filtered import should_filter
 from torchlsdem.paths.schemes import Scheme
-from torchlsdem.sampling.memory import memory_needed
+from torchlsdem.sampling.memory import compiles_loops, memory_needed
 from torchlsdem.sampling.settings import Settings
 
 COLOURS = 2  # of the paper's blocks, which move in turn
@@ -64,6 +64,6 @@ def device_choice(scheme: Scheme, settings: Settings, shard: Shard = ALONE) -> D
 
 
 def _threads_of_a_chain(scheme: Scheme, settings: Settings) -> float:
-    if settings.compile is False:
+    if not compiles_loops(scheme.problem, settings, on_gpu=True):
         return float(scheme.gaps().count(1).sum())
     return len(scheme.problem.y) / COLOURS if settings.method == "paper" else len(scheme.problem.panel.ids)

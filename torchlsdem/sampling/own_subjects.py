@@ -13,6 +13,7 @@ from torchlsdem.model.evaluation import Evaluator
 from torchlsdem.paths.node_model import NodeModel
 from torchlsdem.paths.schemes import Scheme
 from torchlsdem.sampling.device_choice import device_choice
+from torchlsdem.sampling.memory import compiles_loops
 from torchlsdem.sampling.settings import Settings
 
 
@@ -31,7 +32,7 @@ def node_model_for(scheme: Scheme, settings: Settings, shard: Shard = ALONE) -> 
     device = choose_device(device_choice(scheme, settings, shard).name, shard)
     if shard.ranks > 1:
         scheme = replace(scheme, problem=scheme.problem.of_subjects(own_subjects(scheme, shard)))
-    compiles, culprit = settings.compile is not False, scheme.traits.mistraced
+    compiles, culprit = compiles_loops(scheme.problem, settings, device.type == "cuda"), scheme.traits.mistraced
     if compiles and culprit:
         warn(
             f"Compiled, {culprit} gives other values than it does as written, so this fit runs as plain "

@@ -18,6 +18,7 @@ from torchlsdem.diagnostics.stiffness import step_advice, stiffness
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.engine.ranks import Shard
 from torchlsdem.model.draw_layout import DrawLayout
+from torchlsdem.model.labels import PREDICTIONS
 from torchlsdem.moves.paper.alpha import AlphaTuning
 from torchlsdem.moves.paper.cross_resolution import CrossReport, CrossResolutionMove
 from torchlsdem.moves.sweep import Sweep
@@ -28,6 +29,7 @@ from torchlsdem.paths.target import State, Target
 from torchlsdem.sampling.memory import check_memory
 from torchlsdem.sampling.plan import Request, planned_sweep
 from torchlsdem.sampling.pool import Pool
+from torchlsdem.sampling.predictions import Predictions
 from torchlsdem.sampling.settings import Settings
 
 
@@ -217,7 +219,11 @@ class Sampler:
 
     def draw(self) -> Tensor:
         """[chain, label]."""
-        return self.layout(self.state.theta)
+        return self.layout(self.state.theta, self._predictions and self._predictions(self.state))
+
+    @cached_property
+    def _predictions(self) -> Predictions | None:
+        return Predictions(self.target) if set(PREDICTIONS) <= set(self.problem.functions) else None
 
     def effects(self) -> Tensor:
         """[chain, subject, effect]: how far each subject is from the formulas, on their scales."""

@@ -9,6 +9,8 @@ from typing import Any, Literal
 
 from torchlsdem.errors import InputError, suggestion
 
+OF_TRAINING = ("scheme", "step", "seed", "device", "dtype", "compile", "threads", "max_memory")  # that it takes too
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -32,6 +34,7 @@ class Settings:
     max_memory: float | None = None  # GiB
     scheme: Literal["linearized", "euler"] = None  # type: ignore[assignment]  # by default, the method's own
     threads: int | None = None
+    sampled: Literal["all", "last_layer"] = "all"  # of a network's weights
 
     def __post_init__(self) -> None:
         if self.scheme is None:
@@ -120,6 +123,7 @@ def _is_draws(value: Any) -> bool:
 _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "method": (lambda value: value in ("auto", "paper"), '"auto" or "paper"'),
     "scheme": (lambda value: value in ("linearized", "euler"), '"linearized" or "euler"'),
+    "sampled": (lambda value: value in ("all", "last_layer"), '"all" or "last_layer"'),
     "threads": (lambda value: value is None or _is_count(value), "a whole number, 1 or more"),
     "step": (
         lambda value: value is None or isinstance(value, str) or _is_positive(value),

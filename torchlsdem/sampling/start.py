@@ -8,6 +8,7 @@ from torchlsdem.adaptation.clusters import following_clusters
 from torchlsdem.adaptation.curvature import first_likelihood
 from torchlsdem.adaptation.feasible import anchor, made_finite, with_paths
 from torchlsdem.adaptation.search import SEARCHING_WARMUP, needs_search, with_extreme_sds
+from torchlsdem.adaptation.warm_start import fitted_decoder, fitted_drift
 from torchlsdem.diagnostics.short_chains import superchains_for
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.engine.ranks import ALONE, Shard
@@ -24,7 +25,7 @@ from torchlsdem.sampling.own_subjects import node_model_for
 from torchlsdem.sampling.sampler import Sampler
 from torchlsdem.sampling.settings import Settings
 
-WARM_START_STEPS = 200
+NEAR, NEAR_WEIGHTS = 0.3, 0.05  # of their usual scatter: how far chains begin from a given start
 
 
 def uses_filter(scheme: Scheme, settings: Settings) -> bool:
@@ -49,6 +50,7 @@ def first_sampler(scheme: Scheme, settings: Settings, shard: Shard = ALONE) -> S
     target, findings, losses = sampler.target, Findings.first(scheme), None
     starts = (problem.replicates is None and superchains_for(settings.chains)) or settings.chains
     theta = dispersed_theta(target, starts, sampler.rng)
+    theta = fitted_decoder(target, theta) if problem.start is None else theta
     can_search = settings.method == "auto" and settings.chains > 1 and problem.replicates is None
     has_time = settings.warmup is None or settings.warmup >= SEARCHING_WARMUP
     if can_search and has_time and needs_search(target, in_drift):
@@ -57,9 +59,8 @@ def first_sampler(scheme: Scheme, settings: Settings, shard: Shard = ALONE) -> S
             findings._replace(searching=True, holds_level_sds=True),
         )
     state, reference = start_at(target, theta, sampler.rng, None if theta.is_meta else anchor(target))
-    if problem.weights:
-        coordinates = target.space.index(target.space.positions(in_drift.__contains__))
-        state, losses = warm_start(target, state, coordinates)
+    if problem.start is None and any(weight.name in in_drift for weight in problem.weights):
+        state, losses = fitted_drift(target, state, in_drift)
     if starts < settings.chains:
         start = torch.arange(settings.chains, device=sampler.device) % starts
         state, reference = mapped(lambda part: part.index_select(0, start), (state, reference))
@@ -71,7 +72,11 @@ def first_sampler(scheme: Scheme, settings: Settings, shard: Shard = ALONE) -> S
 def dispersed_theta(target: Target, chains: int, rng: Randomness) -> Tensor:
     space = target.space
     guess, widths = space.guess()
-    guess = following_clusters(space, guess.expand(chains, -1))
+    if (start := target.problem.start) is None:
+        guess = following_clusters(space, guess.expand(chains, -1))
+    else:
+        is_weight = torch.arange(space.size, device=space.device) >= len(space.cells)
+        guess, widths = start.to(space.device).expand(chains, -1), widths * torch.where(is_weight, NEAR_WEIGHTS, NEAR)
     jitter = widths * (2 * rng.uniform(chains, space.size) - 1)
     for _ in range(20 * bool(len(space.constraints.offset))):
         is_clear = (space.constraints.clearance(guess + 1.5 * jitter) > 0).all(1, keepdim=True)
@@ -86,28 +91,3 @@ def start_at(
     state = target.new_subjects(theta, rng, shrink=0.5)
     noise = rng.normal_by_node(state.path[:, 1:])
     return with_paths(target, state, noise) if anchors is None else made_finite(target, state, noise, anchors)
-
-
-def warm_start(target: Target, state: State, coordinates: Tensor) -> tuple[State, list[float]]:
-    """Fits the drift to the starting paths with Adam. Also gives the loss per step as it went.
-
-    torch's own optimizer asks the GPU a question at each step, even in a fit that has left a failed one.
-    """
-    widths = target.space.guess()[1][coordinates]
-    shift = torch.zeros_like(state.theta[:, coordinates], requires_grad=True)
-    mean, square, losses, best = torch.zeros_like(shift), torch.zeros_like(shift), [], state.theta
-    shard = target.shard
-    steps = max(sum(shard.poll(target.grid.steps)), 1)
-    for count in range(1, WARM_START_STEPS + 1):
-        with torch.enable_grad():  # type: ignore[no-untyped-call]
-            theta = state.theta.index_add(1, coordinates, shift * widths)
-            loss = -target.log_joint(state._replace(theta=theta)) / steps
-            loss, slope = shard.total(loss.detach(), *torch.autograd.grad(loss.sum(), shift))
-        slope = slope.nan_to_num(0, 0, 0)
-        best = torch.where(loss.isfinite()[:, None], theta.detach(), best)
-        losses.append(loss.mean())
-        mean, square = mean.lerp(slope, 0.1), square.lerp(slope.square(), 0.001)
-        change = mean / (1 - 0.9**count) / ((square / (1 - 0.999**count)).sqrt() + 1e-8)
-        shift = (shift - 0.2 * change).detach().requires_grad_()
-    (best,) = shard.decide(best)
-    return state._replace(theta=best), [] if best.is_meta else torch.stack(losses).tolist()

@@ -42,7 +42,10 @@ class Domain:
 
 @dataclass(frozen=True)
 class Equation:
-    """States are [chain, row, lane, q]. Parameters and inputs have length 1 where they do not vary."""
+    """States are [chain, row, lane, q]. Parameters and inputs have length 1 where they do not vary.
+
+    One may hold a `Measurement` in place of the dynamics, and is then only good for `call`.
+    """
 
     dynamics: Dynamics
     domain: Domain
@@ -106,5 +109,6 @@ class Equation:
         given = states, self.weights, self.parameters, self.inputs
         if not self.weights:
             return evaluate(*given)  # type: ignore[no-any-return]
-        chains = max(len(tensor) for tensor in leaves(given))
+        if (chains := max(len(tensor) for tensor in leaves(given))) == 1:
+            return tuple(part[None] for part in evaluate(*mapped(lambda t: t[0], given)))
         return torch.vmap(evaluate)(*mapped(lambda t: t.expand(chains, *t.shape[1:]), given))  # type: ignore[no-any-return]

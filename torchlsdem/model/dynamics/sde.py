@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, get_args
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from torchlsdem.engine import algebra
 from torchlsdem.errors import InputError
 from torchlsdem.model.dynamics.arguments import as_text
 
-Shape = Literal["scalar", "vector", "matrix", "covariance"]
+Shape = Literal["scalar", "vector", "matrix", "covariance", "indicator"]
 
 
 @dataclass(frozen=True)
@@ -31,12 +31,12 @@ class Scales:
 
 @dataclass(frozen=True)
 class Parameter:
-    """A parameter of a `Dynamics`, declared as a class attribute.
+    """A parameter of a `Dynamics` or a `Measurement`, declared as a class attribute.
 
     `prior` is a Pyro distribution, or a function from `Scales` to one. Its support is the parameter's
     range, whatever prior a model later puts on it. `shape` is "scalar" ([..., 1]), "vector" ([..., q]),
     "matrix" or "covariance" (both [..., q, q]; a covariance takes the prior of its variances).
-    `paper` replaces the prior under `prior_set = "paper"`.
+    A measurement's may also be "indicator" ([..., p]). `paper` replaces the prior under `prior_set = "paper"`.
     """
 
     prior: Distribution | Callable[[Scales], Distribution]
@@ -44,9 +44,10 @@ class Parameter:
     paper: Distribution | None = None
 
     def __post_init__(self) -> None:
-        if self.shape not in ("scalar", "vector", "matrix", "covariance"):
+        if self.shape not in get_args(Shape):
             raise InputError(
-                f"A Parameter's shape is 'scalar', 'vector', 'matrix' or 'covariance', not {self.shape!r}."
+                f"A Parameter's shape is 'scalar', 'vector', 'matrix' or 'covariance', not {self.shape!r}. "
+                "In a Measurement it may also be 'indicator'."
             )
         if not isinstance(self.prior, Distribution) and not callable(self.prior):
             raise InputError(f"A Parameter needs a Pyro distribution as its prior, not {self.prior!r}.")
@@ -71,7 +72,35 @@ class Named:
         return tensors[name]
 
 
-class Dynamics(torch.nn.Module):
+class Part(torch.nn.Module):
+    """A part of a model that a user can write: a `Dynamics` or a `Measurement`."""
+
+    states: int | None = None  # q, where it has only one size
+    columns: Sequence[str] = ()  # numeric data columns to pass in `inputs`
+    _constructed_with: str | None = None
+
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
+        """A constructor may keep its arguments under other names, or not at all, and a run must save them."""
+        part = super().__new__(cls)
+        vars(part)["_constructed_with"] = as_text(arguments, keywords)
+        return part
+
+    def prepare(self, scales: Scales) -> None:
+        """Called once, on the fit's own copy, when the data are known."""
+
+    def declared(self) -> dict[str, Parameter]:
+        """The parameters, in the order in which they were written."""
+        owners = [*reversed(type(self).__mro__), self]
+        names = dict.fromkeys(
+            k for owner in owners for k, v in vars(owner).items() if isinstance(v, Parameter)
+        )
+        return {name: getattr(self, name) for name in names if isinstance(getattr(self, name), Parameter)}
+
+    def forward(self, method: str, *arguments: Any) -> Any:
+        return getattr(self, method)(*arguments)
+
+
+class Dynamics(Part):
     """A stochastic differential equation. Subclasses declare `Parameter`s and write two methods.
 
     In both, `x` is [..., q], and every parameter and input broadcasts against it. `inputs.t` is model
@@ -80,20 +109,11 @@ class Dynamics(torch.nn.Module):
 
     noise: Literal["diagonal", "full"] = "diagonal"  # whether S is [..., q] or [..., q, m]
     domain: constraints.Constraint = constraints.real  # an interval for each state
-    states: int | None = None  # q, where the equation has only one size
-    columns: Sequence[str] = ()  # numeric data columns to pass in `inputs`
     daytime: Any = None  # how to tell day from night, if the equation reads `inputs.daytime`
     # A form that any shift and scaling of the states maps onto itself. Its data are standardized by
     # default, and only the measurement model, or a fixed one of its `levels`, can anchor the states.
     scale_free: bool = False
     levels: Sequence[str] = ()
-    _constructed_with: str | None = None
-
-    def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
-        """A constructor may keep its arguments under other names, or not at all, and a run must save them."""
-        dynamics = super().__new__(cls)
-        vars(dynamics)["_constructed_with"] = as_text(arguments, keywords)
-        return dynamics
 
     def drift(self, x: Tensor, p: Named, inputs: Named) -> Tensor:
         """f, as [..., q]."""
@@ -125,20 +145,6 @@ class Dynamics(torch.nn.Module):
             f"initial = 'stationary' needs a known stationary law, which {type(self).__name__} does not "
             "have. Use the 'ou' dynamics, or initial = 'estimated'."
         )
-
-    def prepare(self, scales: Scales) -> None:
-        """Called once, on the fit's own copy, when the data are known."""
-
-    def declared(self) -> dict[str, Parameter]:
-        """The parameters, in the order in which they were written."""
-        owners = [*reversed(type(self).__mro__), self]
-        names = dict.fromkeys(
-            k for owner in owners for k, v in vars(owner).items() if isinstance(v, Parameter)
-        )
-        return {name: getattr(self, name) for name in names if isinstance(getattr(self, name), Parameter)}
-
-    def forward(self, method: str, *arguments: Any) -> Any:
-        return getattr(self, method)(*arguments)
 
 
 def secants(function: Callable[[Tensor], Tensor], x: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:

@@ -39,6 +39,22 @@ def check_gradients(equation: Equation, x: Tensor) -> set[str]:
     return used["diffusion"]
 
 
+def check_measurement(equation: Equation, x: Tensor, indicators: int) -> None:
+    """`equation` holds a `Measurement`."""
+    name = type(equation.dynamics).__name__
+    mean = _evaluated(equation, "mean", x)
+    if mean.shape != (*x.shape[:-1], indicators):
+        raise InputError(
+            f"{name}.mean gave shape {list(mean.shape)} for states of shape {list(x.shape)}. It must be "
+            f"[..., {indicators}], with an entry for each indicator. The class's `states`, or the model's "
+            f"`factors`, give the number of states. {SHAPES}"
+        )
+    _check_finite(mean, x, f"{name}.mean")
+    used = _dependencies(equation, "mean", x, f"{name}.mean")
+    if unused := [key for key in equation.parameters if key not in used]:
+        raise InputError(f"{name} declares {', '.join(unused)}, but its `mean` does not use it.")
+
+
 def _evaluated(equation: Equation, method: str, x: Tensor) -> Tensor:
     try:
         return equation.call(method, x)[0]
@@ -46,6 +62,7 @@ def _evaluated(equation: Equation, method: str, x: Tensor) -> Tensor:
         hint = SHAPES if "size" in str(error) or "shape" in str(error) else ""
         hint = hint or ("Use torch operations throughout, not NumPy." if "numpy" in str(error) else "")
         hint = hint or ("It must draw no random numbers." if "random" in str(error) else "")
+        hint += " The class's `states` gives q." * (method == "mean" and hint == SHAPES)
         label = f"{type(equation.dynamics).__name__}.{method}"
         raise InputError(f"{label} failed on states of shape {list(x.shape)}: {error}. {hint}") from error
 
@@ -122,6 +139,10 @@ def _check_value(value: Tensor, x: Tensor, label: str, is_matrix: bool) -> None:
             f"{label} gave shape {list(value.shape)} for states of shape {list(x.shape)}. It must be "
             f"{expected}. {hint}"
         )
+    _check_finite(value, x, label)
+
+
+def _check_finite(value: Tensor, x: Tensor, label: str) -> None:
     if not value.isfinite().all():
         raise InputError(
             f"{label} is not finite at states like the data's, from {x.min():.3g} to {x.max():.3g}. If the "

@@ -1,5 +1,6 @@
 """The CPU's back end: how many lanes a loop takes at a time, and which moves are replayed."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -27,7 +28,7 @@ class Vector(LoopBackend):
         return Replayed(function) if numbers < MOST_REPLAYED else function
 
     def widest(self, lanes: int) -> int:
-        return min(lanes, WIDTH) if lanes == padded_lanes(lanes) else 1
+        return math.gcd(lanes, WIDTH) if lanes == padded_lanes(lanes, sparing=True) else 1
 
     def value_routine(self, program: Program, saves: bool, widest: int) -> Routine:
         loop = program.value_loop(saves)

@@ -1,0 +1,76 @@
+"""Where the states lie under a `Measurement`, which has no first indicator to tell their size."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from torchlsdem.errors import InputError
+from torchlsdem.model.codebook import Codebook, scattered, spread_of
+from torchlsdem.model.dynamics.sde import Scales
+from torchlsdem.model.dynamics.trial import check_measurement
+from torchlsdem.model.evaluation import Evaluator
+from torchlsdem.model.own_measurement import PREFIX
+from torchlsdem.model.probes import CPU, typical
+from torchlsdem.model.problem import Problem
+
+SIZES = (1.0, 10.0, 0.1, 100.0, 0.01, 1000.0)  # SDs to try for the states, in order of preference
+CLEARLY_BETTER = 0.5  # the share of the misfit that another size must leave at most
+REFINEMENTS = 3
+ROWS = 1000
+
+
+def is_learned(problem: Problem) -> bool:
+    return any(name.startswith(PREFIX) for name in (*(w.name for w in problem.weights), *problem.held))
+
+
+def codebook(problem: Problem) -> Codebook:
+    centre, spread = problem.scales.centre.numpy(), problem.scales.spread.numpy()
+    if is_learned(problem):
+        return Codebook.of_components(problem.scores, centre, spread)
+    return _of_mean(problem, centre, spread)
+
+
+def observed_states(problem: Problem) -> list[int]:
+    """Those on which the measurement depends. It is checked first."""
+    equation, x = typical(problem, "measurement")
+    check_measurement(equation, x, problem.y.shape[1])
+    if is_learned(problem):
+        return list(range(min(len(problem.factors), problem.y.shape[1])))
+    (mean,), nudges = equation.call("mean", x), 0.1 * problem.scales.spread.diag()
+    found = [k for k, nudge in enumerate(nudges) if not torch.equal(equation.call("mean", x + nudge)[0], mean)]
+    if not found:
+        raise InputError(f"{type(problem.measurement).__name__}.mean does not depend on the state.")
+    return found
+
+
+def decoded_scales(problem: Problem) -> Scales:
+    """The problem's scales, with those of the observed states taken from the readings."""
+    if is_learned(problem):
+        return problem.scales
+    scores = problem.scores[np.unique(np.linspace(0, len(problem.y) - 1, ROWS).astype(int))]
+    centre, spread = problem.scales.centre.numpy().copy(), problem.scales.spread.numpy().copy()
+    states, least = _of_mean(problem, centre, spread).decoded(scores)
+    for size in SIZES[1:]:
+        other, misfit = _of_mean(problem, centre, size * spread).decoded(scores)
+        states, least = (other, misfit) if misfit < CLEARLY_BETTER * least - 1e-3 else (states, least)
+    observed = list(problem.structure.observed)
+    for _ in range(REFINEMENTS):
+        centre[observed] = np.nanmean(states, 0)[observed]
+        # States that the readings cannot tell from their mirror images are decoded as the centre.
+        spread[observed] = np.maximum(np.nanstd(states, 0), 0.5 * spread)[observed]
+        states = _of_mean(problem, centre, spread).decoded(scores)[0]
+    return replace(problem.scales, centre=torch.as_tensor(centre), spread=torch.as_tensor(spread))
+
+
+@torch.no_grad()
+def _of_mean(problem: Problem, centre: np.ndarray, spread: np.ndarray) -> Codebook:
+    """At the parameters' starting values, and the middle row's inputs. Hidden states stay at their centre."""
+    evaluator = Evaluator(problem, CPU, torch.float64)
+    is_observed = np.isin(np.arange(len(centre)), problem.structure.observed)
+    ends = problem.lower.numpy(), problem.upper.numpy()
+    states = np.where(is_observed, scattered(centre, spread, *ends), centre)
+    points = evaluator.design_points(["measurement"], problem.panel.frame(np.array([len(problem.y) // 2])))
+    equation = evaluator(evaluator.space.guess()[0][None]).equation(points, "measurement")
+    readings = equation.call("mean", torch.tensor(states)[None, None])[0][0, 0].numpy()
+    return Codebook(states, readings, spread_of(problem.scores))
