@@ -30,9 +30,9 @@ if TYPE_CHECKING:
     from torchlsdem.paths.simulation import simulate
     from torchlsdem.posterior.compare import compare
     from torchlsdem.runs.monitors import Monitor
+    from torchlsdem.training.job import train
     from torchlsdem.training.objective import Objective
     from torchlsdem.training.result import Trained
-    from torchlsdem.training.job import train
 
 __all__ = [
     "OU",

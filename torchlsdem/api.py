@@ -373,7 +373,9 @@ def fit(
 def _start_from(given: Any, model: Model) -> Start:
     run = load(given, model) if isinstance(given, str | os.PathLike) else given
     if not isinstance(run, Run):
-        raise InputError(f"`start` is the result of `train` or `fit`, or its folder, not a {type(run).__name__}.")
+        raise InputError(
+            f"`start` is the result of `train` or `fit`, or its folder, not a {type(run).__name__}."
+        )
     if isinstance(model, Model) and (changed := differences(run.run["model"], model)):
         raise InputError(f"This model differs from that of `start` in: {changed}.")
     return Start.of(run)

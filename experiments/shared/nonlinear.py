@@ -39,7 +39,9 @@ class System:
 
     @property
     def factors(self) -> dict[str, list[str]]:
-        return {f"x{k}": [f"y{j}" for j in range(k, self.indicators, self.states)] for k in range(self.states)}
+        return {
+            f"x{k}": [f"y{j}" for j in range(k, self.indicators, self.states)] for k in range(self.states)
+        }
 
     def draw(self, seed: int, subjects: int = 40, rows: int = 100) -> tuple[np.ndarray, np.ndarray]:
         """The states and the readings, each [subject, row, entry]. All seeds share one measurement."""

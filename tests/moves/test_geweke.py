@@ -40,12 +40,19 @@ MOVES = {
     "censored": ["rbbs_step", "whole_path", "scales", "whitened"],
     "dosed": [*PATHS, *PARAMETERS, "effects", "centred effects", "population"],
     "network": [*PATHS, *PARAMETERS],
+    "measured": ["rbbs_step", "rbbs_block", "whole_path", "short_path", "scales", "whitened"],
     "effects": [*PATHS, *PARAMETERS, "short_path", "effects", "centred effects", "population"],
     "levels": ["whitened", "effects"],
     "nights": [*PATHS, "whitened", *NIGHTS],
     "tight_nights": [f"{move}_together" for move in NIGHTS],
 }
-ONE_SCHEME = ["oscillator", "discrete", "positive", "censored"]  # A family has nothing to do with the step.
+ONE_SCHEME = [
+    "oscillator",
+    "discrete",
+    "positive",
+    "censored",
+    "measured",
+]  # A family has nothing to do with the step.
 GUIDED = [
     ("constrained", "linearized", ["short_path"]),
     ("coupled", "euler", ["short_path"]),

@@ -9,7 +9,7 @@ import pyro.distributions as dist
 import torch
 from torch.distributions import constraints
 
-from torchlsdem import DualOU, Dynamics, Model, Neural, Parameter, read
+from torchlsdem import DualOU, Dynamics, Measurement, Model, Neural, Parameter, read
 from torchlsdem.engine.kernels import Engine
 from torchlsdem.model.binding import bind
 from torchlsdem.model.evaluation import Evaluator
@@ -194,6 +194,29 @@ def network():
     return Model(Neural(2, covariates=["dose"]), priors=priors), panel()
 
 
+class Bent(Measurement):
+    """Two indicators that bend the state, one of them by a weight, and both with the row's effort."""
+
+    columns = ["effort"]
+
+    curvature = Parameter(dist.Normal(0.3, 0.2), "indicator")
+
+    def __init__(self):
+        super().__init__()
+        self.layer = torch.nn.Linear(1, 1, bias=False)
+        torch.nn.init.constant_(self.layer.weight, 0.2)
+
+    def mean(self, x, p, inputs):
+        return torch.cat([x, self.layer(x).tanh()], -1) + p.curvature * (x + inputs.effort).sin()
+
+
+def measured():
+    priors = LINEAR | INITIAL | {"noise_var": MEASUREMENT["noise_var"]}
+    return Model(
+        "ou", measurement=Bent(), random=["curvature[u]"], priors=priors | {"curvature_sd": "Gamma(8, 40)"}
+    ), panel()
+
+
 def stationary():
     return Model("ou", initial="stationary", priors=LINEAR | MEASUREMENT), panel()
 
@@ -360,6 +383,7 @@ CASES = {
     "censored": Case(censored),
     "dosed": Case(dosed),
     "network": Case(network),
+    "measured": Case(measured),
     "stationary": Case(stationary),
     "nights": Case(nights, 0.125),
     "tight_nights": Case(lambda: nights(fixed={"night_start_sd": 0.05, "night_end_sd": 0.1}), 0.125),

@@ -34,13 +34,18 @@ class Findings(NamedTuple):
     slow_direction: SlowDirection | None = None  # of the rates, if the search has ended at one
     table: int | None = None  # which of the scheme's tables of steps gives forces and proposals
     slow_first_states: bool = False  # whether their law mixes slowly, for want of subjects
+    low_rank: bool = False  # whether many weights get such a metric. An older run's is dense
 
     @classmethod
     def first(cls, scheme: Scheme) -> "Findings":
         """Small faults in the readings' stand-ins add up along a subject, and then θ waits for its path."""
         is_normal = all(group.is_normal or group.is_mixture for group in scheme.problem.families)
         is_normal = is_normal and scheme.problem.measurement is None
-        return cls(short_blocks=not is_normal, table=0 if scheme.tables else None)
+        return cls(
+            short_blocks=not is_normal,
+            table=0 if scheme.tables else None,
+            low_rank=bool(scheme.problem.weights),
+        )
 
 
 class History(NamedTuple):

@@ -31,7 +31,9 @@ LARGE, TINY = 3.0, 0.02  # times an SD's usual start
 def needs_search(target: Target, in_drift: frozenset[str]) -> bool:
     population = target.node_model.kernels(Population)
     has_rates = target.space.positions(in_drift.__contains__) - population.positions
-    is_linear = effects_only_shift(target.node_model.scheme) and not (target.problem.weights or target.problem.measurement)
+    is_linear = effects_only_shift(target.node_model.scheme) and not (
+        target.problem.weights or target.problem.measurement
+    )
     return bool(
         is_linear and has_rates and population.level_sds and len(target.problem.factors) <= MOST_STATES
     )

@@ -46,9 +46,13 @@ def fitted_decoder(target: Target, theta: Tensor) -> Tensor:
 
 
 def _descended(
-    target: Target, loss_of: Callable[[Tensor], Tensor], start: Tensor, moves: Callable[[str], bool], shard: Shard
+    target: Target,
+    loss_of: Callable[[Tensor], Tensor],
+    start: Tensor,
+    moves: Callable[[str], bool],
+    shard: Shard,
 ) -> tuple[Tensor, list[float]]:
-    """torch's own optimizer asks the GPU a question at each step, even in a fit that has left a failed one."""
+    """torch's own optimizer asks the GPU a question at each step, even after a fit has left a failed one."""
     coordinates = target.space.index(target.space.positions(moves))
     widths = target.space.guess()[1][coordinates]
     shift = torch.zeros_like(start[:, coordinates], requires_grad=True)

@@ -37,7 +37,9 @@ Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the run th
 RunFolder = Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a finished run.")]
 OwnDynamics = Annotated[
     list[str] | None,
-    typer.Option(metavar="module:Class", help="Your own dynamics or measurement, if a run used it. May be repeated."),
+    typer.Option(
+        metavar="module:Class", help="Your own dynamics or measurement, if a run used it. May be repeated."
+    ),
 ]
 Seed = Annotated[int, typer.Option(metavar="N", help="Fixes the random numbers.")]
 
@@ -104,7 +106,9 @@ def fit(
     resume: Annotated[bool, typer.Option("--resume", help="Continue or extend the run in DIR.")] = False,
     overwrite: Overwrite = False,
     report: Annotated[bool, typer.Option(help="Write report.html at the end.")] = True,
-    start: Annotated[Path | None, typer.Option(metavar="DIR", help="Begin about this result of `train`.")] = None,
+    start: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Begin about this result of `train`.")
+    ] = None,
     **options: str | None,
 ) -> None:
     """Fit a study's model to its data, save the run, and print the estimates."""
@@ -116,7 +120,14 @@ def fit(
     loaded = Study.load(study, data)
     keys = loaded.sampler_keys(sampler_overrides(options))
     result = torchlsdem.fit(
-        loaded.model(), loaded.panel, out=out, resume=resume, overwrite=overwrite, report=report, start=start, **keys
+        loaded.model(),
+        loaded.panel,
+        out=out,
+        resume=resume,
+        overwrite=overwrite,
+        report=report,
+        start=start,
+        **keys,
     )
     if os.environ.get("RANK", "0") == "0":  # under torchrun, one process speaks for all
         print(estimates_text(result.summary()))
@@ -142,7 +153,8 @@ def train(
     steps: Annotated[int | None, typer.Option(metavar="N", help="By default, until it has settled.")] = None,
     batch_size: Annotated[int | None, typer.Option(metavar="N", help="Subjects in each step.")] = None,
     validation: Annotated[
-        float | None, typer.Option(metavar="SHARE", help="Hold out this share of the subjects, to stop early.")
+        float | None,
+        typer.Option(metavar="SHARE", help="Hold out this share of the subjects, to stop early."),
     ] = None,
     learning_rate: Annotated[float, typer.Option(metavar="RATE", help="Adam's first.")] = 0.03,
     resume: Annotated[bool, typer.Option("--resume", help="Continue or extend the run in DIR.")] = False,
@@ -154,7 +166,9 @@ def train(
     from torchlsdem.cli.study import Study
 
     loaded = Study.load(study, data)
-    keys = {k: each for k, each in loaded.sampler_keys(sampler_overrides(options)).items() if k in OF_TRAINING}
+    keys = {
+        k: each for k, each in loaded.sampler_keys(sampler_overrides(options)).items() if k in OF_TRAINING
+    }
     keys |= {"learning_rate": learning_rate, "resume": resume, "overwrite": overwrite}
     result = torchlsdem.train(loaded.model(), loaded.panel(), out, steps, batch_size, validation, **keys)
     print(estimates_text(result.summary()).replace("    mean", "estimate", 1))

@@ -32,9 +32,14 @@ def open_runs(folders: Sequence[Path], dynamics: Sequence[str]) -> list[api.Fit]
     fits = []
     for folder in folders:
         if not isinstance(fit := api.load(folder), api.Fit):
-            raise InputError(f"{folder} holds a point estimate, and this needs a fit. Run `fit` with --start.")
+            raise InputError(
+                f"{folder} holds a point estimate, and this needs a fit. Run `fit` with --start."
+            )
         model = fit.run["model"]
-        own = chosen(own_class(model["dynamics"]), Dynamics), chosen((model.get("measurement") or {}).get("class"), Measurement)
+        own = (
+            chosen(own_class(model["dynamics"]), Dynamics),
+            chosen((model.get("measurement") or {}).get("class"), Measurement),
+        )
         fits.append(api.load(folder, *own) if any(own) else fit)
     return fits
 

@@ -27,7 +27,11 @@ def build_dynamics(value: Any, folder: Path) -> Any:
 
 def build_measurement(value: Any, folder: Path) -> Any:
     keys = dict(value) if isinstance(value, dict) else {"name": value}
-    return _constructed(make_measurement, Measurement, keys, folder) if isinstance(keys.get("name"), str) else value
+    return (
+        _constructed(make_measurement, Measurement, keys, folder)
+        if isinstance(keys.get("name"), str)
+        else value
+    )
 
 
 def _constructed(make: Callable[[Any], Any], base: type[Part], keys: dict[str, Any], folder: Path) -> Any:
@@ -58,7 +62,8 @@ def import_dynamics(name: str, folder: Path, *bases: type[Part]) -> type[Part]:
     if class_name not in classes:
         raise InputError(
             f"{getattr(module, '__file__', module_name)} has no subclass of "
-            f"torchlsdem.{' or '.join(base.__name__ for base in bases)} called {class_name}. It has {', '.join(classes) or 'none'}."
+            f"torchlsdem.{' or '.join(base.__name__ for base in bases)} called {class_name}. "
+            f"It has {', '.join(classes) or 'none'}."
         )
     return classes[class_name]
 

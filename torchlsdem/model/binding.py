@@ -42,9 +42,7 @@ def bind(
     check("indicators", len(panel.indicators))
 
     families = Families.chosen(model.family, panel)
-    centre, scale = (
-        (saved.centre, saved.scale) if saved else scaling.standardization(model, panel, families)
-    )
+    centre, scale = (saved.centre, saved.scale) if saved else scaling.standardization(model, panel, families)
     y = (families.coded(panel.values) - centre) / scale
     scores = families.scores(y)
     input = bind_input(model, panel, scores, saved)
@@ -74,7 +72,7 @@ def bind(
     elif structure.has_hidden:
         problem = at(hidden_scales(problem))
 
-    problem.codebook = problem.measurement and decoding.codebook(problem)
+    problem.codebook = None if problem.measurement is None else decoding.codebook(problem)
     check_identified(structure, problem.dynamics, problem.parameters)
     problem.exact = find_exact(problem)
     problem.known, problem.measured = known_states(problem)

@@ -121,7 +121,9 @@ class Declared:
 
     def _declare(self, name: str, parameter: Parameter, part: Any = "dynamics") -> Declaration:
         if parameter.shape == ("indicator" if part == "dynamics" else "covariance"):
-            raise InputError(f"{name} has the shape {parameter.shape!r}, which no parameter of a {part} takes.")
+            raise InputError(
+                f"{name} has the shape {parameter.shape!r}, which no parameter of a {part} takes."
+            )
         prior = parameter.prior if isinstance(parameter.prior, Distribution) else parameter.prior(self.scales)
         q = self.scales.q
         shape, labels = {
@@ -189,7 +191,9 @@ class Declared:
 
     def _check_names(self) -> None:
         model = self.model
-        modules = [name for each in (*(w.name for w in self.weights), *self._held) for name in enclosing(each)]
+        modules = [
+            name for each in (*(w.name for w in self.weights), *self._held) for name in enclosing(each)
+        ]
         given: dict[str, Any] = {"fixed": model.fixed, "formulas": model.formulas, "log": model.log}
         for key, names in (given | {"priors": model.priors}).items():
             known = self._names() + list(dict.fromkeys(modules)) * (key == "priors")

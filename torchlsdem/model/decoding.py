@@ -16,6 +16,7 @@ from torchlsdem.model.problem import Problem
 
 SIZES = (1.0, 10.0, 0.1, 100.0, 0.01, 1000.0)  # SDs to try for the states, in order of preference
 CLEARLY_BETTER = 0.5  # the share of the misfit that another size must leave at most
+NO_MISFIT = 1e-3  # of a reading's variance
 REFINEMENTS = 3
 ROWS = 1000
 
@@ -38,7 +39,9 @@ def observed_states(problem: Problem) -> list[int]:
     if is_learned(problem):
         return list(range(min(len(problem.factors), problem.y.shape[1])))
     (mean,), nudges = equation.call("mean", x), 0.1 * problem.scales.spread.diag()
-    found = [k for k, nudge in enumerate(nudges) if not torch.equal(equation.call("mean", x + nudge)[0], mean)]
+    found = [
+        k for k, nudge in enumerate(nudges) if not torch.equal(equation.call("mean", x + nudge)[0], mean)
+    ]
     if not found:
         raise InputError(f"{type(problem.measurement).__name__}.mean does not depend on the state.")
     return found
@@ -50,17 +53,22 @@ def decoded_scales(problem: Problem) -> Scales:
         return problem.scales
     scores = problem.scores[np.unique(np.linspace(0, len(problem.y) - 1, ROWS).astype(int))]
     centre, spread = problem.scales.centre.numpy().copy(), problem.scales.spread.numpy().copy()
-    states, least = _of_mean(problem, centre, spread).decoded(scores)
-    for size in SIZES[1:]:
-        other, misfit = _of_mean(problem, centre, size * spread).decoded(scores)
-        states, least = (other, misfit) if misfit < CLEARLY_BETTER * least - 1e-3 else (states, least)
-    observed = list(problem.structure.observed)
+    observed, best, least = list(problem.structure.observed), (centre, spread), np.inf
+    for size in SIZES:
+        moments, misfit = _moments(_of_mean(problem, centre, size * spread), scores)
+        if misfit < CLEARLY_BETTER * least - NO_MISFIT:
+            best, least = moments, misfit
     for _ in range(REFINEMENTS):
-        centre[observed] = np.nanmean(states, 0)[observed]
-        # States that the readings cannot tell from their mirror images are decoded as the centre.
-        spread[observed] = np.maximum(np.nanstd(states, 0), 0.5 * spread)[observed]
-        states = _of_mean(problem, centre, spread).decoded(scores)[0]
+        centre[observed], spread[observed] = (part[observed] for part in best)
+        best = _moments(_of_mean(problem, centre, spread), scores)[0]
     return replace(problem.scales, centre=torch.as_tensor(centre), spread=torch.as_tensor(spread))
+
+
+def _moments(book: Codebook, scores: np.ndarray) -> tuple[tuple[np.ndarray, np.ndarray], float]:
+    """The states' mean and SD over these rows, with each row's own doubt counted, and the misfit."""
+    powers, misfit = replace(book, states=np.c_[book.states, book.states**2]).decoded(scores)
+    mean, square = np.split(np.nanmean(powers, 0), 2)
+    return (mean, np.sqrt((square - mean**2).clip(1e-6 * book.states.var(0)))), misfit
 
 
 @torch.no_grad()

@@ -44,7 +44,9 @@ class DrawLayout:
             for name in problem.covariances
         }
         self._order = self.space.tensor(sorted_labels(problem).index.to_numpy())
-        self._predictions = int(problem.labels["parameter"].isin(set(PREDICTIONS) & {*problem.functions}).sum())
+        self._predictions = int(
+            problem.labels["parameter"].isin(set(PREDICTIONS) & {*problem.functions}).sum()
+        )
         if probed_functions(problem):
             frame, states = problem.probes
             self._design_points = evaluator.design_points(["dynamics"], frame)

@@ -56,7 +56,9 @@ class Evaluator:
         self.problem, self.device, self.dtype = problem, device, dtype
         self.space = ParameterSpace(problem, device)
         self.dynamics: Dynamics = placed_copy(problem.dynamics, device, dtype)
-        self.measurement = problem.measurement and placed_copy(problem.measurement, device, dtype)
+        self.measurement = (
+            None if problem.measurement is None else placed_copy(problem.measurement, device, dtype)
+        )
         ends = (problem.lower, problem.upper, problem.scales.centre, problem.scales.spread)
         bounded = bool(problem.lower.isfinite().any() or problem.upper.isfinite().any())
         lower, upper, safe, spread = (end.to(device, dtype) for end in ends)
@@ -100,7 +102,9 @@ class Evaluator:
             columns = {name: frame[name] for name in (*self.dynamics.columns, "t", "hour") if name in frame}
             columns |= self.problem.input.at(frame)
         if "measurement" in parts and self.measurement is not None:
-            columns |= {name: frame[name] for name in (*self.measurement.columns, "t", "hour") if name in frame}
+            columns |= {
+                name: frame[name] for name in (*self.measurement.columns, "t", "hour") if name in frame
+            }
 
         def placed(values: np.ndarray) -> Tensor:
             values = np.asarray(values, float).reshape(*(shape or (1, len(frame))), -1)

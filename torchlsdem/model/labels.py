@@ -73,10 +73,7 @@ def sorted_labels(problem: Labelled) -> pd.DataFrame:
 
     rows = [(*b.label(c), role(b)) for b in parameters if "." not in b.name for c in b.coefficients]
     rows += [
-        (*label, role(b))
-        for b in parameters
-        if "." in b.name
-        for label, _, _ in matrix_entries(problem, b)
+        (*label, role(b)) for b in parameters if "." in b.name for label, _, _ in matrix_entries(problem, b)
     ]
     for weight in problem.weights:
         rows += [

@@ -25,7 +25,9 @@ def hidden_weights(problem: Problem) -> set[str]:
         with torch.enable_grad():  # type: ignore[no-untyped-call]
             leaves = {name: w.clone().requires_grad_() for name, w in {**equation.weights, STATE: x}.items()}
             traced = replace(equation, weights={name: leaves[name] for name in equation.weights})
-            results = [y for method in methods_of(problem, part).values() for y in method(traced, leaves[STATE])]
+            results = [
+                y for method in methods_of(problem, part).values() for y in method(traced, leaves[STATE])
+            ]
         names = {id(tensor): name for name, tensor in leaves.items()}
         for factors in _products([y.grad_fn for y in results], names):
             for signal, layer in (factors, factors[::-1]):

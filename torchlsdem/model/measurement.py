@@ -59,8 +59,8 @@ class Structure:
     @classmethod
     def _of_measurement(cls, model: Model, measurement: Part, indicators: Sequence[str]) -> "Structure":
         """Every state counts as observed, until the measurement has been tried."""
-        counts = {f"{type(part).__name__}.states": part.states for part in (model.dynamics, measurement)}
-        counts = {k: n for k, n in (counts | {"`factors`": len(model.factors or ())}).items() if n}
+        given = {f"{type(part).__name__}.states": part.states for part in (model.dynamics, measurement)}
+        counts = {k: n for k, n in (given | {"`factors`": len(model.factors or ())}).items() if n}
         if len(set(counts.values())) > 1:
             stated = " and ".join(f"{count} in {where}" for where, count in counts.items())
             raise InputError(f"The number of states is {stated}. Make them agree.")

@@ -60,7 +60,13 @@ class Probe(NamedTuple):
     notable: int
 
     @classmethod
-    def of(cls, evaluator: Evaluator, reach: float = 1.0, size: tuple[int, int, int] = SIZE, part: str = "dynamics") -> "Probe":
+    def of(
+        cls,
+        evaluator: Evaluator,
+        reach: float = 1.0,
+        size: tuple[int, int, int] = SIZE,
+        part: str = "dynamics",
+    ) -> "Probe":
         """No parameter is at its guess, where a coefficient of 0 would hide its term."""
         problem, space, rng = evaluator.problem, evaluator.space, np.random.default_rng(0)
         panel, (chains, *shape) = problem.panel, size

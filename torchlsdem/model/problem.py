@@ -141,7 +141,9 @@ class Problem:
     def noise_parameters(self) -> list[str]:
         """The families' own."""
         others = ("intercept", "loading") if self.measurement is None else self.measurement.declared()
-        return [k for k, b in self.parameters.items() if b.declaration.part == "measurement" and k not in others]
+        return [
+            k for k, b in self.parameters.items() if b.declaration.part == "measurement" and k not in others
+        ]
 
     def rough_states(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """[row, factor]: what each row's own readings say, and NaN where they say nothing."""

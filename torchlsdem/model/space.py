@@ -27,7 +27,7 @@ from torch.nn.functional import logsigmoid
 from torchlsdem.engine.randomness import seeded
 from torchlsdem.model.parameters import covariance
 from torchlsdem.model.parameters.coefficients import BoundParameter, Coefficient
-from torchlsdem.model.parameters.densities import merge
+from torchlsdem.model.parameters.densities import merge, quantiles
 from torchlsdem.model.parameters.random_effects import CORRELATION, Spread
 from torchlsdem.model.problem import Problem
 
@@ -254,6 +254,12 @@ class ParameterSpace:
         slope = (self.natural(theta + 1e-3) - self.natural(theta - 1e-3)).abs() / 2e-3
         width = torch.where(self._relative, width / slope, width)
         return theta, torch.where(self._one_sided | self._two_sided, (width / slope).clamp(max=0.5), width)
+
+    def prior_widths(self) -> Tensor:
+        """A scale for each coordinate: a weight's prior SD, and a few times a coefficient's uncertainty."""
+        spreads = [np.ptp(quantiles(weight.prior)) / 2 for weight in self.problem.weights]
+        of_weights = self.tensor(np.repeat(spreads, self.weight_sizes).astype(float))
+        return torch.cat([4 * self.guess()[1][: len(self.cells)], of_weights])
 
     def _pooled(self) -> Pool | None:
         cells = {

@@ -6,10 +6,12 @@ independently. One move therefore serves every prior, formula and constraint.
 
 from collections.abc import Set
 
+import torch
 from torch import Tensor
 
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.moves.hamiltonian import Trajectory
+from torchlsdem.moves.metric import DenseMetric
 from torchlsdem.moves.move import Approximation
 from torchlsdem.moves.theta import ThetaMove
 from torchlsdem.moves.tuning import HamiltonianTuning, TuningGoals
@@ -28,6 +30,12 @@ class CentredMove(ThetaMove):
         parts = {part for term in DENSITY_TERMS for part in term.parts}
         read = {name for name, each in target.problem.parameters.items() if each.declaration.part in parts}
         self.reads = bool(positions & target.space.positions(read.__contains__))  # Else the terms drop out.
+
+    def widths(self, state: State) -> Tensor:
+        widths = super().widths(state)
+        if self.layer is None or self.goals.metric is DenseMetric:  # That learns its scales.
+            return widths
+        return torch.where(torch.isin(self.index, self.layer.coordinates), 1, widths)
 
     def __call__(
         self, state: State, tuning: HamiltonianTuning, approximation: Approximation, rng: Randomness

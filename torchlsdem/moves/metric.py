@@ -1,7 +1,7 @@
 """A Hamiltonian move's metric: a root R, such that R Rᵀ is near the covariance of the law that it samples.
 
-A new kind, such as a diagonal or low-rank one, is a named tuple with the methods of `Metric`. A move takes
-its kind from its `TuningGoals`.
+Another kind, as in `low_rank_metric.py`, is a named tuple with the methods of `Metric`. A move takes its kind
+from its `TuningGoals`.
 
 The dense one is learned from the trajectories themselves. Each leapfrog step gives a difference in position s
 and a difference in gradient g, and for a Gaussian g = −H s. So H solves H (Σ s sᵀ) H = Σ g gᵀ, which has

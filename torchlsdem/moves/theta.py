@@ -20,6 +20,7 @@ from torchlsdem.moves.hamiltonian import (
     reflecting,
     straight,
 )
+from torchlsdem.moves.low_rank_metric import LowRankMetric
 from torchlsdem.moves.move import choose
 from torchlsdem.moves.tuning import HamiltonianMove, HamiltonianTuning, TuningGoals
 from torchlsdem.paths.target import State, Target
@@ -57,7 +58,9 @@ class ThetaMove(HamiltonianMove):
         return torch.cat([next(own) if is_own else part for (is_own, _), part in parts], 1)
 
     def widths(self, state: State) -> Tensor:
-        return self.target.space.guess()[1][self.index].expand(len(state.theta), -1)
+        space = self.target.space
+        widths = space.prior_widths() if self.goals.metric is LowRankMetric else space.guess()[1]
+        return widths[self.index].expand(len(state.theta), -1)
 
     def log_posterior(self, found: Unwhitened, *likelihood: Tensor, values: bool = True) -> Tensor:
         """This rank's share, [chain]. Without `values`, only its gradient is right."""

@@ -360,8 +360,13 @@ class Lanes:
             return lanes_adjacent(tensor.index_select(2, index)) if tensor.shape[2] > 1 else tensor
 
         other = copy.copy(self)
-        other.data, other.pinned, other.no_evidence = mapped(chosen, (self.data, self.pinned, self.no_evidence))
-        other.subject, other._latent = self.subject[index], lambda latent: mapped(chosen, self._latent(latent))
+        other.data, other.pinned, other.no_evidence = mapped(
+            chosen, (self.data, self.pinned, self.no_evidence)
+        )
+        other.subject, other._latent = (
+            self.subject[index],
+            lambda latent: mapped(chosen, self._latent(latent)),
+        )
         return other
 
     def given(self, state: State) -> NodeInputs:

@@ -36,7 +36,12 @@ def log_predictive(
 
 
 def scores(
-    new: FittedModel, theta: Tensor, distinct: int, particles: int, rng: Randomness, guide: Guide | None = None
+    new: FittedModel,
+    theta: Tensor,
+    distinct: int,
+    particles: int,
+    rng: Randomness,
+    guide: Guide | None = None,
 ) -> pd.DataFrame:
     """The table, from draws of θ of which so many are `distinct`."""
     logs = marginal_likelihoods(new, theta, whole_number("particles", particles, 4), rng, guide)[0]

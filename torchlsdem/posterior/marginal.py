@@ -84,7 +84,10 @@ def marginal_likelihoods(
     problem, target = fitted.problem, fitted.target()
     if target.node_model.scheme.missing_noise:  # Particles need a step that has a density.
         target = FilteredTarget(target.node_model, target.grid)
-    at_nodes, proposal = guide or (_reference(fitted, target), EffectsProposal.learn(fitted) if problem.effects else None)
+    at_nodes, proposal = guide or (
+        _reference(fitted, target),
+        EffectsProposal.learn(fitted) if problem.effects else None,
+    )
     reference = at_nodes.from_nodes(target)
     filters = (
         max(particles // FEWEST_PARTICLES, FILTERS) if problem.effects or problem.input.is_latent else FILTERS

@@ -29,6 +29,7 @@ from torchlsdem.runs.finished import Run
 from torchlsdem.sampling.records import EndingRecorder
 
 NODES = 4_000_000  # in all chains together. Up to so many, each draw has a chain of its own
+BAND_DRAWS, BAND_CHAINS = 1000, 100
 APART = 8  # iterations between two draws from one chain
 
 
@@ -50,7 +51,7 @@ def sample_paths(
     problem, q = fitted.problem, len(fitted.problem.factors)
     asked = Asked.of(fitted, ids, times)
     own, rows = _with_rows_at(problem, np.sort(asked.people), *asked.of_those(asked.within))
-    theta, endings, within = _sampled(fitted, own, count, seed, rng)
+    theta, endings, within = _sampled(fitted, own, count, seed, rng, count)
     values = np.full((count, len(asked.time), q + len(problem.scale)), np.nan)
     values[:, asked.within] = within[:, rows]
     if asked.after.any():
@@ -64,6 +65,17 @@ def sample_paths(
             )
     values[..., q:] = problem.readings(values[..., q:])
     return _dataset(problem, asked, values)
+
+
+@torch.no_grad()
+def drawn_within(fitted: FittedModel, subject: np.ndarray, time: np.ndarray, seed: int) -> np.ndarray:
+    """[draw, point, factor + indicator], for the bands at some points within their subjects' recordings."""
+    own, rows = _with_rows_at(fitted.problem, np.unique(subject), subject, time)
+    values = (
+        _sampled(fitted, own, BAND_DRAWS, seed, randomness(seed), BAND_CHAINS)[2][:, rows].double().numpy()
+    )
+    values[..., len(own.factors) :] = own.readings(values[..., len(own.factors) :])
+    return values
 
 
 def _with_rows_at(
@@ -94,9 +106,11 @@ def _with_rows_at(
     return own, places[np.where(is_new, len(kept) + is_new.cumsum() - 1, np.searchsorted(kept, before))]
 
 
-def _sampled(fitted: FittedModel, problem: Problem, count: int, seed: int, rng: Randomness) -> list[Tensor]:
+def _sampled(
+    fitted: FittedModel, problem: Problem, count: int, seed: int, rng: Randomness, chains: int
+) -> list[Tensor]:
     """For each draw: θ, what a forecast starts from, and the states and readings at the problem's rows."""
-    given, ending, parts = Given.of(fitted, problem, seed, NODES, count), EndingRecorder(), []
+    given, ending, parts = Given.of(fitted, problem, seed, NODES, chains), EndingRecorder(), []
     sampler, draws = given.sampler, itertools.count(given.sample(records=False).draws)
     while True:
         state, target = sampler.with_paths, sampler.target

@@ -19,6 +19,8 @@ from torchlsdem.posterior.fitted import (
     whole_number,
 )
 from torchlsdem.posterior.forecasts import forecast_bands, last_rows
+from torchlsdem.posterior.misleading import misleading
+from torchlsdem.posterior.path_draws import drawn_within
 from torchlsdem.posterior.scenarios import Covariates, given_covariates
 from torchlsdem.posterior.timetables import SUBJECT, TIME, Schedule, read_schedule
 from torchlsdem.posterior.unseen import given_data
@@ -55,7 +57,7 @@ def paths(
         probability, level: Two names for the probability inside the bands.
         data: From `read`: subjects or readings that the fit has not seen, in place of the fitted ones.
             A fitted subject keeps its fitted rows up to the first of these.
-        seed: Fixes the forecasts.
+        seed: Fixes the forecasts, and any bands that come from draws.
     """
     subjects, level = either(ids=ids, subjects=subjects), _probability(probability, level)
     fitted, rng = FittedModel(given_data(fit, data, seed)), randomness(seed)
@@ -63,7 +65,7 @@ def paths(
     quantities = len(problem.factors) + len(problem.scale)
     bands = np.full((3 + len(problem.families.categories), len(asked.time), quantities), np.nan)
     if asked.within.any():
-        bands[:, asked.within] = _smoothed(fitted, *asked.of_those(asked.within), level)
+        bands[:, asked.within] = _smoothed(fitted, *asked.of_those(asked.within), level, seed)
     if asked.after.any():
         unchanged = pd.DataFrame({SUBJECT: asked.subject[:0], TIME: asked.time[:0]})
         bands[:, asked.after] = forecast_bands(fitted, *asked.of_those(asked.after), unchanged, level, rng)
@@ -121,8 +123,10 @@ def path_moments(fitted: FittedModel, subject: np.ndarray, time: np.ndarray) -> 
     return mean, np.sqrt(variance)
 
 
-def _smoothed(fitted: FittedModel, subject: np.ndarray, time: np.ndarray, level: float) -> np.ndarray:
-    """As `forecast_bands`, taking each state's posterior as normal."""
+def _smoothed(
+    fitted: FittedModel, subject: np.ndarray, time: np.ndarray, level: float, seed: int
+) -> np.ndarray:
+    """As `forecast_bands`, taking each state's posterior as normal wherever that will do."""
     problem, q = fitted.problem, len(fitted.problem.factors)
     mean, sd = path_moments(fitted, subject, time)
     half = special.ndtri(0.5 + level / 2) * sd[:, :q]
@@ -132,7 +136,11 @@ def _smoothed(fitted: FittedModel, subject: np.ndarray, time: np.ndarray, level:
     own = problem.in_own_units(mean[:, q:], sd[:, q:] ** 2, _noise(fitted, subject, time))
     *readings, shares = problem.families.predict(*own, level)
     states = np.pad(states, [(0, len(shares)), (0, 0), (0, 0)], constant_values=np.nan)
-    return np.concatenate([states, [*readings, *shares.values()]], 2)
+    bands = np.concatenate([states, [*readings, *shares.values()]], 2)
+    if (bent := misleading(fitted, subject, time, mean[:, :q], sd[:, :q])).any():
+        drawn = drawn_within(fitted, subject[bent], time[bent], seed)
+        bands[1:3, bent] = np.quantile(drawn, [0.5 - level / 2, 0.5 + level / 2], 0, method="inverted_cdf")
+    return bands
 
 
 def _noise(fitted: FittedModel, subject: np.ndarray, time: np.ndarray) -> dict[str, np.ndarray]:

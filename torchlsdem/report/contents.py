@@ -26,7 +26,7 @@ def build(
     other: Run | None = None,
 ) -> Page:
     page, cohort, summary = Page(fit), None, summary_of(fit)
-    page.trust += [trust.convergence(fit, summary), trust.step(fit)]
+    page.trust += [trust.convergence(fit, summary), trust.step(fit), *trust.networks(fit)]
     with page.part("all that needs the model's equations, from the drift to the checks"):
         cohort = Cohort(fit)
     page.figure(
@@ -43,7 +43,8 @@ def build(
         seen = {NIGHT if night else DAY for night in np.unique(cohort.night[cohort.panel.has_reading])}
         page.trust += [trust.unobserved(name) for name in cohort.periods if name not in {*seen, ALWAYS}]
         with page.part("the figures of the dynamics"):
-            _dynamics(page, Cohort(fit, drifts.DRAWS))
+            if cohort.problem.identifies_states:
+                _dynamics(page, Cohort(fit, drifts.DRAWS))
         with page.part("the subjects' own estimates"):
             _subjects(page, cohort)
         with page.part("the checks of the model"):
@@ -150,6 +151,8 @@ def _pace(page: Page, cohort: Cohort) -> None:
 
 
 def _lagged(page: Page, cohort: Cohort) -> None:
+    if not cohort.problem.identifies_states:
+        return
     if len(cohort.problem.factors) == 1 or (table := lagged.lagged_effects(cohort)) is None:
         return
     page.findings.append(words.leads(table, *findings.clock_unit(cohort.problem)))

@@ -1,5 +1,7 @@
 """Whether the results can be trusted: a point for each check, and the verdict over them all."""
 
+import math
+
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -67,6 +69,27 @@ def convergence(fit: Run, summary: pd.DataFrame) -> Point:
         return Point("The computation found several solutions", advice, "bad")
     text = f"Running it again could give other numbers. {figures} {advice}"
     return Point("The computation has not settled", text, "bad")
+
+
+def networks(fit: Run) -> list[Point]:
+    """What the posterior is of, where the model has weights or its states are not identified."""
+    defaults, points = fit.run.get("defaults", {}), []
+    if held := sum(math.prod(each["shape"]) for each in defaults.get("held", {}).values()):
+        text = (
+            f"Each network's last layer was sampled, with all the other parameters. Its {held:,} other "
+            "weights stayed where training on these data had left them, so the bands may be too narrow."
+        )
+        points.append(Point("The posterior is of the last layer only", text, "caution"))
+    elif any("." in name for name in fit.labels["parameter"].unique()):
+        text = "Different weights give the same function, so the chains are compared on that."
+        points.append(Point("Every weight that is not frozen was sampled", text))
+    if "drift" not in defaults.get("functions", ["drift"]):
+        text = (
+            "The measurement leaves their origin, scale and axes free, and each chain may have its own. "
+            "Only the noise and the predicted readings are judged, and only those can be interpreted."
+        )
+        points.append(Point("The states are not identified", text, "caution"))
+    return points
 
 
 def step(fit: Run) -> Point:

@@ -44,7 +44,7 @@ Record = dict[str, np.ndarray]
 def record_of(problem: Problem) -> Record:
     """Empty if the user's code fails at a probe, which must not cost them a finished run."""
     with suppress(Exception):
-        record = {}
+        record: Record = {}
         for part in problem.parts:
             equation, x, *_ = Probe.of(Evaluator(problem, CPU, torch.float64), REACH, SIZE, part)
             given = {f"{kind}.{k}": each for kind in GIVEN for k, each in getattr(equation, kind).items()}

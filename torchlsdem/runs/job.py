@@ -40,7 +40,9 @@ def checked_panel(model: Model, data: Panel | Callable[[], Panel]) -> Panel:
     if not isinstance(model, Model):
         raise InputError(f"`model` must be a Model, not a {type(model).__name__}. Use Model(dynamics, ...).")
     if not isinstance(panel := data() if callable(data) else data, Panel):
-        raise InputError(f"`data` is a {type(panel).__name__}. Pass it through read(data, time=..., ...) first.")
+        raise InputError(
+            f"`data` is a {type(panel).__name__}. Pass it through read(data, time=..., ...) first."
+        )
     return panel
 
 
@@ -73,8 +75,14 @@ class Job:
         """Its warnings are shown now, and also kept with the run."""
         self.panel, self._owns_panel = checked_panel(model, data), callable(data)
         sampled = self.keys.get("sampled", "all")
-        if sampled != "all" and start is None and not (self.resume and self.folder and holds_run(self.folder)):
-            raise InputError('sampled = "last_layer" needs `start`, the result of `train`, for the other layers.')
+        if (
+            sampled != "all"
+            and start is None
+            and not (self.resume and self.folder and holds_run(self.folder))
+        ):
+            raise InputError(
+                'sampled = "last_layer" needs `start`, the result of `train`, for the other layers.'
+            )
         with holding_warnings() as self._cautions:
             if start is None:
                 self.problem = bind(model, self.panel, is_limited=not self.resume)
@@ -121,7 +129,7 @@ class Job:
         self.problem, lets_go = launched.scheduler.problem, self._owns_panel and shard.ranks > 1
         self.panel = self.problem.panel if lets_go else self.panel
         checkpoints = Checkpoints(folder, launched.identity, shard)
-        monitors = [TensorBoard(folder / EVENTS), *self.monitors]
+        monitors = [TensorBoard(folder / EVENTS, launched.scheduler), *self.monitors]
         drive(launched.scheduler, monitors, checkpoints, launched.device.notice)
         self.panel = Panel.load(folder / DATA) if lets_go and shard.leads else self.panel
         return self._finished(kind, launched)

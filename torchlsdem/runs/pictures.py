@@ -53,7 +53,10 @@ def paths_picture(target: Target, paths: Tensor, subjects: np.ndarray) -> Image:
     problem, grid = target.problem, target.grid
     axes = (figure := _figure(8, 0.6 + 1.7 * len(subjects))).subplots(len(subjects), squeeze=False)[:, 0]
     for axis, subject in zip(axes, subjects, strict=True):
-        nodes, rows = np.flatnonzero(grid.subject == subject), np.flatnonzero(problem.panel.subject == subject)
+        nodes, rows = (
+            np.flatnonzero(grid.subject == subject),
+            np.flatnonzero(problem.panel.subject == subject),
+        )
         path, rough = paths[0, nodes].cpu().numpy(), problem.rough_states(rows)
         for k in range(min(len(problem.factors), MOST_STATES)):
             axis.plot(problem.panel.time[rows], rough[:, k], ".", color=f"C{k}", markersize=3, alpha=0.5)

@@ -43,10 +43,16 @@ def identity(scheme: Scheme, settings: Settings) -> dict[str, Any]:
 def hyperparameters(scheme: Scheme, settings: Settings, keys: Iterable[str]) -> dict[str, Any]:
     """What tells runs apart in TensorBoard, with these of the settings."""
     model, described = scheme.problem.model, _as_saved(scheme.problem.model)["dynamics"]
-    found = {"dynamics": type(model.dynamics).__name__, "states": len(scheme.problem.factors), "step": scheme.step}
+    found = {
+        "dynamics": type(model.dynamics).__name__,
+        "states": len(scheme.problem.factors),
+        "step": scheme.step,
+    }
     found |= {key: str(each) for key, each in described["arguments"].items() if each and key not in found}
     found |= {"measurement": type(model.measurement).__name__} if model.measurement is not None else {}
-    return found | {"weights": NetworkSize.of(scheme.problem).weights} | {k: getattr(settings, k) for k in keys}
+    return (
+        found | {"weights": NetworkSize.of(scheme.problem).weights} | {k: getattr(settings, k) for k in keys}
+    )
 
 
 def saved_settings(saved: Mapping[str, Any]) -> Settings:

@@ -45,16 +45,23 @@ def _by_node(problem: Problem, settings: Settings, kind: str) -> int:
 
 def nodes_at_once(node_model: NodeModel, settings: Settings) -> int:
     """For training, which takes a large batch in parts. It refuses a subject that would not fit alone."""
-    scheme, weights = node_model.scheme, sum(weight.start.numel() for weight in node_model.scheme.problem.weights)
+    scheme, weights = (
+        node_model.scheme,
+        sum(weight.start.numel() for weight in node_model.scheme.problem.weights),
+    )
     nodes, has_loops = scheme.gaps().nodes_by_subject(), node_model.engine.backend.has_loops
     each = _by_node(scheme.problem, settings, "surrogate" if has_loops else "torch")
     each += int(has_loops * BY_WEIGHT_AND_LANE * weights / nodes.mean())
     fixed = nodes.sum() * SHARED["auto"] * 8 + BY_FROZEN_WEIGHT * NetworkSize.of(scheme.problem).weights
-    limit = available_memory(node_model.evaluator.device) if settings.max_memory is None else settings.max_memory * 2**30
+    limit = (
+        available_memory(node_model.evaluator.device)
+        if settings.max_memory is None
+        else settings.max_memory * 2**30
+    )
     if (needed := fixed + each * nodes.max()) > limit:
         raise InputError(
-            f"Training needs about {needed / 2**30:.3g} GiB. The limit is {limit / 2**30:.3g} GiB. Use a longer "
-            "`step` or a smaller network, or raise `max_memory`."
+            f"Training needs about {needed / 2**30:.3g} GiB. The limit is {limit / 2**30:.3g} GiB. Use a "
+            "longer `step` or a smaller network, or raise `max_memory`."
         )
     return int(min((limit - fixed) / 2, USUAL_TRAINING) // each)
 

@@ -32,7 +32,10 @@ def node_model_for(scheme: Scheme, settings: Settings, shard: Shard = ALONE) -> 
     device = choose_device(device_choice(scheme, settings, shard).name, shard)
     if shard.ranks > 1:
         scheme = replace(scheme, problem=scheme.problem.of_subjects(own_subjects(scheme, shard)))
-    compiles, culprit = compiles_loops(scheme.problem, settings, device.type == "cuda"), scheme.traits.mistraced
+    compiles, culprit = (
+        compiles_loops(scheme.problem, settings, device.type == "cuda"),
+        scheme.traits.mistraced,
+    )
     if compiles and culprit:
         warn(
             f"Compiled, {culprit} gives other values than it does as written, so this fit runs as plain "

@@ -14,6 +14,7 @@ from torchlsdem.moves.centred import CentredMove
 from torchlsdem.moves.effects import CentredEffectsMove, PopulationMove
 from torchlsdem.moves.filtered import FilteredEffectsMove, ShiftsMove
 from torchlsdem.moves.first_states import FirstStatesMove, of_first_states
+from torchlsdem.moves.low_rank_metric import LowRankMetric
 from torchlsdem.moves.metric import UnitMetric
 from torchlsdem.moves.move import Move
 from torchlsdem.moves.nights import NightsMove, TogetherMove, has_nights, is_tight
@@ -32,6 +33,7 @@ from torchlsdem.sampling.settings import Settings
 from torchlsdem.transforms.last_layer import LastLayer, linear_weights
 from torchlsdem.transforms.white_paths import learned_effects
 
+MOST_DENSE = 300  # weights in one move, beyond which its metric is of low rank
 BLOCK_IN_ROUNDS = 4  # Only the path between readings holds a drift back, and that needs no long blocks.
 
 # Past a quarter turn successive draws are anticorrelated. Much further, their squares mix slowly, and R-hat
@@ -99,11 +101,23 @@ class Request:
     def rounds(self) -> int:
         return 1 if self.has_network else max(self.findings.drift_rounds, 1)
 
+    @property
+    def has_hidden_weights(self) -> bool:
+        """Whether a network's inner layers are sampled, so that the law of its weights is far from normal."""
+        return bool(self.target.problem.weights) and not self.target.problem.held
+
+    def for_weights(self, goals: TuningGoals, positions: frozenset[int]) -> TuningGoals:
+        """`tuned`, for a move of these coordinates, which may be too many for a dense metric."""
+        weights = sum(position >= len(self.target.space.cells) for position in positions)
+        if weights <= MOST_DENSE or not self.findings.low_rank:
+            return self.tuned(goals)
+        return replace(self.tuned(goals), metric=LowRankMetric, pooled=False)  # type: ignore[arg-type]
+
     def tuned(self, goals: TuningGoals) -> TuningGoals:
         """Chains tune together, unless they differ in their data, solution or a network's unit order."""
         problem = self.target.problem
         differ = problem.replicates is not None or self.holds_theta or self.findings.searching
-        pooled = goals.pooled and not (differ or (problem.weights and not self.last_layer))
+        pooled = goals.pooled and not (differ or (self.has_hidden_weights and not self.last_layer))
         return replace(goals, pooled=pooled, shares_steps=self.settings.chains >= MANY_CHAINS)
 
 
@@ -116,9 +130,11 @@ def paper_method(request: Request) -> Builders:
         "rbbs_block": partial(BlockMove, target, alpha),
     }
     if request.others:
-        moves["scales"] = partial(CentredMove, target, request.others, request.tuned(GIVEN_PATHS))
+        moves["scales"] = partial(
+            CentredMove, target, request.others, request.for_weights(GIVEN_PATHS, request.others)
+        )
     if request.drift:
-        goals = request.tuned(NETWORK if request.has_network else GIVEN_PATHS)
+        goals = request.for_weights(NETWORK if request.has_network else GIVEN_PATHS, request.drift)
         moves["drift"] = partial(CentredMove, target, request.drift, goals)
     if target.problem.effects:
         moves["effects"] = partial(CentredEffectsMove, target, request.tuned(GIVEN_PATHS))
@@ -135,15 +151,16 @@ def default_method(request: Request) -> Builders:
         block = (BLOCK if found.short_blocks else BLOCK_IN_ROUNDS) * 2 ** (target.grid.resolution - 1)
         moves["short_path"] = partial(PathMove, target, block, kind)
     if request.drift and (request.has_network or found.drift_rounds):
-        goals, last = request.tuned(NETWORK if request.has_network else OVERRELAXED), request.last_layer
+        is_curved, last = request.has_network and request.has_hidden_weights, request.last_layer
+        goals = request.for_weights(NETWORK if is_curved else OVERRELAXED, request.drift)
         moves["drift"] = lambda: CentredMove(
             target, request.drift, goals, LastLayer(target, last) if last else None
         )
     moves["whole_path"] = partial(PathMove, target, None, kind)
     # A network's weights need long trajectories, which cost less given the paths.
     if whitened := request.others if request.has_network else request.others | request.drift:
-        is_curved = learned_effects(target) or found.slow_direction
-        tuned = request.tuned(WHITENED_FURTHER if is_curved else WHITENED)
+        is_curved = bool(learned_effects(target) or found.slow_direction)
+        tuned = request.for_weights(WHITENED_FURTHER if is_curved else WHITENED, whitened)
         moves["whitened"] = partial(
             WhitenedMove, target, population, whitened, tuned, kind, found.slow_direction
         )

@@ -21,12 +21,17 @@ class Predictions:
         nodes = np.flatnonzero(grid.readings[:, 0] >= 0)
         nodes = nodes[np.unique(np.linspace(0, len(nodes) - 1, ROWS).astype(int))]
         rows, observed = grid.readings[nodes, 0], list(problem.structure.observed)
-        standard = (problem.rough_states(rows) - problem.scales.centre.numpy()) / problem.scales.spread.numpy()
+        standard = (
+            problem.rough_states(rows) - problem.scales.centre.numpy()
+        ) / problem.scales.spread.numpy()
         thirds = np.digitize(np.nan_to_num(standard[:, observed]), [-BORDERS, BORDERS])
         members = (thirds[..., None] == np.arange(len(THIRDS))).reshape(len(rows), -1).T
         (counts,) = target.total(target.space.tensor(members.sum(1, keepdims=True).astype(float)))
         self.target, self.shares = target, target.space.tensor(members) / counts.clamp(min=1)
-        self.slots, self.subject = evaluator.tensor(target.slot[nodes][None]), evaluator.tensor(grid.subject[nodes])
+        self.slots, self.subject = (
+            evaluator.tensor(target.slot[nodes][None]),
+            evaluator.tensor(grid.subject[nodes]),
+        )
         self.indicators = evaluator.tensor(predicted_indicators(problem.structure))
         frame = problem.panel.frame(rows)
         self.points = {part: evaluator.design_points([part], frame) for part in ("dynamics", "measurement")}
@@ -39,6 +44,8 @@ class Predictions:
         dynamics, measurement = (values.equation(points, part) for part, points in self.points.items())
         x = take(state.path, self.slots)
         later = x + self.target.domain.within_reach(x, self.time * dynamics.drift(x))
-        now, then = (measurement.call("mean", at)[0][:, 0].index_select(2, self.indicators) for at in (x, later))
+        now, then = (
+            measurement.call("mean", at)[0][:, 0].index_select(2, self.indicators) for at in (x, later)
+        )
         means = [self.shares @ each.double() for each in (now, (then - now) / self.time)]
         return self.target.total(torch.stack(means, 1).flatten(1))[0]

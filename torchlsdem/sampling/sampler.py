@@ -219,7 +219,7 @@ class Sampler:
 
     def draw(self) -> Tensor:
         """[chain, label]."""
-        return self.layout(self.state.theta, self._predictions and self._predictions(self.state))
+        return self.layout(self.state.theta, self._predictions(self.state) if self._predictions else None)
 
     @cached_property
     def _predictions(self) -> Predictions | None:

@@ -9,7 +9,16 @@ from typing import Any, Literal
 
 from torchlsdem.errors import InputError, suggestion
 
-OF_TRAINING = ("scheme", "step", "seed", "device", "dtype", "compile", "threads", "max_memory")  # that it takes too
+OF_TRAINING = (
+    "scheme",
+    "step",
+    "seed",
+    "device",
+    "dtype",
+    "compile",
+    "threads",
+    "max_memory",
+)  # that it takes too
 
 
 @dataclass(frozen=True)

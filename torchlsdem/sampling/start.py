@@ -76,7 +76,10 @@ def dispersed_theta(target: Target, chains: int, rng: Randomness) -> Tensor:
         guess = following_clusters(space, guess.expand(chains, -1))
     else:
         is_weight = torch.arange(space.size, device=space.device) >= len(space.cells)
-        guess, widths = start.to(space.device).expand(chains, -1), widths * torch.where(is_weight, NEAR_WEIGHTS, NEAR)
+        guess, widths = (
+            start.to(space.device).expand(chains, -1),
+            widths * torch.where(is_weight, NEAR_WEIGHTS, NEAR),
+        )
     jitter = widths * (2 * rng.uniform(chains, space.size) - 1)
     for _ in range(20 * bool(len(space.constraints.offset))):
         is_clear = (space.constraints.clearance(guess + 1.5 * jitter) > 0).all(1, keepdim=True)

@@ -78,7 +78,7 @@ class Bound:
         mean = torch.cat([mean, target.domain.safe[None]])
         self.kept = Kept(
             Reference(mean, torch.zeros_like(mean) + (FIRST_SPREAD * target.domain.spread).square()),
-            self.population and Sites.flat(self.population),
+            Sites.flat(self.population) if self.population else None,
             target.new_subjects(theta, Randomness.seeded(0, theta.device), shrink=0.0).latent,
             theta.new_zeros(target.subjects),
         )
@@ -99,7 +99,11 @@ class Bound:
     def effects(self, theta: Tensor) -> Posterior | None:
         """Of all subjects."""
         everyone = torch.arange(self.target.subjects, device=self.device)
-        return Posterior(self.population, self.kept.sites, theta, everyone) if self.population and self.kept.sites else None
+        return (
+            Posterior(self.population, self.kept.sites, theta, everyone)
+            if self.population and self.kept.sites
+            else None
+        )
 
     def state(self) -> dict[str, Any]:
         return dict(plain(mapped(lambda tensor: tensor.detach().cpu().clone(), self.kept)))
@@ -108,7 +112,9 @@ class Bound:
         device = self.kept.visits.device
         self.kept = mapped(lambda tensor: tensor.to(device, copy=True), rebuilt(self.kept, state))
 
-    def visit(self, theta: Tensor, subjects: np.ndarray, rng: Randomness, learns: bool) -> tuple[Tensor, Tensor]:
+    def visit(
+        self, theta: Tensor, subjects: np.ndarray, rng: Randomness, learns: bool
+    ) -> tuple[Tensor, Tensor]:
         """The bound of each of these distinct subjects, and the gradient of the sum of those that are finite.
 
         θ is [1, coordinate]. If it `learns`, what is kept of the subjects follows the draws.
@@ -139,7 +145,9 @@ class Bound:
             latent = self.target.new_subjects(theta.expand(draws, -1), rng).latent
         for part in self._parts(subjects, draws):
             logs = part.weighed(theta, latent, *part.noise(rng, draws)).log_weights
-            bounds[part.own] = logs.nan_to_num(-torch.inf, -torch.inf, -torch.inf).logsumexp(0) - np.log(draws)
+            bounds[part.own] = logs.nan_to_num(-torch.inf, -torch.inf, -torch.inf).logsumexp(0) - np.log(
+                draws
+            )
         index = self.target.evaluator.tensor(subjects)
         return bounds[index] + self._constants[index]
 
@@ -159,7 +167,7 @@ class Bound:
 
     @torch.no_grad()
     def _move_latent(self, part: "Part", theta: Tensor, rng: Randomness) -> None:
-        """A Metropolis step that draws about one of a subject's latent values afresh from their population."""
+        """A Metropolis step that draws about one of a subject's latent values afresh."""
         old, fresh = self.kept.latent, self.target.new_subjects(theta, rng).latent
         proposed = torch.where(rng.uniform(*old.shape) * old[0, 0].numel() < 1, fresh, old)
         noises = mapped(lambda noise: noise.expand(2, *noise.shape[1:]), part.noise(rng, 1))
@@ -189,7 +197,9 @@ class Part:
     def noise(self, rng: Randomness, draws: int, mirrored: bool = False) -> tuple[Tensor, Tensor]:
         """For the paths and the effects. Two `mirrored` draws share the former."""
         mean, effects = self.bound.kept.reference.mean, len(self.target.problem.effects)
-        of_path = rng.normal_by_node(mean.new_empty(1 if mirrored else draws, *self.nodes[1:].shape, mean.shape[1]))
+        of_path = rng.normal_by_node(
+            mean.new_empty(1 if mirrored else draws, *self.nodes[1:].shape, mean.shape[1])
+        )
         of_effects = rng.normal(self.bound.kept.visits.new_empty(len(of_path), 1, self.count, effects))
         if len(of_path) < draws:
             of_path, of_effects = of_path.expand(draws, -1, -1, -1), torch.cat([of_effects, -of_effects])
@@ -200,7 +210,10 @@ class Part:
         effects = theta.new_zeros(len(of_path), target.subjects, of_effects.shape[3])
         log_weights, law, nudges = theta.new_zeros(()), None, []
         if population and sites:
-            law, nudges = Posterior(population, sites, theta, self.own), [torch.zeros_like(of_effects, requires_grad=True)]
+            law, nudges = (
+                Posterior(population, sites, theta, self.own),
+                [torch.zeros_like(of_effects, requires_grad=True)],
+            )
             deviations, log_weights = law.drawn(of_effects)
             effects = effects.index_copy(1, self.own, law.spread.effects(deviations + nudges[0])[:, 0])
             log_weights = log_weights[:, 0]
@@ -210,7 +223,7 @@ class Part:
         else:
             path, of_lanes = self._drawn_path(State(theta, effects, of_path, latent), of_path)
             of_paths = of_lanes[:, 0, : self.count]
-        return Weighed(log_weights + of_paths, path, law and (law, of_effects), nudges)
+        return Weighed(log_weights + of_paths, path, (law, of_effects) if law else None, nudges)
 
     def _drawn_path(self, state: State, noise: Tensor) -> tuple[Tensor, Tensor]:
         target, lanes, given = self.target, self.lanes, self.lanes.given(state)
@@ -236,7 +249,9 @@ class Part:
         nodes, path = self.nodes[:, : self.count], found.path[:, :, : self.count]
         mean, variance = (part[nodes] for part in kept.reference)
         is_free = domain.contains(path)[..., None] & ~self.lanes.pinned[:, :, : self.count]
-        deviation = torch.where(is_free, path - mean, 0).clamp(-FURTHEST * domain.spread, FURTHEST * domain.spread)
+        deviation = torch.where(is_free, path - mean, 0).clamp(
+            -FURTHEST * domain.spread, FURTHEST * domain.spread
+        )
         weight = weight.to(mean.dtype)[:, None] * is_free.any(0)
         variance = variance.lerp(deviation.square().mean(0), weight)
         kept.reference.mean[nodes] = mean + weight * deviation.mean(0)

@@ -5,7 +5,7 @@ import os
 import time
 from contextlib import ExitStack, closing
 from dataclasses import asdict, dataclass
-from numbers import Integral, Real
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -67,7 +67,9 @@ def train(
     if not (isinstance(learning_rate, Real) and 0 < learning_rate < math.inf):
         raise InputError(f"`learning_rate` must be a positive number, not {learning_rate!r}.")
     if resume and (overwrite or out is None):
-        raise InputError("`resume` continues the run in `out`, so it needs that, and cannot go with `overwrite`.")
+        raise InputError(
+            "`resume` continues the run in `out`, so it needs that, and cannot go with `overwrite`."
+        )
     with holding_warnings() as cautions:
         objective = Objective(model, data, seed=seed, device=device, **settings)
         subjects, scored = _split(objective, validation)
@@ -81,7 +83,9 @@ def train(
         if job.folder is not None:
             stack.enter_context(locked(job.folder))
             job.open(job.folder, resume, overwrite)
-            shown = hyperparameters(objective.scheme, objective.settings, ("scheme", "seed")) | asdict(job.options)
+            shown = hyperparameters(objective.scheme, objective.settings, ("scheme", "seed")) | asdict(
+                job.options
+            )
             watchers.append(stack.enter_context(closing(Board(loop, job.folder / EVENTS, shown))))
         if progress:
             watchers.append(stack.enter_context(closing(Bar(loop, steps))))
@@ -94,15 +98,19 @@ def _split(objective: Objective, validation: Any) -> tuple[np.ndarray, Scored]:
     if validation is None:
         return everyone, of_training(bound, everyone)
     if isinstance(validation, Panel):
-        others = Bound.of(with_data(objective.result(), validation, False).scheme, objective.settings, bound.device)
+        others = Bound.of(
+            with_data(objective.result(), validation, False).scheme, objective.settings, bound.device
+        )
         return everyone, Scored(others, np.arange(len(validation.ids)), True)
-    if isinstance(validation, Real) and not isinstance(validation, Integral) and 0 < validation < 1:
+    if isinstance(validation, Real) and 0 < float(validation) < 1:
         order = np.random.default_rng(objective.settings.seed).permutation(everyone)
         held = order[: max(round(float(validation) * len(everyone)), 1)]
     elif isinstance(validation, list | tuple | np.ndarray) and len(validation):
         held = np.array(subject_positions(list(validation), objective.panel.ids))
     else:
-        raise InputError(f"`validation` is a share between 0 and 1, a list of ids or a panel, not {validation!r}.")
+        raise InputError(
+            f"`validation` is a share between 0 and 1, a list of ids or a panel, not {validation!r}."
+        )
     if len(held := np.unique(held)) == len(everyone):
         raise InputError("`validation` holds out every subject, and leaves none to train on.")
     return np.setdiff1d(everyone, held), Scored(bound, held, True)
@@ -140,8 +148,8 @@ class Job:
             self.loop.load_state_dict(saved["loop"])
             if self.steps is not None and self.steps < self.loop.progress.step:
                 raise InputError(
-                    f"The training in {folder} has taken {self.loop.progress.step} steps, so `steps` cannot be "
-                    f"{self.steps}. It is the total wanted, not the number to add."
+                    f"The training in {folder} has taken {self.loop.progress.step} steps, so `steps` "
+                    f"cannot be {self.steps}. It is the total wanted, not the number to add."
                 )
         else:
             self._save()
@@ -150,7 +158,9 @@ class Job:
 
     def _save(self, result: Trained | None = None) -> None:
         if self.folder is not None:
-            saving.write_state(self.folder, self.origin | {"equations": self._equations}, self.loop.state_dict(), result)
+            saving.write_state(
+                self.folder, self.origin | {"equations": self._equations}, self.loop.state_dict(), result
+            )
 
     @property
     def _is_done(self) -> bool:
@@ -175,13 +185,28 @@ class Job:
 
     def _finished(self) -> Trained:
         loop, objective = self.loop, self.loop.objective
-        result, progress = Trained.at(objective.scheme, objective.settings, objective.panel, loop.estimate()), loop.progress
+        result, progress = (
+            Trained.at(objective.scheme, objective.settings, objective.panel, loop.estimate()),
+            loop.progress,
+        )
         found = self._warnings()
         for message in found:
             warn(message)
-        result.converged, result.warnings, result.folder = loop.has_settled, [*self.cautions, *found], self.folder
-        result.run |= {"converged": result.converged, "warnings": result.warnings, "training": asdict(self.options)}
-        result.run |= {"steps": progress.step, "history": progress.history, "device": objective.bound.device.type}
+        result.converged, result.warnings, result.folder = (
+            loop.has_settled,
+            [*self.cautions, *found],
+            self.folder,
+        )
+        result.run |= {
+            "converged": result.converged,
+            "warnings": result.warnings,
+            "training": asdict(self.options),
+        }
+        result.run |= {
+            "steps": progress.step,
+            "history": progress.history,
+            "device": objective.bound.device.type,
+        }
         result.run |= objective.bound.node_model.engine.describe()
         if self.folder is not None:
             self._save(result)
@@ -195,7 +220,7 @@ class Job:
             found.append(f"The score was still rising after {progress.step} steps. Give more `steps`.")
         if progress.lost > MOST_LOST:
             found.append(
-                f"In the last steps, {progress.lost:.0%} of the subjects' paths overflowed or left the dynamics' "
-                "domain, and were left out. That biases the estimate. Use a shorter `step`, or `fit`."
+                f"In the last steps, {progress.lost:.0%} of the subjects' paths overflowed or left the "
+                "dynamics' domain, and were left out. That biases the estimate. Use a shorter `step`, or `fit`."
             )
         return found

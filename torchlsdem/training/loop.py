@@ -67,7 +67,12 @@ def of_training(bound: Bound, subjects: np.ndarray) -> Scored:
 
 class Loop:
     def __init__(
-        self, objective: Objective, subjects: np.ndarray, scored: Scored, batch_size: int, learning_rate: float
+        self,
+        objective: Objective,
+        subjects: np.ndarray,
+        scored: Scored,
+        batch_size: int,
+        learning_rate: float,
     ) -> None:
         self.objective, self.subjects, self.scored = objective, subjects, scored
         self.batch_size, self.first_rate = min(batch_size, len(subjects)), learning_rate
@@ -82,7 +87,11 @@ class Loop:
 
     @property
     def learning_rate(self) -> float:
-        return self.first_rate * min((self.progress.step + 1) / RAMP, 1) / FALL ** min(self.progress.falls, FALLS)
+        return (
+            self.first_rate
+            * min((self.progress.step + 1) / RAMP, 1)
+            / FALL ** min(self.progress.falls, FALLS)
+        )
 
     def estimate(self) -> Tensor:
         """The best window's θ on held-out subjects, and else the last one's, even if it is not full."""
@@ -109,18 +118,28 @@ class Loop:
         most = CLIP * progress.usual_norm or np.inf
         norm = float(torch.nn.utils.clip_grad_norm_(objective.parameters(), most))
         if np.isfinite(norm):
-            progress.usual_norm += (min(norm, most) - progress.usual_norm) * (0.1 if progress.usual_norm else 1)
+            progress.usual_norm += (min(norm, most) - progress.usual_norm) * (
+                0.1 if progress.usual_norm else 1
+            )
             self.optimizer.step()
         progress.step += 1
-        self._sums += torch.cat([objective.theta.detach(), loss.detach()[None], loss.new_full((1,), objective.lost)])
+        self._sums += torch.cat(
+            [objective.theta.detach(), loss.detach()[None], loss.new_full((1,), objective.lost)]
+        )
         if progress.step % WINDOW == 0:
             self._end_window()
 
     def _end_window(self) -> None:
         progress, means, rate = self.progress, self._sums / WINDOW, self.learning_rate
-        theta, (loss, progress.lost), self._sums = means[:-2], means[-2:].tolist(), torch.zeros_like(self._sums)
+        theta, (loss, progress.lost), self._sums = (
+            means[:-2],
+            means[-2:].tolist(),
+            torch.zeros_like(self._sums),
+        )
         score, rows = self._score(theta), self.scored.rows
-        progress.history.append({"step": progress.step, "loss": loss, "score": score / rows, "learning_rate": rate})
+        progress.history.append(
+            {"step": progress.step, "loss": loss, "score": score / rows, "learning_rate": rate}
+        )
         has_risen = score > progress.best_score + max(LEAST_GAIN, LEAST_GAIN_BY_ROW * rows)
         if score >= progress.best_score or not self.scored.is_held_out:
             self.best, progress.best_step = theta, progress.step

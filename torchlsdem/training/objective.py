@@ -17,8 +17,6 @@ from torchlsdem.errors import InputError
 from torchlsdem.model.binding import bind
 from torchlsdem.model.cautions import caution
 from torchlsdem.model.model import Model
-from torchlsdem.model.parameters.densities import quantiles
-from torchlsdem.model.space import ParameterSpace
 from torchlsdem.model.traits import examine
 from torchlsdem.paths.filtered import can_filter
 from torchlsdem.paths.schemes import choose_scheme
@@ -28,7 +26,6 @@ from torchlsdem.sampling.settings import OF_TRAINING, Settings
 from torchlsdem.training.bound import Bound
 from torchlsdem.training.result import Trained
 
-COEFFICIENT_UNIT = 4.0  # in the first guess at its uncertainty
 MARGIN = 1e-3  # of a unit: how far θ stays from a linear constraint
 PROJECTIONS = 4
 
@@ -66,7 +63,9 @@ class Objective(torch.nn.Module):
         space = self.bound.target.space
         with torch.no_grad():
             self._origin = fitted_decoder(self.bound.target, anchor(self.bound.target).theta)[0]
-        self._units, count = _units(space), len(space.cells)
+        # In these a step changes a wide layer no more than a narrow one, and a vague prior sets no pace.
+        self._units, count = space.prior_widths(), len(space.cells)
+        self._units[count:].clamp_(max=1.0)
         self.coefficients, self.weights = (
             torch.nn.Parameter(self._origin.new_zeros(size)) if size else None
             for size in (count, space.size - count)
@@ -89,7 +88,9 @@ class Objective(torch.nn.Module):
         normals = constraints.normal * self._units
         lengths = normals.norm(dim=1).clamp(min=1e-300)
         for _ in range(PROJECTIONS * bool(len(normals))):
-            short = (MARGIN - constraints.clearance(self._origin + self._units * inside) / lengths).clamp(min=0)
+            short = (MARGIN - constraints.clearance(self._origin + self._units * inside) / lengths).clamp(
+                min=0
+            )
             inside = inside + (short / lengths) @ normals
         return self._origin + self._units * inside, (inside.detach() - free).square().sum()
 
@@ -110,7 +111,9 @@ class Objective(torch.nn.Module):
         distinct, counts = np.unique(subjects, return_counts=True)
         with torch_threads(self.bound.node_model.engine, int(self.bound.nodes_by_subject[distinct].sum())):
             for repeat in range(counts.max()):  # A batch may be drawn with replacement.
-                bounds, slope = self.bound.visit(theta[None], distinct[counts > repeat], self.rng, self.training)
+                bounds, slope = self.bound.visit(
+                    theta[None], distinct[counts > repeat], self.rng, self.training
+                )
                 total, gradient = total + bounds.nan_to_num(0, 0, 0).sum(), gradient + slope[0]
                 kept = kept + bounds.isfinite().sum()
         self.lost = 1 - float(kept) / len(subjects)
@@ -122,7 +125,9 @@ class Objective(torch.nn.Module):
             return np.arange(len(self))
         index = np.atleast_1d(subjects.tolist() if isinstance(subjects, Tensor) else subjects)
         if index.dtype.kind not in "iu" or index.ndim > 1 or not ((index >= 0) & (index < len(self))).all():
-            raise InputError(f"A batch is a list of whole numbers from 0 to {len(self) - 1}, not {subjects!r}.")
+            raise InputError(
+                f"A batch is a list of whole numbers from 0 to {len(self) - 1}, not {subjects!r}."
+            )
         return index
 
     def result(self) -> Trained:
@@ -144,12 +149,7 @@ class Objective(torch.nn.Module):
 def training_settings(keys: Mapping[str, Any]) -> Settings:
     settings = Settings.from_keys(keys)
     if strays := [key for key in keys if key not in OF_TRAINING]:
-        raise InputError(f"`{strays[0]}` is a setting of `fit` alone. Training takes {', '.join(OF_TRAINING)}.")
+        raise InputError(
+            f"`{strays[0]}` is a setting of `fit` alone. Training takes {', '.join(OF_TRAINING)}."
+        )
     return replace(settings, chains=1)
-
-
-def _units(space: ParameterSpace) -> Tensor:
-    """A weight's is its prior's SD, so that a step changes a wide layer's output no more than a narrow one's."""
-    spreads = [np.ptp(quantiles(weight.prior)) / 2 for weight in space.problem.weights]
-    of_weights = space.tensor(np.repeat(np.minimum(spreads, 1.0), space.weight_sizes).astype(float))
-    return torch.cat([COEFFICIENT_UNIT * space.guess()[1][: len(space.cells)], of_weights])

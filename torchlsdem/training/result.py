@@ -89,13 +89,18 @@ class Trained(Run):
         table = self.labels[KEYS].assign(mean=self.draws[0, 0], kind=KIND)
         return table[is_judged(self.labels) & table["mean"].notna()].reset_index(drop=True)
 
-    def log_predictive(self, data: Panel, *, draws: int = 32, particles: int = 16, seed: int = 0) -> pd.DataFrame:
+    def log_predictive(
+        self, data: Panel, *, draws: int = 32, particles: int = 16, seed: int = 0
+    ) -> pd.DataFrame:
         """As a fit's, at this one θ. `draws` is then how often each subject's likelihood is estimated."""
         if data is None:
             raise InputError("`data` must have the subjects to score.")
         new = FittedModel(with_data(self, data, continues=False), getattr(torch, self.settings.dtype))
         theta, bound = new.theta(np.zeros(1, int)), Bound.of(new.fit.scheme, self.settings, CPU)
-        rng, everyone = Randomness.seeded(whole_number("seed", seed, 0), CPU), np.arange(bound.target.subjects)
+        rng, everyone = (
+            Randomness.seeded(whole_number("seed", seed, 0), CPU),
+            np.arange(bound.target.subjects),
+        )
         for _ in range(VISITS * (1 + min(len(new.problem.effects), 4))):
             bound.visit(theta, everyone, rng, learns=True)
         proposal = None

@@ -49,8 +49,14 @@ def write_state(folder: Path, origin: Mapping[str, Any], loop: dict[str, Any], r
     """There is a `result` once the loop has ended."""
     saved = {"format": FORMAT, "origin": dict(origin), "loop": mapped(lambda tensor: tensor.cpu(), loop)}
     if result is not None:
-        records = {name: {k: torch.tensor(v) for k, v in each.items()} for name, each in result.records.items()}
-        saved["result"] = {"run": json.dumps(result.run), "draws": torch.tensor(result.draws), "records": records}
+        records = {
+            name: {k: torch.tensor(v) for k, v in each.items()} for name, each in result.records.items()
+        }
+        saved["result"] = {
+            "run": json.dumps(result.run),
+            "draws": torch.tensor(result.draws),
+            "records": records,
+        }
     with replacing(folder / STATE) as partial, partial.open("wb") as file:
         torch.save(saved, file)
 

@@ -43,9 +43,14 @@ class Bar:
             return
         self._shown, text = time.monotonic(), f"step {progress.step}" + f"/{self.steps}" * bool(self.steps)
         for last in progress.history[-1:]:
-            text += f", loss {last['loss']:.4f}" + f", held-out score {last['score']:.4f}" * self.loop.scored.is_held_out
+            text += (
+                f", loss {last['loss']:.4f}"
+                + f", held-out score {last['score']:.4f}" * self.loop.scored.is_held_out
+            )
         if is_live:
-            self._bar.update(self._task, description=text, completed=progress.step if self.steps else progress.falls)
+            self._bar.update(
+                self._task, description=text, completed=progress.step if self.steps else progress.falls
+            )
             self._bar.refresh()
         else:
             self._console.print(f"Training: {text}", soft_wrap=True)
@@ -74,15 +79,25 @@ class Board:
         theta = loop.estimate()[None]
         with reporting_failure(self.directory):
             for row in history[self._written :]:
-                values = {"loss": row["loss"], score_tag(loop): row["score"], "learning_rate": row["learning_rate"]}
+                values = {
+                    "loss": row["loss"],
+                    score_tag(loop): row["score"],
+                    "learning_rate": row["learning_rate"],
+                }
                 estimates = self._layout(theta)[0].cpu().numpy()[self._columns].tolist()
-                self._file.scalars(int(row["step"]), [*values.items(), *zip(self._tags, estimates, strict=True)])
+                self._file.scalars(
+                    int(row["step"]), [*values.items(), *zip(self._tags, estimates, strict=True)]
+                )
             self._written = len(history)
             if is_last or time.monotonic() >= self._next_pictures:
                 began, bound = time.monotonic(), loop.objective.bound
                 subjects, reference = loop.subjects[:SHOWN_SUBJECTS], bound.reference()
-                self._file.image(loop.progress.step, "drift", drift_picture(bound.target, theta, reference.mean))
-                self._file.image(loop.progress.step, "paths", paths_picture(bound.target, reference.mean, subjects))
+                self._file.image(
+                    loop.progress.step, "drift", drift_picture(bound.target, theta, reference.mean)
+                )
+                self._file.image(
+                    loop.progress.step, "paths", paths_picture(bound.target, reference.mean, subjects)
+                )
                 self._next_pictures = began + (time.monotonic() - began) / PICTURES_SHARE
             self._file.flush()
 

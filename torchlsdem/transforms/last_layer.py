@@ -30,7 +30,7 @@ from torchlsdem.paths.target import Lanes, State, Target
 from torchlsdem.transforms.transform import Joint, Transform
 
 POINTS = 128  # steps, evenly spread, that stand for all
-MOST_WEIGHTS = 128  # in a last layer: each takes an evaluation at every point
+MOST_WEIGHTS = 200  # in a last layer: each takes an evaluation at every point
 
 
 def linear_weights(problem: Problem, in_drift: frozenset[str]) -> frozenset[str]:
@@ -70,9 +70,11 @@ class LastLayer:
         target, (mean, variance) = self.target, (self.lanes.take(p)[:, :1] for p in reference)
         x = mean + target.domain.within_reach(target.domain.clean(mean), self.sides * variance.sqrt())
         drift, precision = target.engine.map(target.node_model.drift_evidence)(self.given(theta), x)
-        return WhiteLayer(
+        white = WhiteLayer(
             self, x, drift.flatten(1).double(), (self.steps_each * precision).flatten(1).double().sqrt()
         )
+        # With the other layers held, one regression serves a whole trajectory.
+        return replace(white, fixed=white.regressed(theta)) if target.problem.held else white
 
     def given(self, theta: Tensor) -> NodeInputs:
         return NodeInputs(theta[:, None, None], None, {}, self.lanes.data)
@@ -88,6 +90,7 @@ class WhiteLayer(Transform[tuple[Tensor, Tensor]]):
     x: Tensor  # [chain, 1, point, q]
     drift: Tensor  # f̂, [chain, point and state]
     root_precision: Tensor
+    fixed: tuple[Tensor, Tensor] | None = None  # a law that does not follow θ
 
     def whiten(self, law: tuple[Tensor, Tensor], state: State) -> Tensor:
         index, (white_mean, root), theta = self.layer.coordinates, law, state.theta
@@ -104,8 +107,11 @@ class WhiteLayer(Transform[tuple[Tensor, Tensor]]):
         ) / self.layer.target.shard.ranks
 
     def law(self, state: State, joint: Joint | None) -> tuple[Tensor, Tensor]:
+        return self.fixed or self.regressed(state.theta)
+
+    def regressed(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """Lᵀ m and L."""
-        layer, target, theta = self.layer, self.layer.target, state.theta
+        layer, target = self.layer, self.layer.target
         trials = theta.index_fill(1, layer.coordinates, 0)[:, None] + layer.basis
         x = self.x[:, None].expand(-1, len(layer.basis), -1, -1, -1).flatten(0, 1)
         found = target.engine.map(target.node_model.drift)(layer.given(trials.flatten(0, 1)), x)

@@ -36,7 +36,8 @@ class Parameter:
     `prior` is a Pyro distribution, or a function from `Scales` to one. Its support is the parameter's
     range, whatever prior a model later puts on it. `shape` is "scalar" ([..., 1]), "vector" ([..., q]),
     "matrix" or "covariance" (both [..., q, q]; a covariance takes the prior of its variances).
-    A measurement's may also be "indicator" ([..., p]). `paper` replaces the prior under `prior_set = "paper"`.
+    A measurement's may also be "indicator" ([..., p]). `paper` replaces the prior under
+    `prior_set = "paper"`.
     """
 
     prior: Distribution | Callable[[Scales], Distribution]
