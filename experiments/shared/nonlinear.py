@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 import torchlsdem as lsdem
 from torchlsdem.data import Panel
@@ -43,12 +44,20 @@ class System:
             f"x{k}": [f"y{j}" for j in range(k, self.indicators, self.states)] for k in range(self.states)
         }
 
+    @property
+    def names(self) -> list[str]:
+        return [f"y{j}" for j in range(self.indicators)]
+
+    @property
+    def measurement(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each indicator's intercept, and its loading on its own state."""
+        rng, is_first = np.random.default_rng(0), np.arange(self.indicators) < self.states
+        loading = np.where(is_first, 1, rng.uniform(0.5, 1.2, self.indicators))
+        return np.where(is_first, 0, rng.normal(0, 0.5, self.indicators)), loading
+
     def draw(self, seed: int, subjects: int = 40, rows: int = 100) -> tuple[np.ndarray, np.ndarray]:
-        """The states and the readings, each [subject, row, entry]. All seeds share one measurement."""
-        fixed, rng, h = np.random.default_rng(0), np.random.default_rng([1, seed]), self.gap / SUBSTEPS
-        is_first = np.arange(self.indicators) < self.states
-        loading = np.where(is_first, 1, fixed.uniform(0.5, 1.2, self.indicators))
-        intercept = np.where(is_first, 0, fixed.normal(0, 0.5, self.indicators))
+        """The states and the readings, each [subject, row, entry]."""
+        (intercept, loading), rng, h = self.measurement, np.random.default_rng([1, seed]), self.gap / SUBSTEPS
         x, path = rng.normal(size=(subjects, self.states)), []
         for _ in range(rows):
             path.append(x)
@@ -58,9 +67,15 @@ class System:
         mean = intercept + loading * states[..., np.arange(self.indicators) % self.states]
         return states, rng.poisson(np.exp(mean)) if self.noise is None else rng.normal(mean, self.noise)
 
+    def table(self, readings: np.ndarray) -> pd.DataFrame:
+        subject, row = np.indices(readings.shape[:2]).reshape(2, -1)
+        table = pd.DataFrame(readings.reshape(len(row), -1), columns=self.names)
+        return table.assign(id=subject, time=(self.gap * row).round(6))
+
     def panel(self, readings: np.ndarray) -> Panel:
-        names, times = [f"y{j}" for j in range(self.indicators)], self.gap * np.arange(readings.shape[1])
-        return lsdem.from_tensors(readings.astype(float), times, names=names, standardize=False)
+        return lsdem.read(
+            self.table(readings), id="id", time="time", indicators=self.names, standardize=False
+        )
 
 
 SYSTEMS = {

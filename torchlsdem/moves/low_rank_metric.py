@@ -59,7 +59,10 @@ class LowRankMetric(NamedTuple):
         return LowRankMetric(*self[:3], *kept)
 
     def refitted(self, pairs: float) -> tuple["LowRankMetric", Tensor]:
-        moved, turned = self.displacements / self.scales[..., None, :], self.force_changes * self.scales[..., None, :]
+        moved, turned = (
+            self.displacements / self.scales[..., None, :],
+            self.force_changes * self.scales[..., None, :],
+        )
         unforeseen, rank = turned + moved, self.shrinkage.shape[-1]
         mixtures = algebra.eigh(unforeseen @ unforeseen.mT)[1][..., -rank:]
         basis = torch.linalg.qr(unforeseen.mT @ mixtures.flip(-1)).Q
