@@ -56,6 +56,7 @@ nav:
       - Saved runs: runs.md
       - Using Python: python.md
       - Extending: extending.md
+      - Training: training.md
       - Scaling: scaling.md
       - API: api.md
   - Method and evidence:

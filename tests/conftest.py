@@ -13,6 +13,7 @@ SLOW = """
     runs/test_format1_runs runs/test_format2_runs runs/test_reopened_equations runs/test_saved_
     sampling/test_devices sampling/test_ranks adaptation/test_search adaptation/test_starts
     posterior/test_own_dynamics experiments/test_train_paper posterior/test_path_draws_and_scores
+    training/ model/test_own_measurement
 """
 
 

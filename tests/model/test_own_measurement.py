@@ -109,7 +109,8 @@ def test_a_decoder_is_judged_on_its_predictions():
 
 @pytest.mark.filterwarnings("ignore::torchlsdem.InputWarning")
 @pytest.mark.parametrize("fit", [decoded, lambda: case_fit("measured")])
-def test_predictions_and_the_report_work(fit):
+def test_predictions_and_the_report_work(fit, monkeypatch):
+    monkeypatch.setattr("torchlsdem.posterior.misleading.WIDE", np.inf)  # So short a fit is wide everywhere.
     fit = fit()
     page = contents.build(fit)
     assert not page.omissions and ("not identified" in page.html()) == (not fit.problem.identifies_states)
@@ -135,8 +136,8 @@ def test_a_study_file_names_one(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     problems.table().to_csv("a.csv", index=False)
     (tmp_path / "s.toml").write_text(
-        '[data]\nfile = "a.csv"\nid = "id"\ntime = "time"\nindicators = ["u", "v"]\n[model]\ndynamics = "ou"\n'
-        'measurement = { name = "tests.support.problems:Bent" }\n'
+        '[data]\nfile = "a.csv"\nid = "id"\ntime = "time"\nindicators = ["u", "v"]\n'
+        '[model]\ndynamics = "ou"\nmeasurement = { name = "tests.support.problems:Bent" }\n'
         "[sampler]\ncompile = false\nwarmup = 2\ndraws = 4\n"
     )
     own = "--dynamics tests.support.problems:Bent"

@@ -4,11 +4,15 @@ import pytest
 import torch
 
 from tests.support.geweke import every_move, geweke, move_of, new_node_model, shared_node_model
-from tests.support.problems import SCHEMES, target_on
+from tests.support.problems import CASES, SCHEMES, node_model_of, target_on
+from torchlsdem.model import networks
+from torchlsdem.model.binding import bind
+from torchlsdem.model.defaults import as_text
 from torchlsdem.model.families.normal import NormalNoise
 from torchlsdem.model.space import ParameterSpace, Pool
 from torchlsdem.moves.night_ratio import NightRatio
 from torchlsdem.moves.nights import NightsMove
+from torchlsdem.moves.whitened import TangentMove
 from torchlsdem.paths import guided, lanes, surrogate
 from torchlsdem.paths.filtered import FilteredTarget
 from torchlsdem.paths.gaussian import Normal
@@ -17,6 +21,8 @@ from torchlsdem.paths.node_model import Node
 from torchlsdem.paths.population import Block, Population
 from torchlsdem.paths.readings import Emission
 from torchlsdem.paths.step_table import StepTable
+from torchlsdem.paths.surrogate import Surrogate
+from torchlsdem.paths.tangent import TangentSurrogate
 from torchlsdem.sampling import plan
 from torchlsdem.transforms.last_layer import WhiteLayer
 from torchlsdem.transforms.means import Means
@@ -40,7 +46,8 @@ MOVES = {
     "censored": ["rbbs_step", "whole_path", "scales", "whitened"],
     "dosed": [*PATHS, *PARAMETERS, "effects", "centred effects", "population"],
     "network": [*PATHS, *PARAMETERS],
-    "measured": ["rbbs_step", "rbbs_block", "whole_path", "short_path", "scales", "whitened"],
+    "plane_network": ["drift", "whitened"],
+    "measured": ["blind_path", "rbbs_step", "rbbs_block", "whole_path", "short_path", "scales", "whitened"],
     "effects": [*PATHS, *PARAMETERS, "short_path", "effects", "centred effects", "population"],
     "levels": ["whitened", "effects"],
     "nights": [*PATHS, "whitened", *NIGHTS],
@@ -51,6 +58,7 @@ ONE_SCHEME = [
     "discrete",
     "positive",
     "censored",
+    "plane_network",
     "measured",
 ]  # A family has nothing to do with the step.
 GUIDED = [
@@ -184,6 +192,24 @@ def test_a_dropped_term_of_the_filters_moves_is_noticed(term, monkeypatch):
     monkeypatch.setattr(owner, name, change(getattr(owner, name)))
     outcome = filtered_outcome(new_node_model("own_dynamics", "linearized", "cpu"), move)
     assert outcome.errors > outcome.bound
+
+
+@pytest.mark.parametrize("is_trusted", [False, True])
+def test_a_networks_tangents_do_no_harm_unless_they_decide(is_trusted, monkeypatch):
+    monkeypatch.setattr(networks, "WIDE", 0)
+    if is_trusted:
+        monkeypatch.setattr(TangentSurrogate, "true_weight", lambda self, u: Surrogate.unwhiten(self, u)[1])
+    node_model = shared_node_model("plane_network", "linearized", "cpu")
+    assert isinstance(move_of(target_on(node_model), "whitened"), TangentMove)
+    outcome = outcome_of(node_model, "whitened")
+    assert outcome.moved > 0.5 and (outcome.errors > outcome.bound) == is_trusted
+
+
+def test_a_last_layer_alone_keeps_it():
+    model, data = CASES["plane_network"].build()
+    held = {"layers.0.weight": torch.tensor([[0.5, -0.3], [0.2, 0.4]]), "layers.0.bias": torch.zeros(2)}
+    problem = bind(model, data, bind(model, data).defaults() | {"held": as_text(held)})
+    outcome_of(node_model_of(problem, 0.5, "linearized", compile=True), "drift").check()
 
 
 def test_every_move_of_the_sweep_is_tested():

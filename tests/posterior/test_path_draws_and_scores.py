@@ -152,3 +152,23 @@ def test_torchsde_agrees_with_simulate():
     ours = fit.simulate(count, schedule={"after": [0.5, 2.0]})["u"].dropna().to_numpy().reshape(count, 2)
     differences = np.c_[ours, ours**2, ours.prod(1)] - np.c_[theirs, theirs**2, theirs.prod(1)]
     assert np.abs(differences.mean(0) / differences.std(0) * count**0.5).max() < bound(5)
+
+
+@pytest.mark.filterwarnings("ignore::torchlsdem.InputWarning")
+def test_a_band_between_two_wells_comes_from_draws(monkeypatch):
+    """Far from any reading, the state has the stationary law."""
+    table = pd.DataFrame({"id": 0, "time": [0, 0.5, 30, 30.5], "y": [1.0, 0.9, -1, -0.9]})
+    own = {"drift": lambda _, x, p, inputs: 1.5 * (x - x**3), "diffusion": lambda _, x, p, inputs: 0.9}
+    model = lsdem.Model(type("Wells", (lsdem.Dynamics,), own)(), fixed={"noise_var": 0.02, "initial_var": 1})
+    fit = quick_fit(model, problems.panel(table, "y"), step=0.1, warmup=100, draws=300, compile=True)
+    x = np.linspace(-3, 3, 6001)
+    mass = np.exp(2 * 1.5 * (x**2 / 2 - x**4 / 4) / 0.9**2).cumsum()
+    end = np.interp(0.975, mass / mass[-1], x)
+
+    def half_width():
+        band = fit.paths(times=[15.0]).query("kind == 'factor'").iloc[0]
+        return (band["high"] - band["low"]) / 2
+
+    assert half_width() == pytest.approx(end, abs=0.1)
+    monkeypatch.setattr("torchlsdem.posterior.misleading.WIDE", np.inf)
+    assert half_width() > end + 0.25

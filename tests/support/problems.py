@@ -194,6 +194,16 @@ def network():
     return Model(Neural(2, covariates=["dose"]), priors=priors), panel()
 
 
+def plane_network():
+    """Two states, whose drift takes its mean and slope from the same points."""
+    priors = INITIAL | {
+        "diffusion_var": LINEAR["diffusion_var"],
+        "noise_var": MEASUREMENT["noise_var"],
+        "layers": "Normal(0, 0.2)",
+    }
+    return Model(Neural(2), factors={"f": ["u"], "g": ["v"]}, priors=priors), panel()
+
+
 class Bent(Measurement):
     """Two indicators that bend the state, one of them by a weight, and both with the row's effort."""
 
@@ -383,6 +393,7 @@ CASES = {
     "censored": Case(censored),
     "dosed": Case(dosed),
     "network": Case(network),
+    "plane_network": Case(plane_network, 0.5),
     "measured": Case(measured),
     "stationary": Case(stationary),
     "nights": Case(nights, 0.125),

@@ -216,7 +216,8 @@ def test_the_command_line_trains_and_then_fits_from_that(tmp_path, capsys, monke
     table("one_factor").to_csv("a.csv", index=False)
     (tmp_path / "s.toml").write_text(
         '[data]\nfile = "a.csv"\nid = "id"\ntime = "time"\nindicators = ["u", "v"]\n'
-        '[model]\ndynamics = { name = "neural", hidden = 3 }\n[sampler]\ncompile = false\nwarmup = 2\ndraws = 4\n'
+        '[model]\ndynamics = { name = "neural", hidden = 3 }\n'
+        "[sampler]\ncompile = false\nwarmup = 2\ndraws = 4\n"
     )
     for command, status, said in [
         ("train s.toml --out t --steps 3 --validation 0.2", 0, "point estimates"),
@@ -227,3 +228,20 @@ def test_the_command_line_trains_and_then_fits_from_that(tmp_path, capsys, monke
         with pytest.raises(SystemExit) as ended:
             main(command.split())
         assert (ended.value.code or 0) == status and said in capsys.readouterr().err
+
+
+def _one_rank(rank, store, results):
+    torch.distributed.init_process_group("gloo", f"file://{store}", rank=rank, world_size=2)
+    objective = lsdem.Objective(model_of("one_factor"), data_of(), dtype="float64", compile=False, seed=rank)
+    shared = torch.nn.parallel.DistributedDataParallel(objective)
+    shared(torch.arange(48).chunk(2)[rank]).backward()
+    torch.save(objective.coefficients.grad, results / f"{rank}.pt")
+
+
+def test_two_processes_share_the_gradient_of_the_whole(tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    torch.multiprocessing.spawn(_one_rank, (tmp_path / "store", tmp_path), nprocs=2)
+    objective = lsdem.Objective(model_of("one_factor"), data_of(), dtype="float64", compile=False)
+    objective().backward()
+    for rank in range(2):
+        assert torch.allclose(torch.load(tmp_path / f"{rank}.pt"), objective.coefficients.grad)

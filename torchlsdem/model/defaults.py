@@ -19,7 +19,7 @@ from torch.distributions import Distribution
 
 from torchlsdem.errors import InputError
 from torchlsdem.model.dynamics.catalogue import BUILT_IN
-from torchlsdem.model.dynamics.sde import Parameter, Scales
+from torchlsdem.model.dynamics.sde import NARROW, Parameter, Scales
 from torchlsdem.model.parameters.coefficients import BoundParameter, Coefficient, with_prior
 from torchlsdem.model.parameters.priors import describe_prior, restore_prior
 from torchlsdem.model.parameters.weights import Weight
@@ -58,6 +58,7 @@ class Defaults:
                 "spread": scales.spread.tolist(),
                 "rate": scales.rate,
                 "columns": {name: list(moments) for name, moments in scales.columns.items()},
+                **({"width": scales.width} if scales.width != NARROW else {}),
             },
             "night": self.input,
             "centred": dict(self.centred),
@@ -81,7 +82,7 @@ class Defaults:
                 description["first_state"],
                 np.array(description["standardization"]["centre"], dtype=np.float64),
                 np.array(description["standardization"]["scale"], dtype=np.float64),
-                Scales(centre, spread, float(scales["rate"]), columns),
+                Scales(centre, spread, float(scales["rate"]), columns, int(scales.get("width", NARROW))),
                 None if of_input is None else {key: float(value) for key, value in of_input.items()},
                 dict(description["centred"]),
                 dict(description["priors"]),

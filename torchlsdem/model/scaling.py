@@ -7,10 +7,13 @@ import torch
 
 from torchlsdem.data import Panel
 from torchlsdem.errors import InputError
-from torchlsdem.model.dynamics.sde import Scales, domain_of
+from torchlsdem.model.dynamics.sde import NARROW, Scales, domain_of
 from torchlsdem.model.families.groups import Families
 from torchlsdem.model.measurement import Structure
 from torchlsdem.model.model import Model
+from torchlsdem.model.parameters.weights import MOST_IN_LAST_LAYER
+
+UNITS_FOR_EACH = 16  # state, in a default network
 
 
 def is_standardized(model: Model, panel: Panel) -> bool:
@@ -54,4 +57,9 @@ def data_scales(model: Model, panel: Panel, structure: Structure, y: np.ndarray)
         name: (float(panel.columns[name].mean()), float(panel.columns[name].std(ddof=0)) or 1.0)
         for name in model.columns
     }
-    return Scales(torch.as_tensor(centre), torch.as_tensor(spread), rate, moments)
+    return Scales(torch.as_tensor(centre), torch.as_tensor(spread), rate, moments, _width(len(lower)))
+
+
+def _width(q: int) -> int:
+    """A layer that can barely fit the drift has many separate modes, between which chains hardly move."""
+    return NARROW if q == 1 else max(min(UNITS_FOR_EACH * q, MOST_IN_LAST_LAYER // q - 1), NARROW)

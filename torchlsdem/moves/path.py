@@ -20,10 +20,11 @@ from torchlsdem.engine.randomness import Randomness
 from torchlsdem.moves.move import Approximation, Move, Progress, metropolis, shortening
 from torchlsdem.paths.lanes import cut, longest_lane
 from torchlsdem.paths.node_model import NodeInputs
-from torchlsdem.paths.surrogate import Surrogate
+from torchlsdem.paths.surrogate import BlindSurrogate, Surrogate
 from torchlsdem.paths.target import Lanes, State, Target
 
 BLOCK = 12  # nodes at resolution 1, where subjects are too long to propose whole
+BLIND_BLOCK = 3
 ACCEPTANCE = 0.4
 
 
@@ -84,6 +85,18 @@ class PathMove(Move[PathTuning, PathReport]):
             for size, change in zip(tuning.step_sizes, changes, strict=True)
         )
         return PathTuning(tuple(size.clamp(0.01, 1.0) for size in sizes))
+
+
+class BlindPathMove(PathMove):
+    """Short blocks from the equation alone. Two states may give the same readings, as ±x do for x², and a
+    proposal that follows those would never go from one to the other."""
+
+    def __init__(self, target: Target) -> None:
+        super().__init__(target, BLIND_BLOCK * 2 ** (target.grid.resolution - 1), BlindSurrogate)
+
+    def adapt(self, tuning: PathTuning, report: PathReport, progress: Progress) -> PathTuning:
+        """A shorter step would not get across."""
+        return tuning
 
 
 def _with_mixing(lanes: Lanes, given: NodeInputs, path: Tensor, rng: Randomness) -> NodeInputs:

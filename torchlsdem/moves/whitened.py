@@ -23,7 +23,7 @@ from torchlsdem.paths.target import State, Target
 from torchlsdem.transforms.means import Means
 from torchlsdem.transforms.shear import Shear, SlowDirection
 from torchlsdem.transforms.transform import Coordinates, Transform
-from torchlsdem.transforms.white_paths import learned_effects, white_subjects
+from torchlsdem.transforms.white_paths import along_tangents, learned_effects, white_subjects
 
 
 class WhitenedMove(ThetaMove):
@@ -50,6 +50,19 @@ class WhitenedMove(ThetaMove):
         self, state: State, tuning: HamiltonianTuning, approximation: Approximation, rng: Randomness
     ) -> tuple[State, Trajectory]:
         return self.trajectory(state, self.about(state, approximation), tuning, rng)
+
+
+class TangentMove(WhitenedMove):
+    """The same, where the drift is a wide network that other moves see to."""
+
+    def __call__(
+        self, state: State, tuning: HamiltonianTuning, approximation: Approximation, rng: Randomness
+    ) -> tuple[State, Trajectory]:
+        fixed = state.theta.index_copy(1, self.index, approximation.theta.index_select(1, self.index))
+        white, lack = along_tangents(self.target, state, approximation.reference, fixed)
+        return self.trajectory(
+            state, white, tuning, rng, lambda theta, _: (lack * (theta - theta.detach())).sum(1)
+        )
 
 
 class WhitenedEffectsMove(HamiltonianMove):

@@ -12,7 +12,7 @@ from torchlsdem.engine import algebra
 from torchlsdem.engine.compiler.tracing import with_gradient_of
 from torchlsdem.engine.kernels import Engine
 from torchlsdem.engine.recurrence import Total
-from torchlsdem.model.dynamics.equation import Equation
+from torchlsdem.model.dynamics.equation import Equation, Tangent, TangentEquation
 from torchlsdem.model.evaluation import DesignPoints, Evaluator, Values
 from torchlsdem.model.impulses import IMPULSE
 from torchlsdem.paths import first_state
@@ -49,6 +49,7 @@ class NodeInputs(NamedTuple):
     effects: Tensor | None  # [chain, 1, lane, effect]
     latent: dict[str, Tensor]  # [chain, row, lane, 1]: a latent input's values, by name
     data: NodeData
+    tangent: Tangent | None = None  # to stand in for the drift
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +89,14 @@ class NodeModel:
     def linearized_arrival(self, given: NodeInputs, before: Tensor, variance: Tensor) -> Step:
         node = self.at(given)
         return node.or_initial(node.linearized(before, variance))
+
+    def tangent(self, given: NodeInputs, before: Tensor, variance: Tensor) -> Tangent:
+        node = self.at(given)
+        start = node.domain.clean(node.jumped(before))
+        spread = node.equation.covariance(start) * given.data.length[..., None] / 2
+        return Tangent(
+            start, *self.scheme.drift_over(node.equation, start, spread + algebra.diagonal_matrix(variance))
+        )
 
     def drift(self, given: NodeInputs, x: Tensor) -> Tensor:
         return self.at(given).equation.drift(x)
@@ -147,7 +156,9 @@ class Node:
     @cached_property
     def equation(self) -> Equation:
         equation = self.values.equation(self.data.steps)
-        return replace(equation, inputs=equation.inputs | self.given.latent)
+        equation = replace(equation, inputs=equation.inputs | self.given.latent)
+        tangent = self.given.tangent
+        return equation if tangent is None else TangentEquation(**vars(equation), tangent=tangent)
 
     @property
     def readings(self) -> Readings:

@@ -202,3 +202,16 @@ class Surrogate:
     def unwhiten(self, noise: Tensor) -> tuple[Tensor, Tensor]:
         """The path, and its log weight, [chain, 1, lane]."""
         return self._passes.forward(self.entry, self.given, self.conditional, noise)
+
+
+class BlindSurrogate(Surrogate):
+    """Its proposals ignore the readings, which only its weight counts."""
+
+    def __init__(self, lanes: Lanes, given: NodeInputs, reference: Reference) -> None:
+        readings = given.data.readings
+        assert readings is not None
+        zeroed = {k: 0 * x for k in ("seen", "side", "mixing") if (x := getattr(readings, k)) is not None}
+        super().__init__(
+            lanes, given._replace(data=given.data._replace(readings=readings._replace(**zeroed))), reference
+        )
+        self.given = given

@@ -10,6 +10,7 @@ from importlib import import_module
 
 from torchlsdem.adaptation.chains import Findings
 from torchlsdem.diagnostics.short_chains import MANY_CHAINS
+from torchlsdem.model.networks import NetworkSize
 from torchlsdem.moves.centred import CentredMove
 from torchlsdem.moves.effects import CentredEffectsMove, PopulationMove
 from torchlsdem.moves.filtered import FilteredEffectsMove, ShiftsMove
@@ -20,10 +21,10 @@ from torchlsdem.moves.move import Move
 from torchlsdem.moves.nights import NightsMove, TogetherMove, has_nights, is_tight
 from torchlsdem.moves.paper.rbbs_block import BlockMove
 from torchlsdem.moves.paper.rbbs_step import StepMove
-from torchlsdem.moves.path import BLOCK, PathMove
+from torchlsdem.moves.path import BLOCK, BlindPathMove, PathMove
 from torchlsdem.moves.sweep import Sweep
 from torchlsdem.moves.tuning import TuningGoals
-from torchlsdem.moves.whitened import WhitenedEffectsMove, WhitenedMove
+from torchlsdem.moves.whitened import TangentMove, WhitenedEffectsMove, WhitenedMove
 from torchlsdem.paths.filtered import FilteredTarget
 from torchlsdem.paths.guided import GuidedSurrogate
 from torchlsdem.paths.population import Population
@@ -106,6 +107,12 @@ class Request:
         """Whether a network's inner layers are sampled, so that the law of its weights is far from normal."""
         return bool(self.target.problem.weights) and not self.target.problem.held
 
+    def takes_tangents(self, positions: frozenset[int]) -> bool:
+        """Whether a move of these coordinates can do without a wide drift in its forces."""
+        problem, of_drift = self.target.problem, self.target.space.positions(self.in_drift.__contains__)
+        is_plain = not (problem.effects or self.findings.guided or positions & of_drift)
+        return is_plain and NetworkSize.of(problem, "dynamics").is_wide
+
     def for_weights(self, goals: TuningGoals, positions: frozenset[int]) -> TuningGoals:
         """`tuned`, for a move of these coordinates, which may be too many for a dense metric."""
         weights = sum(position >= len(self.target.space.cells) for position in positions)
@@ -150,6 +157,8 @@ def default_method(request: Request) -> Builders:
     if found.short_blocks or request.rounds > 1:
         block = (BLOCK if found.short_blocks else BLOCK_IN_ROUNDS) * 2 ** (target.grid.resolution - 1)
         moves["short_path"] = partial(PathMove, target, block, kind)
+    if target.problem.measurement is not None:
+        moves["blind_path"] = partial(BlindPathMove, target)
     if request.drift and (request.has_network or found.drift_rounds):
         is_curved, last = request.has_network and request.has_hidden_weights, request.last_layer
         goals = request.for_weights(NETWORK if is_curved else OVERRELAXED, request.drift)
@@ -161,9 +170,8 @@ def default_method(request: Request) -> Builders:
     if whitened := request.others if request.has_network else request.others | request.drift:
         is_curved = bool(learned_effects(target) or found.slow_direction)
         tuned = request.for_weights(WHITENED_FURTHER if is_curved else WHITENED, whitened)
-        moves["whitened"] = partial(
-            WhitenedMove, target, population, whitened, tuned, kind, found.slow_direction
-        )
+        move = TangentMove if request.takes_tangents(whitened) else WhitenedMove
+        moves["whitened"] = partial(move, target, population, whitened, tuned, kind, found.slow_direction)
     if target.problem.effects:
         moves["effects"] = partial(WhitenedEffectsMove, target, request.tuned(WHITE_EFFECTS), kind)
     if found.slow_first_states and (first := request.free & of_first_states(target)):

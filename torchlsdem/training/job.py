@@ -221,6 +221,6 @@ class Job:
         if progress.lost > MOST_LOST:
             found.append(
                 f"In the last steps, {progress.lost:.0%} of the subjects' paths overflowed or left the "
-                "dynamics' domain, and were left out. That biases the estimate. Use a shorter `step`, or `fit`."
+                "dynamics' domain, and were left out. That biases the estimate. Use a shorter `step`."
             )
         return found

@@ -24,7 +24,7 @@ class WhiteEffects(Transform[tuple[Tensor, EffectsLikelihood]]):
 
     def law(self, state: State, joint: Joint | None) -> tuple[Tensor, EffectsLikelihood]:
         """The effects, of which those outside the block stay, and its likelihood."""
-        likelihood = self.learned or (joint and joint.likelihood)
+        likelihood = self.learned or getattr(joint, "likelihood", None)
         assert likelihood
         return state.effects, likelihood
 

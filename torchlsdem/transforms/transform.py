@@ -19,12 +19,13 @@ from torch import Tensor
 
 from torchlsdem.paths.filtered import Filtered
 from torchlsdem.paths.joint import JointSurrogate
+from torchlsdem.paths.tangent import TangentSurrogate
 from torchlsdem.paths.target import State
 
 Law = TypeVar("Law")
 Joint = (
-    JointSurrogate | Filtered
-)  # Each has the `likelihood` of the effects that only shift a linear equation.
+    JointSurrogate | Filtered | TangentSurrogate
+)  # The first two have the `likelihood` of the effects that only shift a linear equation.
 # For each transform, what stays fixed in a trajectory. None asks for it to be worked out, which is right only
 # where all before it is at the starting state.
 Held = tuple[Tensor | None, ...]

@@ -6,12 +6,14 @@
 from dataclasses import dataclass
 from functools import partial
 
+import torch
 from torch import Tensor
 
 from torchlsdem.paths.filtered import Filtered, FilteredTarget
 from torchlsdem.paths.joint import JointSurrogate, effects_only_shift
 from torchlsdem.paths.population import EffectsLikelihood, Population
 from torchlsdem.paths.surrogate import Reference, Surrogate
+from torchlsdem.paths.tangent import TangentSurrogate, tangents
 from torchlsdem.paths.target import Lanes, State, Target
 from torchlsdem.transforms.subject_effects import WhiteEffects
 from torchlsdem.transforms.transform import Coordinates, Joint, Transform
@@ -29,6 +31,8 @@ class WhitePaths(Transform[Surrogate]):
 
     def law(self, state: State, joint: Joint | None) -> Surrogate:
         state = state._replace(path=self.reference.mean)
+        if isinstance(joint, TangentSurrogate):
+            return joint
         if isinstance(joint, JointSurrogate):
             return joint.paths(state)
         state = self.lanes.target.settled(state)
@@ -64,6 +68,29 @@ def learned_effects(target: Target) -> tuple[int, ...]:
     if isinstance(target, FilteredTarget):
         return tuple(place for place in places if place not in target.kalman.shifts)
     return () if effects_only_shift(target.node_model.scheme) else tuple(places)
+
+
+def along_tangents(
+    target: Target, state: State, reference: Reference, fixed_theta: Tensor
+) -> tuple[Coordinates, Tensor]:
+    """The paths made white, for a model with no random effects, and what the force lacks at `fixed_theta`."""
+    lanes, reference = target.lanes, reference.within(target.lanes, state.path)
+
+    def settled(theta: Tensor) -> Reference:
+        return reference._replace(mean=target.settled(state._replace(theta=theta, path=reference.mean)).path)
+
+    tangent = tangents(lanes, state._replace(theta=fixed_theta), settled(fixed_theta))
+
+    def surrogate(moved: State, is_exact: bool) -> TangentSurrogate:
+        return TangentSurrogate(
+            lanes, lanes.given(moved)._replace(tangent=tangent), settled(moved.theta), is_exact
+        )
+
+    noise = surrogate(state, False).whiten(state.path)
+    with torch.enable_grad():  # type: ignore[no-untyped-call]
+        at = surrogate(state._replace(theta=(theta := fixed_theta.detach().requires_grad_())), False)
+        (lack,) = torch.autograd.grad((at.true_weight(noise) - at.unwhiten(noise)[1]).sum(), theta)
+    return Coordinates(state, [WhitePaths(lanes, reference, Surrogate)], surrogate), lack.nan_to_num(0, 0, 0)
 
 
 def white_subjects(

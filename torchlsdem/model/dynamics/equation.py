@@ -1,7 +1,7 @@
 """A Dynamics with its parameters and inputs filled in, so that it is a function of the state alone."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -112,3 +112,24 @@ class Equation:
         if (chains := max(len(tensor) for tensor in leaves(given))) == 1:
             return tuple(part[None] for part in evaluate(*mapped(lambda t: t[0], given)))
         return torch.vmap(evaluate)(*mapped(lambda t: t.expand(chains, *t.shape[1:]), given))  # type: ignore[no-any-return]
+
+
+class Tangent(NamedTuple):
+    """The linear drift `value` + `slope` (x − `point`), at each node."""
+
+    point: Tensor
+    value: Tensor
+    slope: Tensor
+
+
+@dataclass(frozen=True)
+class TangentEquation(Equation):
+    """With that in place of its own drift."""
+
+    tangent: Tangent
+
+    def drift(self, x: Tensor) -> Tensor:
+        return self.tangent.value + algebra.matvec(self.tangent.slope, x - self.tangent.point)
+
+    def smoothed(self, x: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
+        return self.drift(x), self.tangent.slope

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchlsdem.errors import InputError
 from torchlsdem.model.dynamics.catalogue import built_in, make_dynamics
-from torchlsdem.model.dynamics.sde import Dynamics, Named, Parameter, Scales, as_matrix, secants
+from torchlsdem.model.dynamics.sde import NARROW, Dynamics, Named, Parameter, Scales, as_matrix, secants
 from torchlsdem.model.dynamics.usual_priors import diffusion_prior
 
 
@@ -20,11 +20,11 @@ class Neural(Dynamics):
     diffusion_var = Parameter(diffusion_prior, "vector")
 
     def __init__(
-        self, hidden: int | Sequence[int] = 12, covariates: Sequence[str] = (), base: Any = None
+        self, hidden: int | Sequence[int] | None = None, covariates: Sequence[str] = (), base: Any = None
     ) -> None:
         super().__init__()
-        self.hidden = [hidden] if isinstance(hidden, int) else list(hidden)
-        if not all(isinstance(width, int) and width > 0 for width in self.hidden):
+        self.hidden = None if hidden is None else [hidden] if isinstance(hidden, int) else list(hidden)
+        if not all(isinstance(width, int) and width > 0 for width in self.hidden or ()):
             raise InputError(
                 f"`hidden` lists the widths of the layers, such as 12 or [8, 8], not {hidden!r}."
             )
@@ -50,7 +50,8 @@ class Neural(Dynamics):
         self.centre, self.spread = torch.nn.Buffer(centre), torch.nn.Buffer(spread)
         # A whole drift must be free to be steep. A correction should stay smaller than what it corrects.
         self.size = torch.nn.Buffer(scales.spread * scales.rate * (8.0 if self.base is None else 1.0))
-        widths = [len(moments), *self.hidden, scales.q]
+        usual = scales.width if self.base is None else NARROW
+        widths = [len(moments), *([usual] if self.hidden is None else self.hidden), scales.q]
         self.layers = torch.nn.ModuleList(torch.nn.Linear(*pair) for pair in pairwise(widths))
 
     def drift(self, x: Tensor, p: Named, inputs: Named) -> Tensor:

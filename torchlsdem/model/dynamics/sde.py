@@ -13,6 +13,7 @@ from torchlsdem.errors import InputError
 from torchlsdem.model.dynamics.arguments import as_text
 
 Shape = Literal["scalar", "vector", "matrix", "covariance", "indicator"]
+NARROW = 12  # units: a layer for one state, or for a correction, and any default one in an older run
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Scales:
     spread: Tensor  # [q]: its SD
     rate: float  # a rate halfway, on the log scale, between one per gap and one per recording
     columns: Mapping[str, tuple[float, float]]  # mean and SD of the dynamics' columns
+    width: int = NARROW  # of a network's layer that suits so many states
 
     @property
     def q(self) -> int:

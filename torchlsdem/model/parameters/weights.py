@@ -14,6 +14,8 @@ from torchlsdem.errors import InputError
 from torchlsdem.model.dynamics.sde import Part, bounds_of
 from torchlsdem.model.parameters.coefficients import Source
 
+MOST_IN_LAST_LAYER = 200  # weights that the sampler lets follow the others
+
 
 @dataclass(frozen=True)
 class Weight:
