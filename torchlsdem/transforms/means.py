@@ -22,6 +22,8 @@ from torch import Tensor
 from torchlsdem.engine import algebra
 from torchlsdem.engine.algebra import matvec
 from torchlsdem.model.parameters.densities import quantiles
+from torchlsdem.paths.filtered import Filtered
+from torchlsdem.paths.joint import JointSurrogate
 from torchlsdem.paths.population import Population
 from torchlsdem.paths.target import State, Target
 from torchlsdem.transforms.transform import Joint, Transform
@@ -44,7 +46,7 @@ class Means(Transform[tuple[Tensor, Tensor]]):
 
     def law(self, state: State, joint: Joint | None) -> tuple[Tensor, Tensor]:
         """Rᵀ (m − the prior's centre), and R."""
-        assert joint is not None
+        assert isinstance(joint, JointSurrogate | Filtered)
         theta = state.theta.index_copy(1, self.index, self.centre.expand(len(state.theta), -1))
         precision, score = self.population.marginal(theta, joint.likelihood)
         own = torch.cat([precision @ self.design, score[..., None]], 3).flatten(1, 2)
