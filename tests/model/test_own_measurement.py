@@ -12,6 +12,7 @@ from torch import nn
 import torchlsdem as lsdem
 from tests.support import linear, problems
 from tests.support.fits import case_fit, quick_fit
+from tests.support.geweke import move_of
 from torchlsdem.cli.app import main
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.model.binding import bind
@@ -92,6 +93,19 @@ def test_the_states_scale_comes_from_the_readings_and_a_hidden_one_is_known_as_s
     assert problem.factors == ["x", "v"] and list(problem.structure.observed) == [0]
     assert [problem.scales.centre[0], problem.scales.spread[0]] == pytest.approx([x.mean(), x.std()], rel=0.1)
     assert np.abs(problem.rough_states()[:, 0] - x.ravel()).mean() < 0.05 * size
+
+
+def test_a_slope_whose_prior_is_centred_on_zero_does_not_inflate_the_states():
+    slope, shift = (lsdem.Parameter(dist.Normal(0.0, 1.0), "indicator") for _ in range(2))
+    measurement = with_mean(lambda x, p, inputs: p.shift + p.slope * x, slope=slope, shift=shift)
+    problem = bind(lsdem.Model("ou", measurement=measurement), problems.panel(linear.readings()))
+    assert 0.3 < problem.scales.spread < 2
+    assert all(abs(cell.start) < 0.1 for cell in problem.parameters["shift"].coefficients)
+
+
+def test_a_move_of_a_decoders_weights_alone_counts_the_readings():
+    model = lsdem.Model(lsdem.Neural(2), measurement=Decoder(), fixed={"noise_var": 0.3})
+    assert move_of(problems.target_of(bind(model, problems.panel())), "scales", "paper").reads
 
 
 @cache

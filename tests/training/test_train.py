@@ -6,6 +6,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+import pyro.distributions as dist
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -190,7 +191,7 @@ def test_parameters_that_leave_their_constraints_are_drawn_back():
         objective.coefficients.copy_(torch.linspace(-2, 2, len(objective.coefficients)) * 3)
     space = objective.bound.target.space
     assert (
-        space.constraints.clearance(objective._origin + objective._units * objective.coefficients) < 0
+        space.constraints.clearance(objective.origin + objective.units * objective.coefficients) < 0
     ).any()
     assert (space.constraints.clearance(objective.theta) > 0).all()
     objective().backward()
@@ -233,6 +234,7 @@ def test_the_command_line_trains_and_then_fits_from_that(tmp_path, capsys, monke
 def _one_rank(rank, store, results):
     torch.distributed.init_process_group("gloo", f"file://{store}", rank=rank, world_size=2)
     objective = lsdem.Objective(model_of("one_factor"), data_of(), dtype="float64", compile=False, seed=rank)
+    objective.origin += rank  # as a network's first weights may differ
     shared = torch.nn.parallel.DistributedDataParallel(objective)
     shared(torch.arange(48).chunk(2)[rank]).backward()
     torch.save(objective.coefficients.grad, results / f"{rank}.pt")
@@ -245,3 +247,24 @@ def test_two_processes_share_the_gradient_of_the_whole(tmp_path, monkeypatch):
     objective().backward()
     for rank in range(2):
         assert torch.allclose(torch.load(tmp_path / f"{rank}.pt"), objective.coefficients.grad)
+
+
+def test_resuming_refuses_an_edited_prior(tmp_path):
+    def model(centre):
+        return lsdem.Model(
+            type("Mine", (lsdem.OU,), {"level": lsdem.Parameter(dist.Normal(centre, 1.0), "vector")})()
+        )
+
+    lsdem.train(model(0.0), data_of(), tmp_path, steps=2, compile=False, **QUIET)
+    with pytest.raises(lsdem.InputError, match="in its priors"):
+        lsdem.train(model(1.0), data_of(), tmp_path, steps=3, resume=True, compile=False, **QUIET)
+
+
+def test_a_subject_that_overflows_leaves_the_others_gradient():
+    frame = table("one_factor")
+    objective = lsdem.Objective(model_of("one_factor"), problems.panel(frame), compile=False).eval()
+    objective.bound.kept.reference.mean[:10] = torch.inf
+    found = [
+        torch.autograd.grad(objective(batch), objective.coefficients)[0] for batch in ([1, 2], [0, 1, 2])
+    ]
+    assert objective.lost == pytest.approx(1 / 3) and torch.allclose(*found, atol=1e-3)

@@ -58,6 +58,8 @@ def bind(
             model, panel, structure, *readings, scales, input, first_state, *parts, found.correlated, pooling
         )
         problem.measurement, problem.held = found.measurement, held
+        if problem.measurement is not None:
+            decoding.start_slopes(problem)
         return problem
 
     problem = at(saved.scales if saved else scaling.data_scales(model, panel, structure, scores))

@@ -11,6 +11,7 @@ from torchlsdem.model.dynamics.sde import Scales
 from torchlsdem.model.dynamics.trial import check_measurement
 from torchlsdem.model.evaluation import Evaluator
 from torchlsdem.model.own_measurement import PREFIX
+from torchlsdem.model.parameters.densities import quantiles
 from torchlsdem.model.probes import CPU, typical
 from torchlsdem.model.problem import Problem
 
@@ -19,6 +20,7 @@ CLEARLY_BETTER = 0.5  # the share of the misfit that another size must leave at 
 NO_MISFIT = 1e-3  # of a reading's variance
 REFINEMENTS = 3
 ROWS = 1000
+SCALING = 10.0  # the factor by which a slope, so moved, raises the variance of some m at least
 
 
 def is_learned(problem: Problem) -> bool:
@@ -32,10 +34,31 @@ def codebook(problem: Problem) -> Codebook:
     return _of_mean(problem, centre, spread)
 
 
+@torch.no_grad()
+def start_slopes(problem: Problem) -> None:
+    """A parameter that scales the state, and whose prior is centred on 0, starts one SD above that. At 0 the
+    readings would say that the states are enormous."""
+    assert problem.measurement is not None
+    check_measurement(*typical(problem, "measurement"), problem.y.shape[1])
+
+    def variation() -> torch.Tensor:
+        equation, x = typical(problem, "measurement")
+        return equation.call("mean", x)[0][0].flatten(0, 1).var(0)
+
+    for name in problem.measurement.declared():
+        parameter, before, cells = problem.parameters[name], variation(), []
+        for cell in parameter.coefficients:
+            low, middle, high = quantiles(cell.prior, cell.lower, cell.upper)
+            is_centred = not cell.term and abs(middle) < (high - low) / 8
+            cells.append(replace(cell, start=high) if is_centred else cell)
+        problem.parameters[name] = replace(parameter, coefficients=cells)
+        if not (variation() > SCALING * before).any():
+            problem.parameters[name] = parameter
+
+
 def observed_states(problem: Problem) -> list[int]:
-    """Those on which the measurement depends. It is checked first."""
+    """Those on which the measurement depends."""
     equation, x = typical(problem, "measurement")
-    check_measurement(equation, x, problem.y.shape[1])
     if is_learned(problem):
         return list(range(min(len(problem.factors), problem.y.shape[1])))
     (mean,), nudges = equation.call("mean", x), 0.1 * problem.scales.spread.diag()

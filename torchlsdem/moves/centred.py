@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchlsdem.engine.randomness import Randomness
+from torchlsdem.model.own_measurement import PREFIX
 from torchlsdem.moves.hamiltonian import Trajectory
 from torchlsdem.moves.metric import DenseMetric
 from torchlsdem.moves.move import Approximation
@@ -29,6 +30,7 @@ class CentredMove(ThetaMove):
         self.layer = layer
         parts = {part for term in DENSITY_TERMS for part in term.parts}
         read = {name for name, each in target.problem.parameters.items() if each.declaration.part in parts}
+        read |= {weight.name for weight in target.problem.weights if weight.name.startswith(PREFIX)}
         self.reads = bool(positions & target.space.positions(read.__contains__))  # Else the terms drop out.
 
     def widths(self, state: State) -> Tensor:

@@ -87,7 +87,8 @@ class Job:
             if start is None:
                 self.problem = bind(model, self.panel, is_limited=not self.resume)
             else:
-                self.problem = start.bound(model, self.panel, sampled)
+                # Ranks may each have trained a network of their own.
+                self.problem = Shard.join().agree(start).bound(model, self.panel, sampled)
             caution(self.problem)
         arrays.check_names(self.problem.labels)
         for message in self._cautions:

@@ -73,7 +73,11 @@ def start_in(
             saved = read_checkpoint(folder, shard.rank, origin["generation"])
         if origin:
             scheme = saved_scheme(origin, problem.model, data)
-            if "state" not in saved and problem.start is not None:
+            if (
+                "state" not in saved
+                and problem.start is not None
+                and problem.held.keys() == scheme.problem.held.keys()
+            ):
                 scheme = replace(scheme, problem=problem)  # It was killed before its first checkpoint.
         else:
             scheme = choose_scheme(problem, settings.scheme, settings.step)

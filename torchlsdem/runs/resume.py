@@ -12,6 +12,7 @@ from torchlsdem.data import Panel
 from torchlsdem.engine.ranks import Shard
 from torchlsdem.errors import InputError, holding_warnings
 from torchlsdem.model.binding import bind
+from torchlsdem.model.dynamics.neural import Neural
 from torchlsdem.model.dynamics.sde import NARROW
 from torchlsdem.model.model import Model
 from torchlsdem.model.networks import NetworkSize
@@ -75,10 +76,13 @@ def differences(saved: Mapping[str, Any], model: Model) -> str:
     """The options in which a model is not the one that was saved, for a message. Empty if there are none."""
     # An option that is newer than the saved run is at its default there.
     before, now = _as_saved(Model(model.dynamics)) | dict(saved), _as_saved(model)
-    if now["dynamics"].get("name") == "neural" and before["dynamics"]["arguments"].get("hidden") == [NARROW]:
-        now["dynamics"]["arguments"]["hidden"] = now["dynamics"]["arguments"]["hidden"] or [
-            NARROW
-        ]  # the old default
+    was, given = before["dynamics"]["arguments"], now["dynamics"]["arguments"]
+    if (
+        isinstance(model.dynamics, Neural)
+        and was.get("hidden") == [NARROW]
+        and given.get("hidden", 0) is None
+    ):
+        given["hidden"] = [NARROW]  # An older run names its default width.
     return ", ".join(key for key in before if before[key] != now.get(key))
 
 

@@ -124,13 +124,11 @@ class Bound:
         for part in self._parts(subjects, draws):
             if learns and self.target.problem.input.is_latent:
                 self._move_latent(part, theta, rng)
-            with torch.enable_grad():  # type: ignore[no-untyped-call]
-                at = theta.detach().requires_grad_()
-                found = part.weighed(at, self.kept.latent, *part.noise(rng, draws, mirrored=True))
-                bound = found.log_weights.mean(0)
-                total = torch.where(bound.isfinite(), bound, 0).sum()
-                slope, *scores = torch.autograd.grad(total, [at, *found.nudges], materialize_grads=True)
-            bounds[part.own] = bound.detach()
+            found, slope, scores = part.differentiated(theta, rng, draws)
+            bounds[part.own] = bound = found.log_weights.detach().mean(0)
+            if not slope.isfinite().all():  # One path that overflows can spoil the sum of all.
+                parts = self._parts(part.own[bound.isfinite()].cpu().numpy(), draws)
+                slope = sum((each.differentiated(theta, rng, draws)[1] for each in parts), 0 * theta)
             gradient += slope.nan_to_num(0, 0, 0)
             if learns:
                 part.learn(found, scores)
@@ -151,10 +149,14 @@ class Bound:
         index = self.target.evaluator.tensor(subjects)
         return bounds[index] + self._constants[index]
 
-    def log_prior(self, theta: Tensor) -> Tensor:
-        """Of θ, and of the kept draw of any latent input, whose population so follows it."""
+    def log_prior(self, theta: Tensor, subjects: np.ndarray) -> Tensor:
+        """Of θ, and of these subjects' kept draw of any latent input, whose population so follows it."""
         target, input = self.target, self.target.problem.input
-        of_latent = input.log_prior(target.tables(theta), self.kept.latent) if input.is_latent else 0
+        of_latent = (
+            input.log_prior(target.tables(theta), self.kept.latent[:, subjects.tolist()])
+            if input.is_latent
+            else 0
+        )
         return (target.space.log_prior_inside(theta) + of_latent)[0]
 
     def _parts(self, subjects: np.ndarray, draws: int) -> Iterator["Part"]:
@@ -204,6 +206,18 @@ class Part:
         if len(of_path) < draws:
             of_path, of_effects = of_path.expand(draws, -1, -1, -1), torch.cat([of_effects, -of_effects])
         return of_path.masked_fill(self.lanes.pinned[:, 1:], 0), of_effects
+
+    def differentiated(
+        self, theta: Tensor, rng: Randomness, draws: int
+    ) -> tuple[Weighed, Tensor, list[Tensor]]:
+        """With the gradient of the finite bounds, in θ and in any `nudges`."""
+        with torch.enable_grad():  # type: ignore[no-untyped-call]
+            at = theta.detach().requires_grad_()
+            found = self.weighed(at, self.bound.kept.latent, *self.noise(rng, draws, mirrored=True))
+            bound = found.log_weights.mean(0)
+            total = torch.where(bound.isfinite(), bound, 0).sum()
+            slope, *scores = torch.autograd.grad(total, [at, *found.nudges], materialize_grads=True)
+        return found, slope, scores
 
     def weighed(self, theta: Tensor, latent: Tensor, of_path: Tensor, of_effects: Tensor) -> Weighed:
         target, population, sites = self.target, self.bound.population, self.bound.kept.sites

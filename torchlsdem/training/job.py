@@ -131,6 +131,7 @@ class Job:
         origin = identity(objective.scheme, objective.settings)
         self.origin = {key: each for key, each in origin.pop("settings").items() if key not in HARDWARE}
         self.origin |= {"model": origin["model"], "data": origin["data"], **asdict(self.options)}
+        self.origin["priors"] = origin["defaults"]["given_priors"]
         self.origin["validation"] = [bound.target.problem.panel.fingerprint(), scored.tolist()] * is_held_out
         records = own_code(objective.scheme.problem)[1].values()
         self._equations = [{name: torch.tensor(array) for name, array in each.items()} for each in records]

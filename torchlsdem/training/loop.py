@@ -113,7 +113,7 @@ class Loop:
         self.optimizer.param_groups[0]["lr"] = self.learning_rate
         self.optimizer.zero_grad()
         with torch.enable_grad():  # type: ignore[no-untyped-call]
-            loss = objective.loss(self._batch(), len(self.subjects), self._rows)
+            loss = objective.loss(self._batch(), self.subjects, self._rows)
             loss.backward()  # type: ignore[no-untyped-call]
         most = CLIP * progress.usual_norm or np.inf
         norm = float(torch.nn.utils.clip_grad_norm_(objective.parameters(), most))
@@ -159,7 +159,7 @@ class Loop:
         # A subject whose draws all left the domain counts as the worst of the others.
         total = float(logs.where(logs.isfinite(), logs.nan_to_num(neginf=torch.inf).min()).sum())
         if not is_held_out:
-            total += float(bound.log_prior(theta[None])) * len(subjects) / len(self.subjects)
+            total += float(bound.log_prior(theta[None], self.subjects)) * len(subjects) / len(self.subjects)
         return total if np.isfinite(total) and bool(logs.isfinite().any()) else -np.inf
 
     def state_dict(self) -> dict[str, Any]:

@@ -61,13 +61,15 @@ class Objective(torch.nn.Module):
         self.lost = 0.0  # the share of the last batch whose paths had no density, and were left out
 
         space = self.bound.target.space
-        with torch.no_grad():
-            self._origin = fitted_decoder(self.bound.target, anchor(self.bound.target).theta)[0]
+        with torch.no_grad():  # As buffers these are saved, and the same in all processes.
+            self.origin = torch.nn.Buffer(
+                fitted_decoder(self.bound.target, anchor(self.bound.target).theta)[0]
+            )
         # In these a step changes a wide layer no more than a narrow one, and a vague prior sets no pace.
-        self._units, count = space.prior_widths(), len(space.cells)
-        self._units[count:].clamp_(max=1.0)
+        self.units, count = torch.nn.Buffer(space.prior_widths()), len(space.cells)
+        self.units[count:].clamp_(max=1.0)
         self.coefficients, self.weights = (
-            torch.nn.Parameter(self._origin.new_zeros(size)) if size else None
+            torch.nn.Parameter(self.origin.new_zeros(size)) if size else None
             for size in (count, space.size - count)
         )
 
@@ -85,27 +87,24 @@ class Objective(torch.nn.Module):
         if free.device != self.bound.device:
             self._move_to(free.device)
         constraints, inside = self.bound.target.space.constraints, free
-        normals = constraints.normal * self._units
+        normals = constraints.normal * self.units.double()
         lengths = normals.norm(dim=1).clamp(min=1e-300)
         for _ in range(PROJECTIONS * bool(len(normals))):
-            short = (MARGIN - constraints.clearance(self._origin + self._units * inside) / lengths).clamp(
-                min=0
-            )
+            short = (MARGIN - constraints.clearance(self.origin + self.units * inside) / lengths).clamp(min=0)
             inside = inside + (short / lengths) @ normals
-        return self._origin + self._units * inside, (inside.detach() - free).square().sum()
+        return self.origin + self.units * inside, (inside.detach() - free).square().sum()
 
     def _move_to(self, device: torch.device) -> None:
         state, self.settings = self.get_extra_state(), replace(self.settings, device=str(device))
         self.bound, self.rng = Bound.of(self.scheme, self.settings), Randomness.seeded(0, device)
-        self._units = self._units.to(device)
         self.set_extra_state(state)
 
     def forward(self, subjects: Any = None) -> Tensor:
         """`subjects` are positions among the panel's `ids`, and by default all."""
-        return self.loss(self._checked(subjects), len(self), len(self.panel.time))
+        return self.loss(self._checked(subjects), np.arange(len(self)), len(self.panel.time))
 
-    def loss(self, subjects: np.ndarray, among: int, rows: int) -> Tensor:
-        """For a batch out of so many subjects, who have so many rows."""
+    def loss(self, subjects: np.ndarray, among: np.ndarray, rows: int) -> Tensor:
+        """For a batch from `among` these subjects, who have so many rows."""
         theta, outside = self._placed()
         total, gradient, kept = theta.new_zeros(()), torch.zeros_like(theta), theta.new_zeros(())
         distinct, counts = np.unique(subjects, return_counts=True)
@@ -117,8 +116,8 @@ class Objective(torch.nn.Module):
                 total, gradient = total + bounds.nan_to_num(0, 0, 0).sum(), gradient + slope[0]
                 kept = kept + bounds.isfinite().sum()
         self.lost = 1 - float(kept) / len(subjects)
-        likelihood = (total + gradient @ (theta - theta.detach())) * among / kept.clamp(min=1)
-        return (outside * among - likelihood - self.bound.log_prior(theta[None])) / rows
+        likelihood = (total + gradient @ (theta - theta.detach())) * len(among) / kept.clamp(min=1)
+        return (outside * len(among) - likelihood - self.bound.log_prior(theta[None], among)) / rows
 
     def _checked(self, subjects: Any) -> np.ndarray:
         if subjects is None:
@@ -136,10 +135,9 @@ class Objective(torch.nn.Module):
 
     def get_extra_state(self) -> dict[str, Any]:
         generator = {"device": self.rng.device.type, "state": self.rng.generator.get_state()}
-        return {"origin": self._origin.cpu(), "subjects": self.bound.state(), "generator": generator}
+        return {"subjects": self.bound.state(), "generator": generator}
 
     def set_extra_state(self, state: Mapping[str, Any]) -> None:
-        self._origin = state["origin"].to(self.bound.device)
         self.bound.restore(state["subjects"])
         self.rng.resume(state["generator"]["device"], state["generator"]["state"])
 
