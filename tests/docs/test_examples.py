@@ -13,6 +13,7 @@ from torch.distributions import constraints
 
 import torchlsdem as lsdem
 from experiments.shared import cohort
+from tests.support.fits import brief_new_subjects
 
 ROOT = Path(__file__).parents[2]
 BRIEF = {"resolutions": 1, "warmup": 4, "draws": 8, "chains": 2, "progress": False, "compile": False}
@@ -79,8 +80,7 @@ def test_a_worked_example_runs_on_its_stand_in(page, tmp_path, monkeypatch):
         lsdem, "compare", lambda fits, compare=lsdem.compare, **_: compare(fits, draws=30, particles=4)
     )
     monkeypatch.setattr(lsdem, "train", partial(lsdem.train, steps=5))
-    for name, value in {"WARMUP": 2, "DOUBLINGS": 0}.items():  # of new subjects
-        monkeypatch.setattr(f"torchlsdem.sampling.conditional.{name}", value)
+    brief_new_subjects(monkeypatch)
     stand_ins.write(tmp_path, people=6)
     text = (ROOT / "docs" / page).read_text(encoding="utf-8")
     fresh = examples.run(text)

@@ -130,7 +130,7 @@ def test_priors_reach_the_entries_and_terms_that_they_name():
 def test_a_description_gives_back_the_same_prior(case):
     problem = problem_of(case)
     description = json.loads(json.dumps(problem.model.describe()))
-    model = Model.from_description(description, type(problem.model.dynamics))
+    model = Model.from_description(description, type(problem.model.dynamics), problem.model.measurement)
     assert model.describe() == description
     first, second = (
         ParameterSpace(each, torch.device("cpu")) for each in (problem, bind(model, problem.panel))

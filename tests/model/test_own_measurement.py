@@ -11,7 +11,7 @@ from torch import nn
 
 import torchlsdem as lsdem
 from tests.support import linear, problems
-from tests.support.fits import case_fit, quick_fit
+from tests.support.fits import brief_new_subjects, case_fit, quick_fit
 from tests.support.geweke import move_of
 from torchlsdem.cli.app import main
 from torchlsdem.engine.randomness import Randomness
@@ -124,7 +124,7 @@ def test_a_decoder_is_judged_on_its_predictions():
 @pytest.mark.filterwarnings("ignore::torchlsdem.InputWarning")
 @pytest.mark.parametrize("fit", [decoded, lambda: case_fit("measured")])
 def test_predictions_and_the_report_work(fit, monkeypatch):
-    monkeypatch.setattr("torchlsdem.posterior.misleading.WIDE", np.inf)  # So short a fit is wide everywhere.
+    brief_new_subjects(monkeypatch)
     fit = fit()
     page = contents.build(fit)
     assert not page.omissions and ("not identified" in page.html()) == (not fit.problem.identifies_states)

@@ -10,7 +10,6 @@ from torch.utils._pytree import tree_leaves
 from tests.support.problems import CASES, TIMES, panel, problem_of, table
 from tests.support.sampling import started
 from torchlsdem.adaptation.chains import Findings
-from torchlsdem.sampling import start
 from torchlsdem.sampling.refinement import refined
 
 
@@ -72,7 +71,7 @@ def test_operations_do_not_grow_with_subjects_or_chains(case, method):
     + [(case, "paper") for case in ("constrained", "partly_exact", "effects", "stationary")],
 )
 def test_sweeps_run_on_the_meta_device(case, method, monkeypatch):
-    monkeypatch.setattr(start, "WARM_START_STEPS", 1)
+    monkeypatch.setattr("torchlsdem.adaptation.warm_start.STEPS", 1)
     sampler = started(problem_of(case), method=method, device="meta", step=0.25, cross_probability=0.99)
     results = []
     for sweep in two_resolutions(sampler):

@@ -6,7 +6,7 @@ from scipy import stats
 
 import torchlsdem as lsdem
 from tests.support import kalman, linear, problems
-from tests.support.fits import case_fit, pinned_fit, quick_fit
+from tests.support.fits import brief_new_subjects, case_fit, pinned_fit, quick_fit
 from torchlsdem import InputError, InputWarning
 from torchlsdem.model.families.student_t import _widening
 from torchlsdem.posterior.checks import checks
@@ -101,7 +101,8 @@ def test_paths_pass_through_exact_readings():
 
 @pytest.mark.parametrize("name", ["coupled", "partly_exact", "effects", "student", "network", "nights"])
 @pytest.mark.filterwarnings("ignore:Up to .* forecast paths")
-def test_every_kind_of_model_gives_every_result(name):
+def test_every_kind_of_model_gives_every_result(name, monkeypatch):
+    brief_new_subjects(monkeypatch)
     fit = case_fit(name)
     q = len(fit.problem.factors)
     assert drift(fit, np.ones((3, q))).isfinite().all()

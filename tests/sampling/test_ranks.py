@@ -17,6 +17,7 @@ from tests.exact.test_posteriors import CHAINS, errors_against
 from tests.support import linear, problems
 from tests.support.fits import quick_fit
 from tests.support.geweke import bound
+from torchlsdem.adaptation import warm_start
 from torchlsdem.cli.app import main
 from torchlsdem.data import Panel
 from torchlsdem.diagnostics.resolution_draws import ResolutionDraws
@@ -25,7 +26,6 @@ from torchlsdem.errors import InputError
 from torchlsdem.moves.hamiltonian import Integrator
 from torchlsdem.moves.theta import ThetaMove
 from torchlsdem.runs import checkpoint
-from torchlsdem.sampling import start
 
 ROOT = Path(__file__).resolve().parents[2]
 KALMAN = {
@@ -142,7 +142,7 @@ def let_go(folder):
 def job_nights(folder, shard):
     save(nights_fit(), folder, "nights", shard)
     let_go(folder)
-    start.WARM_START_STEPS = 5
+    warm_start.STEPS = 5
     save(quick_fit(*problems.network(), step=0.25, chains=2), folder, "network", shard)
 
 

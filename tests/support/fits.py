@@ -15,6 +15,15 @@ def quick_fit(model, data, **keys):
         return lsdem.fit(model, data, progress=False, report=False, **keys)
 
 
+def brief_new_subjects(monkeypatch):
+    """For tests of whether a result can be had at all. So short a fit would be doubled up on in vain."""
+    for name, value in {"WARMUP": 2, "DOUBLINGS": 0}.items():
+        monkeypatch.setattr(f"torchlsdem.sampling.conditional.{name}", value)
+    for name, value in {"FEWEST_CHAINS": 4, "NODES": 1, "FEWEST_EACH": 4, "DRAWS": 1}.items():
+        monkeypatch.setattr(f"torchlsdem.posterior.unseen.{name}", value)
+    monkeypatch.setattr("torchlsdem.posterior.path_draws.BAND_DRAWS", 32)
+
+
 @cache
 def case_fit(name):
     return quick_fit(*CASES[name].build(), step=CASES[name].step)

@@ -29,7 +29,7 @@ from torchlsdem.runs.finished import Run
 from torchlsdem.sampling.records import EndingRecorder
 
 NODES = 4_000_000  # in all chains together. Up to so many, each draw has a chain of its own
-BAND_DRAWS, BAND_CHAINS = 1000, 100
+BAND_DRAWS, BAND_CHAINS, BAND_APART = 1000, 32, 2
 APART = 8  # iterations between two draws from one chain
 
 
@@ -72,7 +72,9 @@ def drawn_within(fitted: FittedModel, subject: np.ndarray, time: np.ndarray, see
     """[draw, point, factor + indicator], for the bands at some points within their subjects' recordings."""
     own, rows = _with_rows_at(fitted.problem, np.unique(subject), subject, time)
     values = (
-        _sampled(fitted, own, BAND_DRAWS, seed, randomness(seed), BAND_CHAINS)[2][:, rows].double().numpy()
+        _sampled(fitted, own, BAND_DRAWS, seed, randomness(seed), BAND_CHAINS, BAND_APART)[2][:, rows]
+        .double()
+        .numpy()
     )
     values[..., len(own.factors) :] = own.readings(values[..., len(own.factors) :])
     return values
@@ -107,7 +109,13 @@ def _with_rows_at(
 
 
 def _sampled(
-    fitted: FittedModel, problem: Problem, count: int, seed: int, rng: Randomness, chains: int
+    fitted: FittedModel,
+    problem: Problem,
+    count: int,
+    seed: int,
+    rng: Randomness,
+    chains: int,
+    apart: int = APART,
 ) -> list[Tensor]:
     """For each draw: θ, what a forecast starts from, and the states and readings at the problem's rows."""
     given, ending, parts = Given.of(fitted, problem, seed, NODES, chains), EndingRecorder(), []
@@ -118,7 +126,7 @@ def _sampled(
         parts.append((state.theta, ending.measure(sampler), at_rows))
         if len(parts) * len(state.theta) >= count:
             break
-        for draw in itertools.islice(draws, APART):
+        for draw in itertools.islice(draws, apart):
             sampler.sweep(draw)
     total = len(parts) * len(state.theta)
     return [torch.cat(each)[torch.arange(count) * total // count] for each in zip(*parts, strict=True)]

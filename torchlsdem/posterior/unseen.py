@@ -78,12 +78,17 @@ class Given(NamedTuple):
 
     @classmethod
     def of(
-        cls, fitted: FittedModel, problem: Problem, seed: int, nodes: int = NODES, most: int = MOST_CHAINS
+        cls,
+        fitted: FittedModel,
+        problem: Problem,
+        seed: int,
+        nodes: int | None = None,
+        most: int = MOST_CHAINS,
     ) -> "Given":
         fit, scheme = fitted.fit, replace(fitted.fit.scheme, problem=problem, tables=()).with_tables()
         each = scheme.gaps().nodes_by_subject().sum() * 2 ** (fit.resolution - 1)
         each *= NetworkSize.of(problem).cost
-        chains = int(max(min(nodes // each, most + most % 2), FEWEST_CHAINS))
+        chains = int(max(min((nodes or NODES) // each, most + most % 2), FEWEST_CHAINS))
         settings = replace(
             fit.settings, method="auto", chains=chains, seed=seed, device="cpu", max_memory=None
         )
