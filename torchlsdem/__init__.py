@@ -30,9 +30,9 @@ if TYPE_CHECKING:
     from torchlsdem.paths.simulation import simulate
     from torchlsdem.posterior.compare import compare
     from torchlsdem.runs.monitors import Monitor
-    from torchlsdem.training.job import train
     from torchlsdem.training.objective import Objective
     from torchlsdem.training.result import Trained
+    from torchlsdem.training.running import train
 
 __all__ = [
     "OU",
@@ -79,7 +79,7 @@ _EXPORTS = {
     "runs.monitors": ("Monitor",),
     "training.objective": ("Objective",),
     "training.result": ("Trained",),
-    "training.job": ("train",),
+    "training.running": ("train",),
 }
 
 

@@ -30,7 +30,7 @@ from torchlsdem.paths.target import Lanes, State, Target
 from torchlsdem.sampling.memory import nodes_at_once
 from torchlsdem.sampling.own_subjects import node_model_for
 from torchlsdem.sampling.settings import Settings
-from torchlsdem.training.effects import Posterior, Sites
+from torchlsdem.training.sites import Posterior, Sites
 
 MEMORY = 6  # visits, over which what is kept of a subject is averaged
 FURTHEST = 2.0  # of a state's SD in the data: how far one path counts as lying from the reference

@@ -77,7 +77,7 @@ def train(
         warn(message)
     size = usual_batch(objective.bound.nodes_by_subject[subjects]) if batch_size is None else batch_size
     loop = Loop(objective, subjects, scored, whole_number("batch_size", size, 1), float(learning_rate))
-    job = Job(loop, None if out is None else Path(out).expanduser().absolute(), steps, cautions)
+    job = Training(loop, None if out is None else Path(out).expanduser().absolute(), steps, cautions)
     with ExitStack() as stack:
         watchers: list[Bar | Board] = []
         if job.folder is not None:
@@ -123,7 +123,7 @@ class Options:
     held_out: int  # subjects
 
 
-class Job:
+class Training:
     def __init__(self, loop: Loop, folder: Path | None, steps: int | None, cautions: list[str]) -> None:
         self.loop, self.folder, self.steps, self.cautions = loop, folder, steps, cautions
         objective, (bound, scored, is_held_out) = loop.objective, loop.scored
