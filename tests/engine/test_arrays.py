@@ -75,6 +75,16 @@ def test_a_processor_with_few_registers(lanes, dtype, monkeypatch):
     assert_same(lambda engine: engine.map(LARGE["solves"]), *matrices(11, dtype, lanes=lanes))
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_a_frozen_layer_of_100_000_weights(dtype):
+    first, wide = (normal(rows, 320, dtype=dtype, seed=rows) / rows for rows in (2, 320))
+
+    def network(x):
+        return ((x @ first).tanh() @ wide.T * wide[0]).tanh() @ first.T
+
+    assert_same(lambda engine: engine.map(network), normal(2, 2, 16, 2, dtype=dtype))
+
+
 def riccati(reverse=False):
     """Its second carry takes the first's place, turned about, which a copy in place would spoil."""
     return Recurrence(

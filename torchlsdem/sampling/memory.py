@@ -25,7 +25,7 @@ MATRICES = 6  # in the random effects, of each subject and chain
 # for each of its units. A loop keeps none, but adds up each lane's gradient in the weights on its own.
 BY_UNIT, BY_WEIGHT_AND_LANE = 8, 24
 BY_WEIGHT = 30_000  # bytes for each weight and chain: its metric, its trajectories and its first draws
-BY_FROZEN_WEIGHT = 3000  # bytes, for compiling
+BY_FROZEN_WEIGHT = 6000  # bytes, for compiling
 USUAL_TRAINING = 2**29  # bytes for the nodes that training works on at once
 
 

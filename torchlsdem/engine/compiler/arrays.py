@@ -12,10 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchlsdem.engine.compiler.graph import Graph, Scalar
+from torchlsdem.engine.compiler.graph import SINGLE, Graph, Scalar
 
 ENTRY = 1 << 32  # A scalar has its node's number, and entry k of an array that plus (k + 1) ENTRY.
 MOST_STACKED = 64  # scalars that are stored as they come, repeats and constants included
+MOST_CONSTANTS = 1024  # distinct values that get a node each. More, such as a frozen layer's, are one table
 MOST_ADDED = 4  # terms that are summed one by one, and not as a product with ones
 WHOLE = ("stack", "product", "cholesky", "cholesky adjoint", "solve")  # what does not go entry by entry
 
@@ -28,6 +29,10 @@ def numbers_of(node: Scalar, count: int = 1) -> np.ndarray:
 def constants(graph: Graph, values: np.ndarray, kind: str) -> np.ndarray:
     """The numbers of these values."""
     bits, inverse = np.unique(np.array(values, np.float64).ravel().view(np.int64), return_inverse=True)
+    if graph.has_arrays and len(bits) > MOST_CONSTANTS:
+        rounded = np.array(values, np.float32 if kind == SINGLE else np.float64).astype(np.float64)
+        table = graph.operation("table", (), kind, rounded.size, rounded.tobytes())
+        return numbers_of(table).reshape(rounded.shape)
     found = [graph.constant(value, kind).number for value in bits.view(np.float64).tolist()]
     return np.array(found, np.int64)[inverse].reshape(np.shape(values))
 
