@@ -1,18 +1,21 @@
 """Each scheme against continuous time: exact where it claims to be, and otherwise of its stated order."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from scipy import linalg, stats
+from scipy import integrate, linalg, stats
 
 from tests.support import kalman
 from tests.support.linear import LINEAR_CASES, STEP, as_draws, linear_problem, nodes_of, readings
 from tests.support.problems import CASES, Oscillator, node_model_of, panel, problem_of, target_on
-from torchlsdem import OU, DualOU, InputError, Model
+from torchlsdem import OU, DualOU, Dynamics, InputError, Model
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.model.binding import bind
 from torchlsdem.model.draw_layout import DrawLayout
+from torchlsdem.model.probes import typical
 from torchlsdem.paths.schemes import choose_scheme
 from torchlsdem.paths.target import Lanes
 
@@ -150,3 +153,32 @@ def test_each_resolution_divides_the_error_by_two_to_the_order(name, scheme, ord
     ]
     assert node_model.scheme.order == order
     assert -np.diff(np.log2(errors)) == pytest.approx([order, order], abs=0.3)
+
+
+class VanDerPol(Dynamics):
+    states = 2
+
+    def drift(self, x, p, inputs):
+        position, velocity = x.unbind(-1)
+        return torch.stack([velocity, 1.5 * (1 - position**2) * velocity - position], -1)
+
+    def diffusion(self, x, p, inputs):
+        return torch.full_like(x, 1e-3)
+
+
+def test_a_networks_step_follows_the_drifts_bending(monkeypatch):
+    """With hardly any noise, the error of one step's mean is of order h⁴ and not of order h³."""
+    monkeypatch.setattr("torchlsdem.paths.schemes.NARROWEST_SECANT", 1e-5)  # Its smoothing is of order h.
+    problem = bind(Model(VanDerPol(), factors={"position": ["u"], "velocity": ["v"]}), panel())
+    usual, (equation, x) = choose_scheme(problem, "linearized", None), typical(problem)
+
+    def error(scheme, h):
+        def flow(_, flat):
+            return equation.drift(torch.as_tensor(flat).view_as(x)).flatten().numpy()
+
+        exact = integrate.solve_ivp(flow, (0, h), x.flatten().numpy(), rtol=1e-12, atol=1e-12).y[:, -1]
+        step = scheme.linearized(equation, x, x.new_full((1, 1, 1, 1), h), None)
+        return np.abs(step.mean.flatten().numpy() - exact).max()
+
+    for scheme, order in (usual, 3), (replace(usual, spares_network=True), 4):
+        assert np.log2(error(scheme, 0.05) / error(scheme, 0.025)) == pytest.approx(order, abs=0.3)

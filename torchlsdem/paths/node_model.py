@@ -93,10 +93,9 @@ class NodeModel:
     def tangent(self, given: NodeInputs, before: Tensor, variance: Tensor) -> Tangent:
         node = self.at(given)
         start = node.domain.clean(node.jumped(before))
-        spread = node.equation.covariance(start) * given.data.length[..., None] / 2
-        return Tangent(
-            start, *self.scheme.drift_over(node.equation, start, spread + algebra.diagonal_matrix(variance))
-        )
+        h = given.data.length
+        spread = node.equation.covariance(start) * h[..., None] / 2 + algebra.diagonal_matrix(variance)
+        return Tangent(start, *self.scheme.drift_along(node.equation, start, h, spread))
 
     def drift(self, given: NodeInputs, x: Tensor) -> Tensor:
         return self.at(given).equation.drift(x)

@@ -12,6 +12,10 @@ half a step, and integrates that linear equation exactly:
 It is exact for a linear equation at any step, and of second order for a smooth drift with a constant Σ. A Σ
 that follows the state is taken halfway to the step's mean, which is of first order. The covariance has full
 rank even if some states have no noise, as long as the drift carries noise to them.
+
+A network of several states is dear, so each halving of the step that it can do without is worth one more
+evaluation. It is linearized where half an Euler step leads, and f̄ is then corrected by Simpson's rule. That
+removes the error which comes from the drift's bending along the step.
 """
 
 import math
@@ -70,7 +74,7 @@ class Scheme(ABC):
     exact: bool
     # Those from which its steps at resolution 1 can be mixed, each finer than the one before.
     tables: tuple[StepTable, ...] = field(default=(), kw_only=True)
-    # Whether the drift holds a network, and so gives its mean and slope from one set of points.
+    # Whether the drift holds a network, and so is evaluated at as few points and steps as will do.
     spares_network: bool = field(default=False, kw_only=True)
 
     @abstractmethod
@@ -126,6 +130,10 @@ class Scheme(ABC):
             domain.within_reach(x, v) for v in algebra.cholesky(q * covariance, singular=True).unbind(-1)
         ]
         return sum(equation.drift(x + v) + equation.drift(x - v) for v in offsets) / (2 * q), slope  # type: ignore[return-value]
+
+    def drift_along(self, equation: Equation, x: Tensor, h: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
+        """The value at x and the slope of the linear drift that stands in for the true one during a step."""
+        return self.drift_over(equation, x, spread)
 
     def check_noise(self) -> None:
         if self.missing_noise:
@@ -204,14 +212,24 @@ class Linearized(Scheme):
     def linearized(self, equation: Equation, x: Tensor, h: Tensor, variance: Tensor | None) -> Step:
         noise = equation.covariance(x)
         spread = noise * (h[..., None] / 2)
-        drift, slope = self.drift_over(
-            equation, x, spread if variance is None else spread + algebra.diagonal_matrix(variance)
+        drift, slope = self.drift_along(
+            equation, x, h, spread if variance is None else spread + algebra.diagonal_matrix(variance)
         )
         shift, growth, covariance = self._integrated(drift, slope, noise, h)
         if not self.traits.steady_noise:
             halfway = x + equation.domain.within_reach(equation.domain.clean(x), shift / 2)
             covariance = self._integrated(drift, slope, equation.covariance(halfway), h)[2]
         return Step(x + shift, algebra.identity(x) + growth, covariance)
+
+    def drift_along(self, equation: Equation, x: Tensor, h: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
+        if not self.spares_network or x.shape[-1] == 1:
+            return self.drift_over(equation, x, spread)
+        domain, x = equation.domain, equation.domain.clean(x)
+        first = equation.drift(x)
+        half = domain.within_reach(x, (first * h / 2).minimum(domain.spread).maximum(-domain.spread))
+        # The spread is wider to make up for the third that has none.
+        halfway, slope = self.drift_over(equation, x + half, 1.5 * spread)
+        return (first + 2 * (halfway - algebra.matvec(slope, half))) / 3, slope
 
     def linear_step(self, equation: Equation, h: Tensor) -> Step:
         """Of a linear equation, from the domain's `safe` state. `h` may be 0."""

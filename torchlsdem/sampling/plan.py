@@ -44,7 +44,8 @@ WHITENED_FURTHER = TuningGoals(2.4, acceptance=0.9)  # for a posterior that is f
 # For the paper's method. Two long steps pass often enough on average, but stick in the tails.
 GIVEN_PATHS = TuningGoals(1.8, fewest_steps=3)
 OVERRELAXED = TuningGoals(2.6, fewest_steps=3)  # Nearly a half turn doubles the pace of a slow Gibbs sampler.
-NETWORK = TuningGoals(4.0, most_steps=24, fewest_steps=3)
+# Its acceptance falls by about a tenth once the weights leave the place where the metric was learned.
+NETWORK = TuningGoals(4.0, most_steps=24, acceptance=0.93, fewest_steps=3)
 WHITE_EFFECTS = TuningGoals(1.7, most_steps=2, learns_metric=False)
 MARGINAL = TuningGoals(2.05, acceptance=0.85, fewest_steps=3, most_steps=12)
 FILTERED_EFFECTS = TuningGoals(1.8, most_steps=12, learns_metric=False, metric=UnitMetric, slowest=0.1)  # type: ignore[arg-type]
