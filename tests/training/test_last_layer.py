@@ -70,6 +70,19 @@ def test_chains_begin_about_the_start_and_keep_its_scales():
     assert "Every weight" in trust.networks(fit)[0].heading
 
 
+@pytest.mark.parametrize("is_default", [True, False])
+def test_training_draws_hidden_weights_to_their_start_unless_the_prior_is_the_users(is_default):
+    model = lsdem.Model(lsdem.Neural([3, 3]), priors={} if is_default else {"layers": dist.Normal(0.0, 1.0)})
+    bound = lsdem.Objective(model, problems.panel(), compile=False).bound
+    space, start = bound.target.space, bound.target.space.guess()[0]
+    theta = start[None].requires_grad_()
+    (slope,) = torch.autograd.grad(bound.log_prior(theta, np.arange(4)), theta)
+    for layer in range(3):
+        index = space.index(space.positions(f"layers.{layer}.weight".__eq__))
+        assert start[index].all()
+        assert bool(slope[0, index].any()) == (layer == 2 or not is_default)
+
+
 def test_a_start_that_does_not_suit_is_refused():
     data = problems.panel()
     linear = lsdem.train(lsdem.Model("ou"), data, **QUICK)

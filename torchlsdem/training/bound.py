@@ -7,6 +7,7 @@ is kept of a subject is where its paths lie, and what its readings say of its ef
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from torchlsdem.engine import algebra
 from torchlsdem.engine.padding import lanes_adjacent
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.engine.trees import mapped, plain, rebuilt
+from torchlsdem.model.last_layers import hidden_weights
 from torchlsdem.model.networks import NetworkSize
 from torchlsdem.model.probes import rough_states
 from torchlsdem.paths.filtered import FilteredTarget
@@ -157,7 +159,20 @@ class Bound:
             if input.is_latent
             else 0
         )
-        return (target.space.log_prior_inside(theta) + of_latent)[0]
+        return (target.space.log_prior_inside(theta - self._prior_centres) + of_latent)[0]
+
+    @cached_property
+    def _prior_centres(self) -> Tensor:
+        """[coordinate]. A hidden weight's default prior is moved to its starting value.
+
+        About 0, the mode would shrink a wide layer to a few features, unlike any draw from the posterior. The
+        bands of a last layer on those would be too narrow (Pearce, Leibfried and Brintrup 2020).
+        """
+        problem, space = self.target.problem, self.target.space
+        hidden = hidden_weights(problem) if problem.weights else set()
+        moved = {each.name for each in problem.weights if each.name in hidden and each.source == "default"}
+        index, start = space.index(space.positions(moved.__contains__)), space.guess()[0]
+        return torch.zeros_like(start).index_copy(0, index, start[index])
 
     def _parts(self, subjects: np.ndarray, draws: int) -> Iterator["Part"]:
         for group in self.groups:

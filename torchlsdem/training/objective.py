@@ -34,9 +34,10 @@ class Objective(torch.nn.Module):
     """Called with some subjects' indices, it gives a loss whose minimum is near the posterior's mode.
 
     The loss is minus the log prior and a lower bound on the log likelihood, scaled up from the batch to all
-    subjects, and divided by the number of rows. Its parameters are `coefficients` and any `weights`, in units
-    that suit one learning rate, such as 0.03 for Adam. In training mode a call also learns where its
-    subjects' paths and effects lie. `state_dict` has that, and the generator of the noise.
+    subjects, and divided by the number of rows. A hidden weight's default prior is centred on its starting
+    value. Its parameters are `coefficients` and any `weights`, in units that suit one learning rate, such as
+    0.03 for Adam. In training mode a call also learns where its subjects' paths and effects lie. `state_dict`
+    has that, and the generator of the noise.
 
     Args:
         settings: `scheme`, `step`, `seed`, `device`, `dtype`, `compile`, `threads` and `max_memory`, as in
