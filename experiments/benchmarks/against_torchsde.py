@@ -28,7 +28,7 @@ from experiments.shared.nonlinear import SYSTEMS, System
 
 STEPS = (100, 200, 400, 800, None)
 SHARES = (1 / 16, 1 / 8, 1 / 4, 1 / 2, 1)  # of the peer's time
-TRIED = {"learning_rate": (0.007, 0.05), "window": (10, 50), "batch": (32,), "steps": (1, 4)}
+TRIED = {"learning_rate": (0.015, 0.1), "window": (5, 20), "batch": (400,), "steps": (1, 4)}
 
 
 def ours(system: System, readings: np.ndarray, seed: int) -> Iterator[tuple[float, Learned]]:

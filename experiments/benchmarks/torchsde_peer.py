@@ -21,8 +21,8 @@ CONTEXT, ANNEALING = 32, 100
 
 
 class Tuning(NamedTuple):
-    learning_rate: float = 0.02
-    window: int = 20  # rows
+    learning_rate: float = 0.04
+    window: int = 10  # rows
     batch: int = 128  # windows
     steps: int = 2  # of Euler's scheme, in each gap
 
