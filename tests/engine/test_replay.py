@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 import torch
 
-from tests.support.problems import CASES, problem_of
+from tests.support.problems import CASES, panel, problem_of, table
 from tests.support.sampling import run, started
+from torchlsdem import Model
 from torchlsdem.engine.backends.cpu import routines
 from torchlsdem.engine.randomness import Randomness
 from torchlsdem.engine.replay import Replayed
+from torchlsdem.model.binding import bind
 
 
 def test_later_calls_skip_the_python_and_leave_earlier_results_alone():
@@ -49,3 +51,13 @@ def test_neither_replaying_nor_threads_change_a_draw(case, method, monkeypatch):
     monkeypatch.setattr(routines, "WORK_PER_THREAD", 1)
     np.testing.assert_array_equal(draws(2), usual)
     assert (usual.std(0) > 0).all()
+
+
+@pytest.mark.parametrize(
+    ("factors", "is_replayed"), [({"f": ["u"]}, True), ({"f": ["u"], "g": ["v"]}, False)]
+)
+def test_a_networks_regressions_count_toward_the_size_of_a_recording(factors, is_replayed):
+    """With two states they would hold most of a gigabyte, on data of any size."""
+    data = panel(table(), "uv"[: len(factors)])
+    sampler = started(bind(Model("neural", factors=factors), data), compile=True, chains=4)
+    assert isinstance(sampler._sweep_for(sampler.chains.findings).calls["drift"], Replayed) == is_replayed

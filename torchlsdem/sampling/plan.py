@@ -31,7 +31,7 @@ from torchlsdem.paths.population import Population
 from torchlsdem.paths.surrogate import Surrogate
 from torchlsdem.paths.target import Target
 from torchlsdem.sampling.settings import Settings
-from torchlsdem.transforms.last_layer import LastLayer, linear_weights
+from torchlsdem.transforms.last_layer import LastLayer, linear_weights, regression_points
 from torchlsdem.transforms.white_paths import learned_effects
 
 MOST_DENSE = 300  # weights in one move, beyond which its metric is of low rank
@@ -107,6 +107,14 @@ class Request:
     def has_hidden_weights(self) -> bool:
         """Whether a network's inner layers are sampled, so that the law of its weights is far from normal."""
         return bool(self.target.problem.weights) and not self.target.problem.held
+
+    @property
+    def numbers(self) -> int:
+        """Roughly what a move works on for one chain: the nodes, and any regression at each leapfrog step."""
+        target, q = self.target, len(self.target.problem.factors)
+        columns = len(target.space.positions(self.last_layer.__contains__)) * self.has_hidden_weights
+        regressions = NETWORK.most_steps * regression_points(target.problem) * q * columns
+        return int(target.layout.node.size * q**2 + regressions)
 
     def takes_tangents(self, positions: frozenset[int]) -> bool:
         """Whether a move of these coordinates can do without a wide drift in its forces."""
@@ -233,8 +241,7 @@ def planned_sweep(request: Request, chains: int) -> Sweep:
         for name, move in moves.items()
         if isinstance(move, CentredMove) or (isinstance(move, PathMove) and move.longest)
     ]
-    numbers = chains * target.layout.node.size * len(target.problem.factors) ** 2
-    calls = {name: target.replayed(move, numbers) for name, move in moves.items()}
+    calls = {name: target.replayed(move, chains * request.numbers) for name, move in moves.items()}
     return Sweep(
         target,
         moves,

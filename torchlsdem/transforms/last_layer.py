@@ -53,6 +53,10 @@ def linear_weights(problem: Problem, in_drift: frozenset[str]) -> frozenset[str]
     return frozenset(names)
 
 
+def regression_points(problem: Problem) -> int:
+    return POINTS * min(len(problem.factors), 2)
+
+
 def representative_steps(target: Target, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Some of the steps, and how many each stands for.
 
@@ -63,7 +67,7 @@ def representative_steps(target: Target, steps: np.ndarray) -> tuple[np.ndarray,
     _, cell, sizes = np.unique(np.floor(rough / CELL), axis=0, return_inverse=True, return_counts=True)
     order = np.argsort(cell.ravel(), kind="stable")
     edges = np.cumsum(sizes[cell.ravel()[order]] ** -EVENNESS)
-    count = POINTS * min(len(problem.factors), 2)
+    count = regression_points(problem)
     shares = (np.arange(count) + 0.5) / count
     places = np.unique(np.searchsorted(edges, shares * edges[-1]))
     # Each step counts toward the chosen one that is nearest in that order.
