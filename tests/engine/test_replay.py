@@ -60,4 +60,4 @@ def test_a_networks_regressions_count_toward_the_size_of_a_recording(factors, is
     """With two states they would hold most of a gigabyte, on data of any size."""
     data = panel(table(), "uv"[: len(factors)])
     sampler = started(bind(Model("neural", factors=factors), data), compile=True, chains=4)
-    assert isinstance(sampler._sweep_for(sampler.chains.findings).calls["drift"], Replayed) == is_replayed
+    assert isinstance(sampler.current_sweep.calls["drift"], Replayed) == is_replayed

@@ -166,7 +166,7 @@ class Bound:
         """[coordinate]. A hidden weight's default prior is moved to its starting value.
 
         About 0, the mode would shrink a wide layer to a few features, unlike any draw from the posterior. The
-        bands of a last layer on those would be too narrow (Pearce, Leibfried and Brintrup 2020).
+        bands of a last layer on those would be too narrow (Pearce et al. 2020).
         """
         problem, space = self.target.problem, self.target.space
         hidden = hidden_weights(problem) if problem.weights else set()
